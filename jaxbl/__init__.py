@@ -1,0 +1,1 @@
+from jaxbl._model.problem import Box, Level, Problem

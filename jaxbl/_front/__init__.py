@@ -1,0 +1,1 @@
+"""What users call, and all that stays outside the compiled core."""

@@ -1,0 +1,1 @@
+"""A batched local solver for smooth constrained programs; it knows nothing of levels."""

@@ -1,0 +1,183 @@
+"""A batched primal-dual interior-point method for smooth, possibly non-convex programs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbl._local import line_search, newton
+from jaxbl._local.dense import Dense
+from jaxbl._local.matrix_free import MatrixFree
+from jaxbl._local.newton import Barrier, Rows
+from jaxbl._local.program import Derivatives, Program, largest, total
+from jaxbl._tolerances import tolerances
+from jaxbl._tune import P
+
+_DENSE_WORK = 4e8  # the arithmetic for one lane's dense step; about 700 variables, with no rows
+_INSET = 0.3  # a start lies this many roots of the level inside its bounds and rows
+_GROWTH = 4.0  # the longest step, in units or in distances from the origin
+_STRIKES = 4  # steps that gain nothing, or that meet impossible forces, before a lane gives up
+RUNNING, SETTLED, FAILED, DIVERGED = 0.0, 1.0, 2.0, 3.0
+
+
+class Result(NamedTuple):
+    """Where each lane ended."""
+
+    z: Array
+    duals: Array  # for the program's rows
+    dual_units: Array  # their natural sizes
+    scale: Array  # the objective's slope, or its curvature where that is larger
+    level: Array
+    outcome: Array  # RUNNING if the iterations ran out
+    curved: Array  # whether negative curvature was met
+
+
+class _Gauges(NamedTuple):
+    """The numbers that a lane carries. They travel stacked, which compiles to one kernel."""
+
+    level: Array
+    scale: Array
+    floor: Array  # the least scale so far; the barrier weight follows it, and so never grows
+    shift: Array
+    strikes: Array
+    outcome: Array
+    curved: Array
+
+
+class _Iterate(NamedTuple):
+    count: Array
+    z: Array
+    slack: Array
+    duals: Array
+    rest: Array
+    norms: Array
+    gauges: Array
+
+
+def is_dense(variables: int, rows: int) -> bool:
+    """Whether a program of this size is solved with explicit matrices."""
+    return variables**2 * (variables + rows) <= _DENSE_WORK
+
+
+def linearize(program: Program, z: Array, unit: Array, data: Any, level: Array, duals: Array) -> Derivatives:
+    """The program's derivatives, in the form that suits its size."""
+    form = Dense if is_dense(len(z), program.rows) else MatrixFree
+    return form(program, z, unit, data, level, duals)
+
+
+def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> tuple[Barrier, Array]:
+    """Measure the iterate afresh, and give new rows their first slack and dual."""
+    old, first = _Gauges(*it.gauges), it.count == 0
+    values, norms = rows.values(derivatives.values[count:], it.z), rows.norms(derivatives.norms)
+    slope = largest(abs(derivatives.gradient))
+    scale = jnp.maximum(slope, jnp.minimum(jnp.where(first, jnp.inf, old.scale), derivatives.curvature))
+    scale = jnp.where((slope > 0) | first & (scale > 0), scale, old.scale)
+    floor = jnp.where(first, scale, jnp.minimum(old.floor, scale))
+    pressure = jnp.maximum(scale, largest((abs(it.duals) * norms)[: rows.count]))
+    weight = old.level * floor * (pressure / scale)
+
+    paired, fresh = (norms > 0) & ~rows.equality, it.duals == 0
+    inset = jnp.maximum(abs(values), _INSET * jnp.sqrt(old.level)[None] * norms)
+    slack = jnp.maximum(-values, jnp.where(fresh & rows.general, inset, it.slack))
+    slack = jnp.where(paired, jnp.maximum(slack, tolerances().eps ** 2 * norms), 1)
+    centred = jnp.maximum(it.duals, jnp.where(fresh, 1, P("KAP", 1e-2)) * weight[None] / slack)
+    duals = jnp.where(paired, centred, jnp.where(norms > 0, it.duals, 0))
+    rest = jnp.where(fresh, slack + norms, it.rest)
+    return Barrier(values, norms, slack, duals, rest, old.level, weight, scale, pressure), floor
+
+
+def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any, it: _Iterate) -> _Iterate:
+    tol, old = tolerances(), _Gauges(*it.gauges)
+    running = old.outcome == RUNNING
+    derivatives = linearize(program, it.z, unit, data, old.level, it.duals[: rows.count])
+    at, floor = _barrier(rows, derivatives, it, program.objectives)
+    reach = jnp.maximum(1, abs(it.z - program.origin[:, None]) / rows.unit)
+    least = jnp.maximum(old.shift, 1e-2 * jnp.maximum(old.level, tol.eps))
+    to = newton.direction(rows, derivatives, at, reach, least, running)
+
+    def advance(lengths: Array) -> Array:
+        points = it.z[:, None] + lengths[None] * (to.step * unit)[:, None]
+        return jnp.clip(points, program.low[:, None, None], program.high[:, None, None])
+
+    keep = jnp.clip(old.level, tol.eps**0.5, 0.01)[None]  # the share of a slack or dual that stays
+    # A violated row's slack is a fiction, and must not hold the step back.
+    blocking = jnp.where(rows.general & (at.values > 0), 0, -to.slack / (at.slack * (1 - keep)))
+    longest = 1 / jnp.maximum(jnp.maximum(largest(blocking), largest(abs(to.step) / reach) / _GROWTH), 1e-3)
+    extent = 1 + largest(jnp.where(rows.free, abs(it.z) / rows.unit, 0))
+    noise = 8 * tol.eps * (total(abs(derivatives.values[: program.objectives])) + at.pressure * extent)
+    move = line_search.search(program, rows, derivatives, at, to, advance, it.z, data, longest, noise)
+
+    moves = (running & (move.length > 0))[None]
+    cut = jnp.minimum(1, move.length / jnp.minimum(1, longest))
+    paired = (at.norms > 0) & ~rows.equality
+    slack = jnp.maximum(at.slack + move.length[None] * to.slack, keep * at.slack)
+    limit = jnp.where(rows.general, 10 * tol.pressure * at.scale[None] / at.norms, jnp.inf)
+    duals = jnp.clip(at.duals + cut[None] * to.duals, jnp.where(paired, keep * at.duals, -limit), limit)
+    slack, duals = jnp.where(moves, slack, at.slack), jnp.where(moves, duals, it.duals)
+
+    # The level follows complementarity down, but waits for the part of the step still owed.
+    pairs = jnp.maximum(total(paired.astype(float)), 1)
+    gap = total(jnp.where(paired, slack * duals, 0)) / pairs * old.level / at.weight
+    owed = (jnp.maximum(1 - move.length, 0) ** 2 * move.promise + move.miss) / at.pressure
+    wish = P("PACE", 0.2) * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
+    level = jnp.clip(jnp.maximum(wish, P("UNR", 0.1) * owed), tol.barrier, old.level)
+
+    crushed = at.pressure > tol.pressure * at.scale
+    strikes = old.strikes + ((move.length == 0) | crushed).astype(float)
+    rested = move.promise <= (tol.decrement + (4 * tol.eps * extent) ** 2) * at.pressure
+    converged = rested & (jnp.maximum(gap, old.level * program.gradual) <= 30 * tol.barrier)
+    broken = ~jnp.isfinite(move.promise) | crushed & (strikes >= _STRIKES)
+    outcome = jnp.where(broken, FAILED, jnp.where(converged | (strikes >= _STRIKES), SETTLED, RUNNING))
+    outcome = jnp.where(largest(reach) > horizon, DIVERGED, outcome)
+    shift = jnp.where(cut < 0.02, jnp.maximum(30 * to.shift, 1e-3), jnp.where(cut < 1, to.shift, to.shift / 10))
+    shift = jnp.where((to.shift <= least) & (old.shift < 1e-6) & (cut >= 1), 0, shift)
+    curved = jnp.maximum(old.curved, ((to.shift > least) & (to.shift > 1e-4) & (at.pressure < 10 * at.scale)).astype(float))
+    gauges = jnp.stack(_Gauges(level, at.scale, floor, shift, strikes, outcome, curved))
+    if P('DBG',-1)>=0 and len(it.z)==P('DBGN',len(it.z)):
+        k=P('DBG',0); jax.debug.print("{} z={} lev={:.1e} gap={:.1e} prom={:.1e} len={:.1e} long={:.1e} sh={:.1e} sc={:.1e} pr={:.1e} out={}", it.count, it.z[:,k], level[k], gap[k], (move.promise/at.pressure)[k], move.length[k], longest[k], to.shift[k], at.scale[k], (at.pressure/at.scale)[k], old.outcome[k], ordered=True)
+    z = jnp.where(moves, advance(move.length[None])[:, 0], it.z)
+    return _Iterate(it.count + 1, z, slack, duals, at.rest, at.norms, jnp.where(running[None], gauges, it.gauges))
+
+
+def minimize(
+    program: Program,
+    start: Array,
+    unit: Array,
+    data: Any,
+    *,
+    level: Array,
+    active: Array,
+    iterations: Any,
+    horizon: Any,
+    stragglers: Any = 0,
+) -> Result:
+    """Find a local minimum in each lane.
+
+    Args:
+        program: What to minimise.
+        start: (variables, lanes) starting points; they need not be feasible.
+        unit: Each variable's natural size in each lane. A unit of 0 fixes the variable.
+        data: Each lane's own argument to `program.evaluate`.
+        level: Each lane's first barrier level. A low one stays close to its start.
+        active: The lanes to solve.
+        iterations: The most Newton steps.
+        horizon: The distance from the origin, in units, at which a lane has diverged.
+        stragglers: Stop once no more than this many lanes are still running.
+    """
+    rows = Rows(program, unit)
+    low, high = program.low[:, None], program.high[:, None]
+    inset = jnp.minimum(_INSET * jnp.sqrt(level)[None] * unit, (high - low) / 4)
+    zero, blank = jnp.zeros_like(level), jnp.zeros((len(rows.general), len(level)))
+    gauges = _Gauges(level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero)
+    first = _Iterate(jnp.int32(0), jnp.clip(start, low + inset, high - inset), blank, blank, blank, blank, jnp.stack(gauges))
+
+    def unfinished(it: _Iterate) -> Array:
+        left = jnp.sum(_Gauges(*it.gauges).outcome == RUNNING)
+        return (it.count < iterations) & (left > jnp.where(it.count < 12, 0, stragglers))
+
+    it = jax.lax.while_loop(unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first)
+    end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
+    if P('ITS',0): jax.debug.print("N={} its={} out={}",len(start),it.count,jnp.stack([(end.outcome==k).sum() for k in range(4)]),ordered=True)
+    dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)
+    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, end.level, end.outcome, end.curved > 0)

@@ -1,0 +1,113 @@
+"""The primal-dual Newton direction of a barrier problem.
+
+Rows are given a little give, as in a proximal method of multipliers. That keeps the system
+solvable when rows are dependent, leave no interior, or cannot all be met. Every quantity is
+relative to the objective's and the row's own slope, so the user's units drop out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl._local.program import Derivatives, Program, largest, total
+from jaxbl._tolerances import tolerances
+from jaxbl._tune import P
+
+
+class Rows:
+    """A program's rows followed by its bounds. Bounds stay a diagonal and never enter a Jacobian."""
+
+    def __init__(self, program: Program, unit: Array) -> None:
+        self.count, self.size = program.rows, len(unit)
+        self.free = unit > 0
+        self.unit = jnp.where(self.free, unit, 1)
+        bounds = ((-1.0, program.low[:, None]), (1.0, program.high[:, None]))
+        self.sides = [(sign, bound) for sign, bound in bounds if np.isfinite(bound).any()]
+        index = np.arange(self.count + len(self.sides) * self.size)[:, None]
+        self.general = index < self.count
+        self.equality = self.general & (index >= program.inequalities)
+
+    def values(self, general: Array, z: Array) -> Array:
+        gaps = [sign * (z - np.where(np.isfinite(b), b, 0)) / self.unit for sign, b in self.sides]
+        return jnp.concatenate([general, *gaps])
+
+    def norms(self, general: Array) -> Array:
+        present = [(self.free & np.isfinite(b)).astype(float) for _, b in self.sides]
+        return jnp.concatenate([general, *present])
+
+    def push(self, derivatives: Derivatives, step: Array) -> Array:
+        return jnp.concatenate([derivatives.push(step), *(sign * step for sign, _ in self.sides)])
+
+    def on_bounds(self, array: Array, signed: bool) -> Array:
+        """The bounds' entries of `array`, summed for each variable."""
+        parts = array[self.count :].reshape(len(self.sides), self.size, array.shape[1])
+        summed = jnp.zeros_like(self.unit)
+        for i, (sign, _) in enumerate(self.sides):
+            summed += sign * parts[i] if signed else parts[i]
+        return summed
+
+
+class Barrier(NamedTuple):
+    """The barrier problem at one iterate. The first five fields have one entry for each row."""
+
+    values: Array
+    norms: Array  # 0 for a row that is absent, or that the variables cannot move
+    slack: Array
+    duals: Array
+    rest: Array  # the slack at which a row stops pushing, so that idle variables stay put
+    level: Array  # the barrier weight, relative
+    weight: Array  # the barrier weight, in the objective's units
+    scale: Array  # the objective's slope
+    pressure: Array  # the larger of that and the rows' forces
+
+
+class Direction(NamedTuple):
+    """A Newton step and what it does to each row."""
+
+    step: Array  # in units
+    moved: Array
+    slack: Array
+    duals: Array
+    stiffness: Array
+    shift: Array  # the relative shift that made the matrix positive definite
+    bent: Array  # the curvature along the step, shift included
+
+
+def direction(
+    rows: Rows, derivatives: Derivatives, at: Barrier, reach: Array, shift: Array, running: Array
+) -> Direction:
+    """Solve the Newton system, raising `shift` in each lane until the step leads downhill."""
+    live = at.norms > 0
+    paired, weight = live & ~rows.equality, at.weight[None]
+    softness = jnp.maximum(P("DEL", 1e-2) * at.level, tolerances().softness)
+    give = jnp.where(rows.general, softness[None] * at.norms / at.pressure[None] * at.norms, 0)
+    duals = jnp.where(paired, at.duals, 1)
+    stiffness = jnp.where(live, 1 / (jnp.where(paired, at.slack / duals, 0) + give), 0)
+    pulled = jnp.where(live, stiffness * (at.values + jnp.where(paired, weight / duals, 0)), 0)
+    force = at.duals + pulled - jnp.where(paired, weight / at.rest, 0)
+    rhs = -derivatives.gradient - derivatives.pull(force[: rows.count]) - rows.on_bounds(force, True)
+    solve = derivatives.solver(stiffness[: rows.count])
+    diagonal = rows.on_bounds(stiffness, False) + jnp.where(rows.free, 0, at.scale[None])
+    metric = at.pressure[None] / reach**2
+    hopeful = running & jnp.isfinite(largest(abs(rhs)) + derivatives.curvature)
+
+    def attempt(carry: tuple) -> tuple:
+        tries, shift, _, failed = carry
+        raised = jnp.maximum(10 * shift, jnp.where(tries > 1, 1e-3, 1e-6))
+        shift = jnp.where(failed & (tries > 0), raised, shift)
+        step = solve(diagonal + shift[None] * metric, rhs)
+        return tries + 1, shift, step, hopeful & ~(total(step * rhs) >= 0)
+
+    _, shift, step, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] == 0) | (carry[0] < 16) & carry[3].any(),
+        attempt,
+        (0, shift, jnp.zeros_like(rhs), hopeful),
+    )
+    moved = rows.push(derivatives, step)
+    dual_step = pulled + stiffness * moved
+    slack_step = jnp.where(paired, (weight - at.slack * (at.duals + dual_step)) / duals, 0)
+    bent = total(step * (derivatives.bend(step) + shift[None] * metric * step))
+    return Direction(step, moved, slack_step, dual_step, stiffness, shift, bent)

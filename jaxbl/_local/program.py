@@ -1,0 +1,74 @@
+"""The form of problem that the local solver takes.
+
+Arrays hold a batch of lanes on their last axis, so that arithmetic on tiny problems vectorises.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+
+class Program(NamedTuple):
+    """Minimise over z in a box, subject to rows that are `<= 0` and then rows that are `== 0`."""
+
+    # (z, others, data, level) -> [objectives, inequalities, equalities] for one lane. `level`
+    # falls from about 1 to about 0 during a solve; the function may relax itself by that much.
+    # In a game each player sees its own entries of z and its rivals' entries of `others`.
+    evaluate: Callable[[Array, Array, Any, Array], Array]
+    objectives: int
+    inequalities: int
+    equalities: int
+    low: NDArray[Any]
+    high: NDArray[Any]
+    origin: NDArray[Any]
+    owners: NDArray[np.bool_] | None  # for a game: the variables of each output's player
+    gradual: bool  # whether `evaluate` depends on `level`, which must then fall gently
+    quadratic: bool = False  # a quadratic objective and linear rows need no line search
+
+    @property
+    def rows(self) -> int:
+        return self.inequalities + self.equalities
+
+
+class Derivatives(Protocol):
+    """A program's derivatives at one point for each lane, with variables measured in units."""
+
+    values: Array  # the program's outputs
+    gradient: Array  # the objective's; in a game, each player's along its own variables
+    norms: Array  # the size of each row's gradient
+    curvature: Array  # the size of the Lagrangian's Hessian
+
+    def push(self, step: Array) -> Array:
+        """The change in each row along `step`."""
+
+    def pull(self, forces: Array) -> Array:
+        """The gradient of the rows weighted by `forces`."""
+
+    def bend(self, step: Array) -> Array:
+        """The Hessian times `step`."""
+
+    def solver(self, stiffness: Array) -> Callable[[Array, Array], Array]:
+        """A function of (diagonal, rhs) that solves with H + Jᵀ diag(stiffness) J + diag(diagonal).
+
+        It returns NaN in the lanes where that matrix proves not to be positive definite.
+        """
+
+
+def lanewise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map a function over the last axis of its arguments."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def total(array: Array) -> Array:
+    """The sum over the first axis."""
+    return jnp.sum(array, axis=0)
+
+
+def largest(array: Array) -> Array:
+    """The maximum over the first axis, and at least 0."""
+    return jnp.max(array, axis=0, initial=0.0)

@@ -1,0 +1,1 @@
+"""The user's problem, and its flat, minimising form."""

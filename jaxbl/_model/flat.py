@@ -1,0 +1,200 @@
+"""The flat, minimising form of a problem. Signs, pytrees and games are dealt with here, once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from numpy.typing import NDArray
+
+from jaxbl._model import kinks, tracing
+from jaxbl._model.degree import degrees
+from jaxbl._model.layout import Layout, Space, join, space_of
+from jaxbl._model.problem import Level, Problem, followers
+
+# Past these sizes a solve would run for hours or exhaust memory, so it is refused at once.
+MAX_LEADER_VARIABLES = 10_000
+MAX_FOLLOWER_VARIABLES = 100_000
+MAX_ROWS = 100_000
+
+
+class Multipliers(NamedTuple):
+    """The follower's multipliers, from L = f + λ·g + ν·h with the follower as a minimiser.
+
+    Each field has the structure that the follower's function returns, or is None where there is
+    no such function. With several followers it is a tuple with one entry for each.
+    """
+
+    inequalities: Any
+    equalities: Any
+
+
+class Formula:
+    """One level as a traced function from (x, y, multipliers, *args) to [objective, g, h]."""
+
+    def __init__(
+        self, role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any], extra: int
+    ) -> None:
+        names = ["x", "y"] + ["multipliers"] * level.uses_multipliers
+        names += [f"args[{i}]" for i in range(extra)]
+        self.sign = -1.0 if level.maximize else 1.0
+        self.outputs: dict[str, Any] = {"inequalities": None, "equalities": None}
+
+        def function(*vectors: Array) -> list[Array]:
+            arguments, parts = unpack(level.uses_multipliers, *vectors), []
+            for name in ("objective", "inequalities", "equalities"):
+                if (user := getattr(level, name)) is not None:
+                    label, scalar = f"The {role}'s {name}", name == "objective"
+                    output = tracing.trace(label, user, names, arguments, scalar)
+                    parts += [self.sign * output] if scalar else jax.tree.leaves(output)
+                    self.outputs[name] = jax.tree.map(_abstract, output)
+            return [join(parts), *parts]
+
+        self.jaxpr = jax.make_jaxpr(function)(*inputs)
+        _, objective, *rows = degrees(self.jaxpr.jaxpr, [i == 1 for i in range(len(inputs))])
+        self.quadratic = objective <= 2 and all(row <= 1 for row in rows)  # in y
+        self.inequalities = Layout(self.outputs["inequalities"]).size
+        self.equalities = Layout(self.outputs["equalities"]).size
+        self.differentiable = tracing.is_differentiable(self.jaxpr)
+        # The follower moves y alone; the leader's refinement moves all three vectors.
+        self.moving = [i == 1 or (i < 3 and role == "leader") for i in range(len(inputs))]
+        self.kinks = jax.eval_shape(self.distances, *inputs).size if self.differentiable else 0
+        self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*a)[0])
+        self.rounded = jax.jit(self._rounded)
+
+    def distances(self, *inputs: Array) -> Array:
+        """How far a point is from each of the function's kinks."""
+        return kinks.distances(self.jaxpr, inputs, self.moving)
+
+    def _rounded(self, widths: Array, *inputs: Array) -> Array:
+        if not self.differentiable:
+            return tracing.with_finite_differences(self.exact)(*inputs)
+        return kinks.Rounder(widths).run(self.jaxpr, inputs, self.moving)[0][0]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flat:
+    """A problem in vectors. A single follower is a game of one player.
+
+    The followers' outputs are ordered [objectives, inequalities, equalities], and so are the
+    leader's. The multipliers are ordered [inequalities, equalities].
+    """
+
+    x: Space
+    y: Space
+    multipliers: Layout
+    leader: Formula
+    players: tuple[Formula, ...]
+    player_of: NDArray[np.int_]  # who moves each entry of y
+    several: bool  # whether the user gave a list of followers
+    uses_multipliers: bool
+
+    @property
+    def inequalities(self) -> int:
+        return sum(player.inequalities for player in self.players)
+
+    @property
+    def rows(self) -> int:
+        """The number of follower constraints, bounds aside."""
+        return self.multipliers.size
+
+    @property
+    def is_game(self) -> bool:
+        return len(self.players) > 1
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether every follower solves a linear or a quadratic program."""
+        return all(player.quadratic for player in self.players)
+
+    @property
+    def kinked(self) -> bool:
+        return any(player.kinks for player in self.players)
+
+    @property
+    def owners(self) -> NDArray[np.bool_] | None:
+        """For a game: which entries of y belong to the player of each follower output."""
+        if not self.is_game:
+            return None
+        order = np.arange(len(self.players))
+        rows = [order.repeat([getattr(p, kind) for p in self.players]) for kind in Multipliers._fields]
+        return np.concatenate([order, *rows])[:, None] == self.player_of
+
+    def follower(
+        self,
+        x: Array,
+        y: Array,
+        args: Sequence[Array],
+        others: Array | None = None,
+        widths: Sequence[Array] | None = None,
+    ) -> Array:
+        """The followers' outputs, each player seeing its rivals at `others` if that is given."""
+        outputs = []
+        for i, player in enumerate(self.players):
+            seen = jnp.where(self.player_of == i, y, others) if self.is_game and others is not None else y
+            inputs = (x, seen, jnp.zeros(0), *args)
+            rounded = widths is not None and player.kinks
+            outputs.append(player.rounded(widths[i], *inputs) if rounded else player.exact(*inputs))  # type: ignore[index]
+        if not self.is_game:
+            return outputs[0]
+        parts = [jnp.split(o, [1, 1 + p.inequalities]) for o, p in zip(outputs, self.players, strict=True)]
+        return join([part[kind] for kind in range(3) for part in parts])
+
+
+def _abstract(array: Any) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of an array."""
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _check_size(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise ValueError(
+            f"The problem has {size:,} {what}, and jaxbl stops at {limit:,}. Reduce the model, "
+            "or use a local method that follows hypergradients."
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: Any) -> Flat:
+    """Trace `problem` for `args` of this tree structure and these leaf shapes."""
+    levels = followers(problem)
+    several = isinstance(problem.follower, tuple)
+
+    def per_player(items: list[Any]) -> Any:
+        return tuple(items) if several else items[0]
+
+    x = space_of(problem.leader.variables, dtype)
+    y = space_of(per_player([level.variables for level in levels.values()]), dtype)
+    _check_size("leader variables", x.size, MAX_LEADER_VARIABLES)
+    _check_size("follower variables", y.size, MAX_FOLLOWER_VARIABLES)
+
+    def formula(role: str, level: Level, multipliers: Layout) -> Formula:
+        def unpack(with_multipliers: bool, *vectors: Array) -> tuple:
+            layouts = [x.layout, y.layout] + [multipliers] * with_multipliers
+            trees = [layout.unpack(v) for layout, v in zip(layouts, vectors, strict=False)]
+            return (*trees, *structure.unflatten(vectors[3:]))
+
+        vectors = [jax.ShapeDtypeStruct((a.size,), dtype) for a in (x, y, multipliers)]
+        return Formula(role, level, unpack, [*vectors, *shapes], len(structure.children()))
+
+    players = tuple(formula(role, level, Layout(None)) for role, level in levels.items())
+    for role, player in zip(levels, players, strict=True):
+        if not player.differentiable:
+            raise TypeError(
+                f"JAX cannot differentiate the {role}'s functions twice. Replace callbacks and "
+                "lax.while_loop by jax.numpy and lax.scan, or give them a jax.custom_jvp."
+            )
+    kinds = [per_player([p.outputs[kind] for p in players]) for kind in Multipliers._fields]
+    multipliers = Layout(Multipliers(*kinds))
+    leader = formula("leader", problem.leader, multipliers)
+    _check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
+    sizes = [Layout(level.variables).size for level in levels.values()]
+    player_of = np.arange(len(sizes)).repeat(sizes)
+    return Flat(
+        x, y, multipliers, leader, players, player_of, several, problem.leader.uses_multipliers
+    )

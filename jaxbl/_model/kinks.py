@@ -1,0 +1,113 @@
+"""Round off `abs`, `max`, `min` and norms in a traced function, so Newton steps get past them.
+
+The local solver shrinks the rounding to nothing as it converges. Ranking and certificates always
+use the function as the user wrote it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jaxbl._model.layout import join
+from jaxbl._model.tracing import equations
+
+_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+_FAR = 1e9  # a kink farther than this, as in `clip(y, 0, inf)`, is out of reach
+
+
+def _body(equation: Any) -> Any:
+    """The jaxpr that an equation merely calls, if it is safe to look inside."""
+    if equation.primitive.name == "jit":
+        return equation.params["jaxpr"]
+    if equation.primitive.name == "custom_jvp_call":
+        # relu is a bare max. Longer bodies, such as softplus, are smooth as a whole.
+        body = equation.params["call_jaxpr"]
+        if {e.primitive.name for e in equations(body.jaxpr)} <= {"jit", "max", "min"}:
+            return body
+    return None
+
+
+class Rounder:
+    """Evaluates a jaxpr with each kink rounded over its own width.
+
+    Attributes:
+        distances: After a run, how far the point was from each kink.
+    """
+
+    def __init__(self, widths: Array | None) -> None:
+        self.widths, self.used = widths, 0
+        self.distances: list[Array] = []
+
+    def _width(self, distance: Array) -> Array:
+        self.distances.append(distance)
+        start, self.used = self.used, self.used + distance.size
+        if self.widths is None:
+            return jnp.ones_like(distance)
+        return self.widths[start : self.used].reshape(distance.shape)
+
+    def _abs(self, value: Array) -> Array:
+        return jnp.sqrt(value**2 + self._width(jnp.abs(value)) ** 2)
+
+    def _round(self, equation: Any, values: list[Array]) -> Array:
+        name, first = equation.primitive.name, values[0]
+        sign = -1.0 if name.endswith("min") else 1.0
+        if name == "abs":
+            return self._abs(first)
+        if name == "sqrt":
+            return jnp.sqrt(first + self._width(jnp.sqrt(first)) ** 2)
+        if name in ("max", "min"):
+            gap = jnp.clip(sign * (first - values[1]), -_FAR, _FAR)
+            # Start from the operand that wins, so that a far larger loser cannot swallow it.
+            winner, margin = jnp.where(gap > 0, *values), jnp.where(gap > 0, gap, -gap)
+            width = self._width(margin)
+            return winner + sign * width * (width / (jnp.sqrt(gap**2 + width**2) + margin)) / 2
+        axes = equation.params["axes"]
+        width = self._width(jnp.ptp(first, axes))
+        top = jax.lax.stop_gradient(jnp.max(sign * first, axes, keepdims=True))
+        weights = jnp.exp((sign * first - top) / jnp.expand_dims(width, axes))
+        return sign * (jnp.squeeze(top, axes) + width * jnp.log(weights.sum(axes)))
+
+    def run(
+        self, closed: Any, inputs: Sequence[Any], moving: Sequence[bool]
+    ) -> tuple[list[Any], list[bool]]:
+        """The outputs, and which of them depend on the `moving` inputs. Only those are rounded."""
+        jaxpr = closed.jaxpr
+        known = {v: (c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        known |= zip(jaxpr.invars, zip(inputs, moving, strict=True), strict=True)
+        sums = set()
+
+        def read(atoms: Sequence[Any]) -> tuple[list[Any], list[bool]]:
+            pairs = [(a.val, False) if isinstance(a, core.Literal) else known[a] for a in atoms]
+            return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+        for equation in jaxpr.eqns:
+            values, flags = read(equation.invars)
+            primitive, target = equation.primitive, equation.outvars
+            moves = [any(flags) and primitive.name != "stop_gradient"] * len(target)
+            norm = primitive.name == "sqrt" and any(flags) and equation.invars[0] in sums
+            if any(flags) and (body := _body(equation)) is not None:
+                outputs, moves = self.run(body, values, flags)
+            elif any(flags) and (norm or primitive.name in _KINKS) and _is_real(target[0]):
+                outputs = [self._round(equation, [jnp.asarray(v) for v in values])]
+            else:
+                outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+                outputs = outputs if primitive.multiple_results else [outputs]
+            if primitive.name == "reduce_sum":
+                sums.add(target[0])
+            known |= zip(target, zip(outputs, moves, strict=True), strict=True)
+        return read(jaxpr.outvars)
+
+
+def _is_real(variable: Any) -> bool:
+    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
+
+
+def distances(closed: Any, inputs: Sequence[Any], moving: Sequence[bool]) -> Array:
+    """How far a point is from each kink that the `moving` inputs can reach."""
+    rounder = Rounder(None)
+    rounder.run(closed, inputs, moving)
+    return join(rounder.distances)

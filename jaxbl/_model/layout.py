@@ -1,0 +1,102 @@
+"""Conversion between a pytree of arrays and one flat vector."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxbl._model.problem import Box
+
+WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
+
+
+def join(parts: list[Any]) -> Array:
+    """Ravel and concatenate, in the working dtype."""
+    vectors = [jnp.ravel(jnp.asarray(part, dtype=float)) for part in parts]
+    return jnp.concatenate(vectors) if vectors else jnp.zeros(0)
+
+
+class Layout:
+    """The structure and shapes of a pytree whose leaves have a `.shape`."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.shapes = [tuple(leaf.shape) for leaf in leaves]
+        self.edges = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        self.size: int = self.edges[-1]
+
+    def unpack(self, vector: Any) -> Any:
+        """The pytree held in the last axis of `vector`."""
+        pieces = zip(self.edges, self.edges[1:], self.shapes, strict=False)
+        return self.structure.unflatten(
+            vector[..., a:b].reshape(vector.shape[:-1] + shape) for a, b, shape in pieces
+        )
+
+    def arrays(self, name: str, tree: Any) -> list[Array]:
+        """The leaves of a user's `tree`, checked against this layout."""
+        try:
+            leaves = [jnp.asarray(a, dtype=float) for a in self.structure.flatten_up_to(tree)]
+            found = f"shapes {[leaf.shape for leaf in leaves]}"
+            if [leaf.shape for leaf in leaves] == self.shapes:
+                return leaves
+        except (TypeError, ValueError):
+            found = repr(tree)
+        raise ValueError(
+            f"{name} must have the structure and shapes {self.structure.unflatten(self.shapes)} "
+            f"that the problem declares, but got {found}. For a batch, use jax.vmap."
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """One level's variables as flat, constant vectors."""
+
+    layout: Layout
+    low: NDArray[Any]
+    high: NDArray[Any]
+    integer: NDArray[np.bool_]
+    loose: NDArray[np.bool_]  # the bounds say nothing about the variable's natural size
+    origin: NDArray[Any]  # where the search begins
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    def clip(self, points: Array) -> Array:
+        """The nearest points in the box; variables lie on the first axis."""
+        return jnp.clip(points, column(self.low, points), column(self.high, points))
+
+    def snap(self, points: Array) -> Array:
+        """The nearest points in the box that are whole where they must be."""
+        if self.integer.any():
+            points = jnp.where(column(self.integer, points), jnp.round(points) + 0.0, points)
+        return self.clip(points)
+
+
+def column(vector: Any, like: Any) -> Any:
+    """`vector` with trailing axes added, to broadcast along the first axis of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def space_of(variables: Any, dtype: Any) -> Space:
+    """Flatten a pytree of boxes."""
+    boxes: list[Box] = jax.tree.leaves(variables)
+
+    def gather(values: list[Any]) -> NDArray[Any]:
+        return np.concatenate([np.full(b.shape, v).ravel() for b, v in zip(boxes, values, strict=True)])
+
+    integer = gather([box.integer for box in boxes])
+    low, high = gather([box.low for box in boxes]), gather([box.high for box in boxes])
+    low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
+    start = gather([np.nan if box.start is None else box.start for box in boxes])
+    with np.errstate(all="ignore"):
+        loose = high - low > WIDE
+        origin = np.where(loose, np.clip(0, low, high), (low + high) / 2)
+        origin = np.where(np.isnan(start), origin, start)
+        low, high, origin = (a.astype(dtype) for a in (low, high, origin))
+    return Space(Layout(variables), low, high, integer, loose, origin)

@@ -1,0 +1,192 @@
+"""The three classes in which a user states a bilevel problem."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def _numbers(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    try:
+        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"Box: {name} is a traced value, but bounds are fixed when the problem is built. "
+            "Pass the value through `args` and write the bound as a row of `inequalities`."
+        ) from None
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"Box: {name} must be a real number, a list or an array, but got {value!r}. "
+            "Use -inf or inf for a side with no bound."
+        ) from None
+    if np.isnan(array).any():
+        raise ValueError(f"Box: {name} holds NaN or None. Use -inf or inf for a missing bound.")
+    return array
+
+
+def _shape(shape: Any) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))
+    except TypeError:
+        sizes = (-1,)
+    if any(size < 0 for size in sizes):
+        raise ValueError(f"Box: shape must be a whole number or a tuple of them, not {shape!r}.")
+    return sizes
+
+
+class Box:
+    """An array variable between bounds.
+
+    Args:
+        low: The lower bound: a number, a list or an array. It may be `-inf`.
+        high: The upper bound. It may be `inf`, or equal `low` to fix the variable.
+        shape: The variable's shape. By default the bounds are broadcast together.
+        start: Where to begin looking. Never required.
+        integer: Whether the variable takes whole values only. For the leader alone.
+
+    Example:
+        >>> Box(low=0, high=[1, 2]).shape
+        (2,)
+    """
+
+    def __init__(
+        self,
+        low: ArrayLike = -np.inf,
+        high: ArrayLike = np.inf,
+        shape: int | Sequence[int] | None = None,
+        *,
+        start: ArrayLike | None = None,
+        integer: bool = False,
+    ) -> None:
+        given = {"low": _numbers("low", low), "high": _numbers("high", high)}
+        if start is not None:
+            given["start"] = _numbers("start", start)
+        if not isinstance(integer, bool | np.bool_):
+            raise TypeError(
+                f"Box: integer must be True or False, not {integer!r}. "
+                "For mixed variables use one Box of each kind, in a dict."
+            )
+        shapes = {name: array.shape for name, array in given.items()}
+        wanted = None if shape is None else _shape(shape)
+        try:
+            self.shape = np.broadcast_shapes(*shapes.values()) if wanted is None else wanted
+            given = {name: np.broadcast_to(array, self.shape) for name, array in given.items()}
+        except ValueError:
+            raise ValueError(
+                f"Box: the shapes {shapes} and shape={shape} do not match. "
+                "Give each bound as one number, or with one entry for each variable."
+            ) from None
+        self.low, self.high, self.start = given["low"], given["high"], given.get("start")
+        self.integer = bool(integer)
+        self._check_order()
+
+    def _check_order(self) -> None:
+        empty = (self.low > self.high) | (self.low == np.inf) | (self.high == -np.inf)
+        if empty.any():
+            raise ValueError(
+                f"Box: low={self.low[empty][0]} and high={self.high[empty][0]} leave no value. "
+                "Make low <= high; are they swapped?"
+            )
+        if self.integer and (np.ceil(self.low) > np.floor(self.high)).any():
+            raise ValueError("Box: no integer lies between low and high. Widen the bounds.")
+        if self.start is not None:
+            inside = np.isfinite(self.start) & (self.low <= self.start) & (self.start <= self.high)
+            if not inside.all():
+                raise ValueError("Box: start must be finite and between low and high, or left out.")
+
+    def __repr__(self) -> str:
+        low, high = (
+            np.array2string(a.flat[0] if np.unique(a).size == 1 else a, separator=", ")
+            for a in (self.low, self.high)
+        )
+        return f"Box(low={low}, high={high}, shape={self.shape}{', integer=True' * self.integer})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Level:
+    """One decision maker. Each function is `fn(x, y, *args)`, written with `jax.numpy`.
+
+    Attributes:
+        variables: A `Box` or any pytree of them. The functions receive the same structure.
+        objective: Returns a scalar.
+        inequalities: Returns a scalar, an array or a pytree of them, to be kept `<= 0`.
+        equalities: Likewise, to be kept `== 0`.
+        maximize: Whether the objective is maximised.
+        uses_multipliers: For the leader: its functions become `fn(x, y, multipliers, *args)`.
+    """
+
+    variables: Any
+    objective: Callable[..., Any]
+    inequalities: Callable[..., Any] | None = None
+    equalities: Callable[..., Any] | None = None
+    maximize: bool = False
+    uses_multipliers: bool = dataclasses.field(default=False, kw_only=True)
+
+
+def _check_level(role: str, level: Any) -> None:
+    if not isinstance(level, Level):
+        raise TypeError(f"Problem: {role} must be a jaxbl.Level, not {type(level).__name__}.")
+    boxes = jax.tree.leaves(level.variables)
+    if not all(isinstance(box, Box) for box in boxes):
+        raise TypeError(
+            f"The {role}'s variables must be a Box or a pytree of them, not {level.variables!r}. "
+            "Write bounds as jaxbl.Box(low=..., high=...)."
+        )
+    if not sum(box.low.size for box in boxes):
+        raise ValueError(f"The {role}'s variables are empty. Give it a Box of size 1 or more.")
+    for name in ("objective", "inequalities", "equalities"):
+        function = getattr(level, name)
+        if not callable(function) and (function is not None or name == "objective"):
+            raise TypeError(
+                f"The {role}'s {name} must be one function fn(x, y), not {function!r}. "
+                "For several constraints, return a list from one function."
+            )
+    for name in ("maximize", "uses_multipliers"):
+        if not isinstance(flag := getattr(level, name), bool | np.bool_):
+            raise TypeError(f"The {role}'s {name} must be True or False, not {flag!r}.")
+    if role == "leader":
+        return
+    if any(box.integer for box in boxes):
+        raise ValueError(
+            f"The {role}'s variables have integer=True, which only the leader's may have. "
+            "Make them continuous, or use a mixed-integer bilevel solver."
+        )
+    if level.uses_multipliers:
+        raise ValueError(f"The {role} has uses_multipliers=True. Set it on the leader alone.")
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Problem:
+    """An optimistic bilevel problem: among the follower's best responses, the leader picks.
+
+    Attributes:
+        leader: Chooses x. Its constraints never bind the follower.
+        follower: Answers with y. A list of levels plays a Nash game: y is then a tuple with one
+            entry for each, and each follower moves only its own.
+    """
+
+    leader: Level
+    follower: Level | tuple[Level, ...]
+
+    def __init__(self, leader: Level, follower: Level | Sequence[Level]) -> None:
+        object.__setattr__(self, "leader", leader)
+        several = isinstance(follower, list | tuple)
+        object.__setattr__(self, "follower", tuple(follower) if several else follower)  # type: ignore[arg-type]
+        _check_level("leader", leader)
+        if not followers(self):
+            raise ValueError("Problem: follower is an empty list. Give at least one Level.")
+        for role, level in followers(self).items():
+            _check_level(role, level)
+
+
+def followers(problem: Problem) -> dict[str, Level]:
+    """The followers, by the names that error messages give them."""
+    if isinstance(problem.follower, tuple):
+        return {f"follower[{i}]": level for i, level in enumerate(problem.follower)}
+    return {"follower": problem.follower}

@@ -1,0 +1,1 @@
+"""The follower's responses, their ranking, their refinement and their certificate."""

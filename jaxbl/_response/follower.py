@@ -1,0 +1,107 @@
+"""The follower's problem at given x, as a program for the local solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxbl._local import interior
+from jaxbl._local.program import Program, lanewise, largest
+from jaxbl._model.task import Task
+from jaxbl._tolerances import tolerances
+
+DESCENT_STEPS = 12
+
+
+def rounding(level: Array) -> Array:
+    """How far kinks are rounded at a barrier level."""
+    return jnp.maximum(level, tolerances().kink)
+
+
+def program(task: Task) -> Program:
+    """Its data is (x, rivals, frozen): where frozen, each player deviates alone from `rivals`."""
+    flat = task.flat
+
+    def evaluate(y: Array, others: Array, data: tuple, level: Array) -> Array:
+        x, rivals, frozen = data
+        return task.follower(x, y, jnp.where(frozen, rivals, others), rounding(level))
+
+    equalities = flat.rows - flat.inequalities
+    bounds = (flat.y.low, flat.y.high, flat.y.origin)
+    return Program(evaluate, len(flat.players), flat.inequalities, equalities, *bounds, flat.owners, flat.kinked, flat.quadratic)
+
+
+def lagrangian_gradient(task: Task, x: Array, y: Array, multipliers: Array, width: Array | None = None) -> tuple[Array, Array]:
+    """At one point: the follower's outputs, and ∇L along each player's own variables."""
+    values, pull = jax.vjp(lambda own: task.follower(x, own, y, width), y)
+    return values, pull(jnp.concatenate([jnp.ones(len(task.flat.players)), multipliers]))[0]
+
+
+def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
+    """Projected gradient descent with optax, towards a start for Newton's method.
+
+    The step follows Adam on an augmented Lagrangian. Each term is scaled by its first value, so
+    that no unit outweighs another.
+    """
+    flat, unit = task.flat, task.units.y[:, None]
+    players = len(flat.players)
+    equality = (np.arange(flat.rows) >= flat.inequalities)[:, None]
+    optimizer = optax.adam(optax.exponential_decay(0.05, DESCENT_STEPS, 0.1), b1=0.5, b2=0.9)
+
+    def gradients(x: Array, y: Array, duals: Array, sizes: Array) -> tuple[Array, Array, Array]:
+        objective = jax.grad(lambda own: task.follower(x, own, y)[:players].sum())(y)
+        rows, pull = jax.vjp(lambda own: task.follower(x, own, y)[players:], y)
+        sizes = jnp.maximum(sizes, abs(rows))
+        duals += 10 * rows / sizes
+        duals = jnp.where(equality[:, 0], duals, jnp.maximum(duals, 0))
+        slope = objective * unit[:, 0]
+        slope /= jnp.maximum(largest(abs(slope)), jnp.finfo(y.dtype).tiny)
+        return slope + pull(duals / sizes)[0] * unit[:, 0], duals / 2, sizes
+
+    def step(_: Array, carry: tuple) -> tuple:
+        y, state, duals, sizes = carry
+        gradient, duals, sizes = lanewise(gradients)(x, y, duals, sizes)
+        update, state = optimizer.update(jnp.where(jnp.isfinite(gradient), gradient, 0), state)
+        y = optax.projections.projection_box(y + update * unit, flat.y.low[:, None], flat.y.high[:, None])
+        return y, state, duals, sizes
+
+    duals = jnp.zeros((flat.rows, y.shape[1]))
+    return jax.lax.fori_loop(0, steps, step, (y, optimizer.init(y), duals, duals + 1e-30))[0]
+
+
+def solve(task: Task, data: tuple, start: Array, level: Array, active: Array, stragglers: Array) -> interior.Result:
+    """A local solve of the follower's problem in each lane."""
+    flat, units = task.flat, task.units
+    x_unit = jnp.where(units.x > 0, units.x, 1)[:, None]
+    far = 1 + largest(abs(data[0] - flat.x.origin[:, None]) / x_unit)  # y may follow x out
+    return interior.minimize(
+        program(task),
+        start,
+        jnp.broadcast_to(units.y[:, None], start.shape),
+        data,
+        level=level,
+        active=active,
+        iterations=200 if flat.kinked else 80,
+        horizon=10 * tolerances().horizon * far,
+        stragglers=stragglers,
+    )
+
+
+def imbalance(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
+    """At one point: the errors in stationarity and complementarity, in the objective's units."""
+    flat, unit = task.flat, task.units.y
+    values, gradient = lagrangian_gradient(task, x, y, multipliers)
+    room = jnp.minimum(unit, jnp.where(gradient > 0, y - flat.y.low, flat.y.high - y))
+    rows, duals = values[len(flat.players) :][: flat.inequalities], multipliers[: flat.inequalities]
+    return jnp.concatenate([jnp.where(room > 0, gradient * room, 0), duals * rows])
+
+
+def kkt_residual(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
+    """At one point: the natural residual of the follower's KKT conditions, in the user's units."""
+    flat = task.flat
+    values, gradient = lagrangian_gradient(task, x, y, multipliers)
+    inequalities, equalities = jnp.split(values[len(flat.players) :], [flat.inequalities])
+    stationarity = jnp.clip(gradient, y - flat.y.high, y - flat.y.low)
+    complementarity = jnp.minimum(multipliers[: flat.inequalities], -inequalities)
+    return largest(abs(jnp.concatenate([stationarity, complementarity, equalities])))

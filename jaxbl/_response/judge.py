@@ -1,0 +1,106 @@
+"""Evaluate both levels at given points, with tolerances that follow each function's own scale."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._local import interior
+from jaxbl._local.program import lanewise, largest, total
+from jaxbl._model.task import Task
+from jaxbl._response import members
+from jaxbl._response.members import Members
+from jaxbl._tolerances import tolerances
+
+_PROBES = 3
+
+
+def _neighbourhood(task: Task, point: Array) -> Array:
+    """The points [x; y; multipliers], then neighbours a probe away, then neighbours a float away."""
+    flat, tol = task.flat, tolerances()
+
+    def column(name: str, fill: float) -> np.ndarray:
+        parts = [getattr(flat.x, name), getattr(flat.y, name), np.full(flat.rows, fill)]
+        return np.concatenate(parts).astype(point.dtype)[:, None, None]
+
+    low, high = column("low", -np.inf), column("high", np.inf)
+    unit = jnp.concatenate([task.units.x, task.units.y, jnp.zeros(flat.rows)])[:, None, None]
+    draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
+    draws = np.sign(draws) * (0.4 + 0.6 * abs(draws))
+    kind = np.repeat([0, 1, 2], [1, _PROBES, _PROBES])[None, :, None]
+    point = point[:, None]
+    probe = tol.probe * jnp.maximum(unit, abs(point - column("origin", 0)))
+    rounding = tol.eps * (2 * abs(point) + unit / 2) * (1 - column("integer", 0))
+    steps = draws * jnp.where(kind == 1, probe, rounding)
+    inside = (point + steps >= low) & (point + steps <= high)
+    return jnp.where(kind == 0, point, jnp.clip(point + jnp.where(inside, steps, -steps), low, high))
+
+
+def _squash(distance: Array) -> Array:
+    """Map [0, inf] into [0, 1) in order, without flattening out as fast as d / (1 + d)."""
+    root = jnp.sqrt(jnp.minimum(distance, 1e12))
+    return root / (1 + root)
+
+
+def judge(task: Task, x: Array, result: interior.Result, others: Array | None = None) -> Members:
+    """The members (x, result.z, result.duals). In a game, rivals may be held at `others`."""
+    flat, tol, y = task.flat, tolerances(), result.z
+    players, leader = len(flat.players), flat.leader
+    cuts = [flat.x.size, flat.x.size + flat.y.size]
+
+    def outputs(point: Array, rivals: Array) -> Array:
+        x, y, multipliers = jnp.split(point, cuts)
+        ours, theirs = task.leader(x, y, multipliers), task.follower(x, y, rivals)
+        return jnp.concatenate([ours, theirs])
+
+    points = _neighbourhood(task, jnp.concatenate([x, y, result.duals]))
+    table = jax.vmap(lanewise(outputs), (1, None))(points, y if others is None else others)
+    values = table[0]
+    changes = abs(table[1:] - values[None])
+    changes = jnp.where(jnp.isfinite(changes), changes, 0)
+    slope = largest(changes[:_PROBES]) / tol.probe
+    # A jump, as in `floor`, is no rounding error: noise may be only a small part of the slope.
+    noise = jnp.minimum(largest(changes[_PROBES:]), 1e-2 * tol.probe * slope) + 2 * tol.eps * abs(values)
+
+    counts = [1, leader.inequalities, leader.equalities, players, flat.inequalities, flat.rows - flat.inequalities]
+    kind = np.repeat(np.arange(6), counts)[:, None]
+    objective, start = kind % 3 == 0, sum(counts[:3])
+    allowed = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
+    allowed = jnp.minimum(allowed, tol.relative * slope)
+    violation = jnp.where(objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0)))
+    over = violation > jnp.maximum(tol.strict * allowed, noise)
+    distance = jnp.where(over, violation / (slope + 1e-3 * violation), 0)
+    excess, follower_excess = _squash(total(distance[:start])), _squash(total(distance[start:]))
+
+    theirs = slice(start, start + players)
+    # A row may be infinitely well met, and an infinitely good value means no minimum exists.
+    broken = jnp.isnan(values) | (values == jnp.inf) | (kind % 3 == 2) & jnp.isinf(values)
+    follower_broken = broken[start:].any(0) | ~jnp.isfinite(result.duals).all(0) & flat.uses_multipliers
+    standing = jnp.where(result.outcome == interior.SETTLED, members.RESPONSE, members.UNSETTLED)
+    endless = (result.outcome == interior.DIVERGED) | (values[theirs] == -jnp.inf).any(0)
+    standing = jnp.where(follower_excess > 0, members.INFEASIBLE + follower_excess, standing)
+    standing = jnp.where(endless & (follower_excess < 0.01), members.UNBOUNDED, standing)
+    standing = jnp.where(follower_broken, members.NOT_FINITE, standing)
+    leader_broken = broken[:start].any(0)
+    price = total(jnp.nan_to_num(abs(result.duals)) * violation[start + players :])
+    cost = values[theirs] + price[None]
+    return Members.of(
+        x=x,
+        y=y,
+        multipliers=result.duals,
+        multiplier_units=result.dual_units,
+        follower_value=values[theirs],
+        cost=cost,
+        tie=jnp.maximum(tol.strict * allowed, 2 * noise)[theirs],
+        allowance=jnp.maximum(allowed, 2 * noise)[theirs],
+        floor=jnp.where(((follower_excess == 0) & ~follower_broken)[None], cost, jnp.inf),
+        leader_value=jnp.where(leader_broken, jnp.inf, values[0]),
+        margin=tol.progress * slope[0] + 2 * jnp.where(jnp.isfinite(noise[0]), noise[0], 0),
+        follower_scale=result.scale,
+        follower_slope=total(slope[theirs]),
+        standing=standing,
+        excess=jnp.where(leader_broken, members.NOT_FINITE, jnp.where(follower_broken, 0, excess)),
+        violation=largest(violation),
+        admissible=(violation <= jnp.maximum(allowed, noise)).all(0) & ~broken.any(0),
+    )

@@ -1,0 +1,113 @@
+"""Evaluated points (x, y, multipliers), and the order in which they are preferred."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl._model.flat import Flat
+
+# How a member stands with the follower, best first. An infeasible one adds its excess.
+RESPONSE, UNSETTLED, REFUTED, INFEASIBLE, UNBOUNDED, NOT_FINITE = 0.0, 1.0, 2.0, 3.0, 5.0, 6.0
+
+_VECTORS = (
+    "x",
+    "y",
+    "multipliers",
+    "multiplier_units",
+    "follower_value",  # one entry for each player, as are the next four
+    "cost",  # the follower's value, plus the price of any violation that it enjoys
+    "tie",  # the search's tolerance on the follower's gap
+    "allowance",  # the certificate's
+    "floor",  # the lowest cost found at this x
+)
+_SCALARS = (
+    "leader_value",
+    "margin",  # the least gain in the leader's value that counts as progress
+    "follower_scale",  # as the local solver saw it
+    "follower_slope",  # as the probes saw it
+    "standing",
+    "excess",  # the violation of the leader's rows, in units; 0 within the search's tolerance
+    "violation",  # the largest violation of any row, in the user's units
+    "admissible",  # 1 if every row passes the certificate's tolerance
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """A table with one column for each member, so that selecting members is one kernel.
+
+    Its rows are read as attributes, by the names listed above.
+    """
+
+    table: Array
+    sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(**fields: Array) -> "Members":
+        parts = [fields[name] for name in _VECTORS] + [fields[name][None] for name in _SCALARS]
+        sizes = tuple(len(fields[name]) for name in _VECTORS)
+        return Members(jnp.concatenate([part.astype(float) for part in parts]), sizes)
+
+    @staticmethod
+    def blank(flat: Flat, lanes: int) -> "Members":
+        """Members that every other member beats."""
+        sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 5
+        column = np.zeros(sum(sizes) + len(_SCALARS), flat.x.low.dtype)
+        column[: flat.x.size + flat.y.size] = np.concatenate([flat.x.origin, flat.y.origin])
+        column[sum(sizes) + _SCALARS.index("standing")] = NOT_FINITE + 1
+        return Members(jnp.broadcast_to(column[:, None], (len(column), lanes)), sizes)
+
+    def _rows(self, name: str) -> Any:
+        if name in _SCALARS:
+            return sum(self.sizes) + _SCALARS.index(name)
+        i = _VECTORS.index(name)
+        return slice(sum(self.sizes[:i]), sum(self.sizes[: i + 1]))
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in _VECTORS + _SCALARS:
+            raise AttributeError(name)
+        return self.table[self._rows(name)]
+
+    def replace(self, **fields: Array) -> "Members":
+        return Members.of(**{name: fields.get(name, getattr(self, name)) for name in _VECTORS + _SCALARS})
+
+    def take(self, columns: Array) -> "Members":
+        return Members(jnp.take(self.table, columns, axis=1, mode="clip"), self.sizes)
+
+    def where(self, keep: Array, other: "Members") -> "Members":
+        """These members where `keep` is true, and the others elsewhere."""
+        return Members(jnp.where(jnp.reshape(keep, (1, -1)), self.table, other.table), self.sizes)
+
+    @property
+    def penalty(self) -> Array:
+        """0 for a bilevel-feasible member, and larger the farther it is from being one.
+
+        Violations of the two levels add up, so that the search can cross from one to the other.
+        """
+        outside = (self.standing >= INFEASIBLE) & (self.standing < UNBOUNDED)
+        doubt = jnp.where(self.standing < INFEASIBLE, 0.01 * self.standing, self.standing)
+        return jnp.where(outside, self.standing - INFEASIBLE + 1e-12, doubt) + self.excess
+
+
+def precedes(first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
+    """Whether the first keys are lexicographically smaller."""
+    smaller = first[-1] < second[-1]
+    for a, b in zip(first[-2::-1], second[-2::-1], strict=True):
+        smaller = (a < b) | (a == b) & smaller
+    return smaller
+
+
+def first_of(*keys: Array) -> Array:
+    """The index along the first axis of the lexicographically smallest keys, none of them NaN."""
+    index = jax.lax.broadcasted_iota(jnp.int32, keys[0].shape, 0)
+    worst = (*(np.array(np.inf, key.dtype) for key in keys), np.int32(len(index)))
+
+    def smaller(a: tuple, b: tuple) -> tuple:
+        return tuple(jnp.where(precedes(a, b), p, q) for p, q in zip(a, b, strict=True))
+
+    return jax.lax.reduce((*keys, index), worst, smaller, (0,))[-1]

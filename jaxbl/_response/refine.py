@@ -1,0 +1,102 @@
+"""A local solve of the single-level problem, in x, y and the multipliers together.
+
+The follower is replaced by its KKT conditions, with complementarity relaxed as by Scholtes (2001)
+and tightened with the barrier level. This breaks ties in the leader's favour, lands on thin
+feasible sets, and gives the last digits. Its results are only proposals: a KKT point need not be
+the follower's choice, so each is checked like any sample.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl._local import interior
+from jaxbl._local.program import Program
+from jaxbl._model.flat import Flat
+from jaxbl._model.task import Task
+from jaxbl._response import follower
+from jaxbl._response.members import Members
+from jaxbl._tolerances import tolerances
+from jaxbl._tune import P
+
+
+def size(flat: Flat) -> int:
+    """The number of variables of the single-level problem."""
+    return flat.x.size + flat.y.size + flat.rows
+
+
+def split(flat: Flat, point: Array) -> list[Array]:
+    """x, y and the multipliers."""
+    return jnp.split(point, [flat.x.size, flat.x.size + flat.y.size])
+
+
+def program(task: Task) -> Program:
+    """The single-level problem. Its data is the scale of the follower's objective."""
+    flat, leader = task.flat, task.flat.leader
+    low, high, unit = flat.y.low, flat.y.high, task.units.y
+
+    def evaluate(point: Array, _: Array, scale: Array, level: Array) -> Array:
+        x, y, multipliers = split(flat, point)
+        width, relaxation = follower.rounding(level), P("RELAX", 1.0) * level * scale
+        ours = task.leader(x, y, multipliers, width)
+        theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, width)
+        g, h = jnp.split(theirs[len(flat.players) :], [flat.inequalities])
+        # The gradient may push against a bound only at that bound. This needs no multiplier.
+        below = jnp.where(np.isfinite(low), y - np.where(np.isfinite(low), low, 0), unit)
+        above = jnp.where(np.isfinite(high), np.where(np.isfinite(high), high, 0) - y, unit)
+        products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
+        front, back = jnp.split(ours, [1 + leader.inequalities])
+        return jnp.concatenate([front, g, jnp.concatenate(products) - relaxation, back, h])
+
+    zeros = np.zeros(flat.rows, low.dtype)
+    signs = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
+    return Program(
+        evaluate,
+        objectives=1,
+        inequalities=leader.inequalities + 2 * flat.inequalities + 2 * flat.y.size,
+        equalities=leader.equalities + flat.rows - flat.inequalities,
+        low=np.concatenate([flat.x.low, low, signs]),
+        high=np.concatenate([flat.x.high, high, zeros + np.inf]),
+        origin=np.concatenate([flat.x.origin, flat.y.origin, zeros]),
+        owners=None,
+        gradual=True,
+    )
+
+
+def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, Array]:
+    """The single-level problem's start, units and data, from members that may be far from sound."""
+    lanes = seeds.x.shape[1]
+
+    def positive(values: Array) -> Array:
+        return jnp.where((values > 0) & (values < jnp.inf), values, 1)
+
+    multiplier_units = positive(seeds.multiplier_units)
+    # An infeasible follower has enormous multipliers, which say nothing.
+    limit = jnp.where(seeds.standing == 0, 1e3, 1)[None] * multiplier_units
+    multipliers = jnp.clip(jnp.nan_to_num(seeds.multipliers), -limit, limit)
+    x_unit = jnp.where(task.flat.x.integer | (not move_x), 0, task.units.x)
+    unit = jnp.concatenate([x_unit, task.units.y])
+    unit = jnp.concatenate([jnp.broadcast_to(unit[:, None], (len(unit), lanes)), multiplier_units])
+    return jnp.concatenate([seeds.x, seeds.y, multipliers]), unit, positive(seeds.follower_scale)
+
+
+def refine(task: Task, seeds: Members, level: Array, move_x: bool = True) -> tuple[Array, Array]:
+    """Refined points [x; y; multipliers], and whether each is tight enough to propose its y.
+
+    A lane with a low `level` stays near its seed. One with a high level first sees the follower's
+    optimality relaxed, and may travel far.
+    """
+    tol, lanes = tolerances(), len(level)
+    start, unit, scale = frame(task, seeds, move_x)
+    result = interior.minimize(
+        program(task),
+        start,
+        unit,
+        scale,
+        level=level,
+        active=jnp.ones(lanes, bool),
+        iterations=P("PITS", 60) + min(size(task.flat), 100),
+        horizon=tol.horizon,
+    )
+    tight = (result.level <= tol.strict * tol.relative * 1e-2) | (result.outcome == interior.DIVERGED)
+    return result.z, tight

@@ -1,0 +1,103 @@
+"""The generation loop that both methods share."""
+
+import abc
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._model.task import Task, Units
+from jaxbl._response.members import Members
+from jaxbl._search.status import Status
+
+
+class Guess(NamedTuple):
+    """A flat point to begin from."""
+
+    x: Array
+    y: Array
+    given: Array  # false where these are only the boxes' origins
+
+
+class Report(NamedTuple):
+    """What a method tells the driver after a generation."""
+
+    leader_value: Array  # of the best point so far, minimising
+    violation: Array
+    evaluations: Any  # points at which the leader's objective was ranked
+    follower_solves: Any
+    status: Array  # RUNNING, or why the method wants to stop
+
+
+class Method(abc.ABC):
+    """A search over the leader's variables. Instances are hashable settings."""
+
+    max_generations: int
+
+    @abc.abstractmethod
+    def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[Any, Any]:
+        """The method's own state, and the follower solves that it took."""
+
+    @abc.abstractmethod
+    def _step(self, task: Task, state: Any, seed: Array, generation: Array) -> tuple[Any, Report]:
+        """One generation."""
+
+    @abc.abstractmethod
+    def _best(self, task: Task, state: Any) -> Members:
+        """The best point so far, audited."""
+
+    @abc.abstractmethod
+    def _population(self, task: Task, state: Any) -> Array:
+        """(variables, members) values of x from the last generation, for plots."""
+
+    def _check_counts(self, **least: int) -> None:
+        for name, minimum in least.items():
+            value = getattr(self, name)
+            if value is None and getattr(type(self), name) is None:
+                continue
+            if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+                raise ValueError(f"{type(self).__name__}: {name} must be an int of at least {minimum}, not {value!r}.")
+
+
+class Run(NamedTuple):
+    """All that changes during a search."""
+
+    seed: Array
+    units: Units
+    generation: Array
+    evaluations: Array
+    follower_solves: Array
+    status: Array
+    history: Array  # (2, max_generations): the best point's value and violation
+    inner: Any  # the method's own state
+
+
+def start(task: Task, method: Method, seed: Array, guess: Guess) -> Run:
+    """The run before its first generation."""
+    inner, solves = method._init(task, seed, guess)
+    zero, history = jnp.int32(0), jnp.zeros((2, method.max_generations))
+    return Run(seed, task.units, zero, zero, zero + solves, jnp.int32(Status.RUNNING), history, inner)
+
+
+def advance(task: Task, method: Method, run: Run, until: Any) -> Run:
+    """Run generations until the method stops or `until` of them are done."""
+
+    def generation(run: Run) -> Run:
+        seed = _random.fold(run.seed, run.generation)
+        inner, report = method._step(task, run.inner, seed, run.generation)
+        spent = (report.status == Status.RUNNING) & (run.generation + 1 >= method.max_generations)
+        ahead = (np.arange(method.max_generations, dtype=np.int32) >= run.generation)[None]
+        return run._replace(
+            generation=run.generation + 1,
+            evaluations=run.evaluations + report.evaluations,
+            follower_solves=run.follower_solves + report.follower_solves,
+            status=jnp.where(spent, Status.MAX_GENERATIONS, report.status).astype(jnp.int32),
+            history=jnp.where(ahead, jnp.stack([report.leader_value, report.violation])[:, None], run.history),
+            inner=inner,
+        )
+
+    return jax.lax.while_loop(lambda run: (run.status == Status.RUNNING) & (run.generation < until), generation, run)

@@ -1,0 +1,101 @@
+"""One generation's follower solves: the population chunk by chunk, then audits of its best.
+
+Selection favours the samples whose follower solve failed in the leader's favour. So a member
+becomes the best point only after an audit: a search of its x alone, with every lane.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._model.task import Task
+from jaxbl._response import members, refine
+from jaxbl._response.members import Members, first_of, precedes
+from jaxbl._response.search import Request, audit_rounds, search
+from jaxbl._search.plan import Plan
+from jaxbl._tune import P
+
+_AUDITS = 3  # in one generation
+
+
+class Knowledge(NamedTuple):
+    """What has been learnt about the follower."""
+
+    best: Members  # one audited member
+    pool: Array  # recent responses, the latest refutation first
+    rugged: Array
+    tied: Array
+
+
+class Evaluation(NamedTuple):
+    population: Members
+    knowledge: Knowledge
+    winner: Array  # the lane that became the best point, or -1
+    solves: Array
+
+
+class _Pass(NamedTuple):
+    index: Array
+    candidate: Array  # the lane to audit next, or -1
+    result: Evaluation
+
+
+def evaluate(
+    task: Task, plan: Plan, known: Knowledge, points: Array, proposed: Array, seed: Array, cold: Array, thorough: Array
+) -> Evaluation:
+    """Answer the [x; y; multipliers] `points`, whose first lane holds the best point so far.
+
+    Unless `thorough`, only a feasible member that is clearly better is worth an audit.
+    """
+    flat, chunks = task.flat, plan.lanes // plan.chunk
+    within = np.arange(plan.chunk, dtype=np.int32)
+
+    def one_pass(carry: _Pass) -> _Pass:
+        index, candidate, (population, known, winner, solves) = carry
+        audit = index >= chunks
+        offset = jnp.minimum(index, chunks - 1) * plan.chunk
+        suspect = population.take(candidate[None])
+        asked = jax.lax.dynamic_slice_in_dim(points, offset, plan.chunk, 1)
+        asked = jnp.where(audit, suspect.table[: len(points)], asked)
+        offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
+        offered = jnp.where(audit, suspect.standing < members.INFEASIBLE, offered)
+        rounds = jnp.where(known.rugged, P("ROUNDS", 2) + flat.is_game, 1 + (cold & (not flat.quadratic)))
+        rounds = jnp.where(audit, audit_rounds(flat, plan.chunk, known.rugged), rounds)
+        units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
+        request = Request(*refine.split(flat, asked), units, offered, known.pool, _random.fold(seed, index), audit, cold & ~audit, rounds)
+        found = search(task, request)
+
+        # An audit changes one column. Writing whole chunks serves both cases without a branch.
+        offset = jnp.where(audit, candidate // plan.chunk * plan.chunk, offset)
+        stored = Members(jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1), population.sizes)
+        written = found.best.where(~audit | (within == candidate - offset), stored)
+        population = Members(jax.lax.dynamic_update_slice_in_dim(population.table, written.table, offset, 1), population.sizes)
+
+        checked = Members(found.best.table[:, :1], population.sizes)
+        refuted = offered[0] & (found.proposal.standing[0] == members.REFUTED)
+        dethroned = (index == 0) & refuted & (known.best.standing[0] == members.RESPONSE)
+        best = Members.blank(flat, 1).where(dethroned, known.best)
+        crowned = audit & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[0]
+        best = checked.where(crowned, best)
+        pool = jnp.where((audit & refuted) | dethroned, jnp.concatenate([checked.y, known.pool[:, :-1]], 1), known.pool)
+        known = Knowledge(best, pool, known.rugged | found.rugged, known.tied | found.tied)
+
+        top = first_of(population.penalty, population.leader_value)
+        leading = population.take(top[None])
+        bar = best.leader_value - jnp.where(thorough, 0.01, 1) * best.margin
+        better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
+        worthwhile = (leading.penalty[0] == 0) | (thorough & ~audit) | (best.standing[0] > members.NOT_FINITE)
+        solves += (found.rounds - 1) * plan.chunk
+        result = Evaluation(population, known, jnp.where(crowned, candidate, winner), solves)
+        return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), result)
+
+    def unfinished(carry: _Pass) -> Array:
+        return (carry.index < chunks) | (carry.candidate >= 0) & (carry.index < chunks + _AUDITS)
+
+    none, zero = jnp.int32(-1), jnp.int32(0)
+    first = _Pass(zero, none, Evaluation(Members.blank(flat, plan.lanes), known, none, zero))
+    return jax.lax.while_loop(unfinished, one_pass, first).result

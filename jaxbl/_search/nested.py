@@ -1,0 +1,204 @@
+"""The default method: a model samples x, and the follower solver answers every sample."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._local.program import largest
+from jaxbl._model.task import Task, spread
+from jaxbl._response import members, refine
+from jaxbl._response.members import Members, precedes
+from jaxbl._response.search import POOL
+from jaxbl._search import gaussian
+from jaxbl._search.driver import Guess, Method, Report
+from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
+from jaxbl._search.gaussian import Islands
+from jaxbl._search.plan import Plan, plan
+from jaxbl._search.status import Status
+from jaxbl._tolerances import tolerances
+from jaxbl._tune import P
+
+_REFINE_EVERY = P("PERIOD", 4)
+_SHOWN = 1024  # the members kept for plots
+
+
+class NestedState(NamedTuple):
+    islands: Islands
+    records: Array  # (3, islands): each one's best penalty and value, and generations since
+    knowledge: Knowledge
+    seeds: Members  # where the next refinement starts
+    stall: Array  # generations without progress
+    shown: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NestedEDA(Method):
+    """Islands of normal distributions over x, with local refinement and audited best points.
+
+    Attributes:
+        population_size: Points in each generation. By default 128, or 32 for a large follower.
+        max_generations: The most generations.
+        islands: Independent distributions, which share the population. By default up to 4.
+        patience: Stop after this many generations without progress. By default it grows with the
+            leader's variables, and doubles once the follower proves non-convex.
+
+    Example:
+        >>> NestedEDA(population_size=512, patience=50).max_generations
+        300
+    """
+
+    population_size: int | None = None
+    max_generations: int = 300
+    islands: int | None = None
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check_counts(max_generations=1, islands=1, patience=1)
+        self._check_counts(population_size=8 * (self.islands or 1))
+
+    def _plan(self, task: Task) -> Plan:
+        devices = 1 if task.mesh is None else task.mesh.size
+        return plan(task.flat, self.population_size, self.islands, self.patience, devices)
+
+    def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[NestedState, int]:
+        flat, plan = task.flat, self._plan(task)
+        islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
+        islands = islands._replace(fresh=(np.arange(plan.islands) > 0) | ~guess.given)
+        best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
+        zero = flat.y.clip(jnp.zeros(flat.y.size))
+        pool = jnp.where(np.arange(POOL)[None] == 1, zero[:, None], best.y)
+        knowledge = Knowledge(best, pool, jnp.bool_(False), jnp.bool_(False))
+        records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
+        shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
+        return NestedState(islands, records, knowledge, Members.blank(flat, plan.scouts), jnp.int32(0), shown), 0
+
+    def _step(self, task: Task, state: NestedState, seed: Array, generation: Array) -> tuple[NestedState, Report]:
+        plan, before = self._plan(task), state.knowledge.best
+        refining = generation % _REFINE_EVERY == 1
+        drawn = _draw(task, plan, state, seed)
+        points, proposed = _propose(task, plan, state, drawn, refining, seed)
+        cold = generation == 0
+        result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, cold | refining)
+        best = result.knowledge.best
+
+        # Until a feasible point is known, progress is a clearly smaller violation.
+        gained = jnp.where(
+            before.penalty > 0,
+            best.penalty < 0.9 * before.penalty,
+            abs(best.leader_value - before.leader_value) > before.margin,
+        )[0]
+        stall = jnp.where(gained, 0, state.stall + 1)
+        state = _learn(task, plan, state, drawn, result, gained)._replace(stall=stall)
+        hard = result.knowledge.rugged | (best.penalty[0] > 0)
+        patience = plan.patience * jnp.where(hard & (self.patience is None), 2, 1)
+        status = jnp.where(stall >= patience, Status.CONVERGED, Status.RUNNING)
+        status = jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status)
+        return state, Report(best.leader_value[0], best.violation[0], plan.lanes, result.solves, status)
+
+    def _best(self, task: Task, state: NestedState) -> Members:
+        return state.knowledge.best
+
+    def _population(self, task: Task, state: NestedState) -> Array:
+        return state.shown
+
+
+def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
+    """Every lane's x, before rounding."""
+    sampled = gaussian.sample(task, state.islands, _random.fold(seed, 0), plan.island_size)
+    spare = (plan.first_sample, plan.lanes - plan.first_sample - sampled.shape[1])
+    roaming = jnp.pad(jnp.repeat(state.islands.fresh, plan.island_size), spare, constant_values=True)
+    explored = gaussian.explore(task, _random.fold(seed, 1), plan.lanes)
+    return jnp.where(roaming[None], explored, jnp.pad(sampled, ((0, 0), spare)))
+
+
+def _propose(task: Task, plan: Plan, state: NestedState, drawn: Array, refining: Array, seed: Array) -> tuple[Array, Array]:
+    """Every lane's [x; y; multipliers], and the lanes whose y is a proposal."""
+    flat, best, size = task.flat, state.knowledge.best, refine.size(task.flat)
+    first = np.arange(plan.lanes) == 0
+    rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
+    points = jnp.concatenate([jnp.where(first[None], best.x, flat.x.snap(drawn)), rest])
+    proposed = first & (best.standing[0] == members.RESPONSE)
+
+    # Half of the seeds that explored start from a random y and a loose follower.
+    draws = _random.uniform(_random.fold(seed, 2), (flat.y.size + 1, plan.scouts))
+    lane = np.arange(plan.scouts)
+    leading = lane <= _leading_seeds(plan)
+    wild = ~leading & (lane % 2 == 0)
+    seeds = state.seeds.replace(y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), state.seeds.y))
+    level = 10 ** jnp.where(leading, -2 - 3 * draws[0], P("LV0", -0.5) - P("LV1", 3.0) * draws[0])
+
+    batches = refining.astype(jnp.int32)
+    if flat.x.integer.any():
+        # Refinement cannot move integers. Where it decides the ranking, every sample needs it.
+        needed = (state.knowledge.tied | (flat.leader.equalities > 0)) & (best.standing[0] < members.INFEASIBLE)
+        batches = jnp.where(needed, -(-(plan.lanes - 1) // plan.scouts), batches)
+
+    def batch(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, proposed = carry
+        offset, starts, levels = 1, seeds, level
+        if flat.x.integer.any():
+            offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
+            samples = jax.lax.dynamic_slice_in_dim(points[: flat.x.size], offset, plan.scouts, 1)
+            starts = seeds.where(index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples))
+            levels = jnp.where(index == 0, level, 1e-2)
+        refined, tight = refine.refine(task, starts, levels)
+        return (
+            jax.lax.dynamic_update_slice_in_dim(points, refined, offset, 1),
+            jax.lax.dynamic_update_slice_in_dim(proposed, tight, offset, 0),
+        )
+
+    return jax.lax.fori_loop(jnp.int32(0), batches, batch, (points, proposed))
+
+
+def _leading_seeds(plan: Plan) -> int:
+    """How many seeds are islands' best samples. Before them comes the best point."""
+    return min(plan.islands, plan.scouts - 1)
+
+
+def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array) -> NestedState:
+    """Rank each island's samples, update or restart it, and pick the next seeds and warm starts."""
+    population, best = result.population, result.knowledge.best
+    shape, count = (plan.islands, plan.island_size), plan.islands * plan.island_size
+    span = slice(plan.first_sample, plan.first_sample + count)
+    lanes = np.arange(plan.lanes, dtype=np.int32)
+    keys = [a[span].reshape(shape) for a in (population.penalty, population.leader_value, lanes)]
+    penalty, value, order = jax.lax.sort(keys, num_keys=2)
+    elite = jnp.take(drawn, order[:, : max(2, plan.island_size // 3)], axis=1, mode="clip")
+    islands = gaussian.update(task, state.islands, jnp.swapaxes(elite, 0, 1))
+
+    record = precedes((penalty[:, 0], value[:, 0] + best.margin), tuple(state.records[:2]))
+    records = jnp.where(record[None], jnp.stack([penalty[:, 0], value[:, 0], jnp.zeros(plan.islands)]), state.records + np.array([[0], [0], [1]], drawn.dtype))
+    width = gaussian.widths(task, islands)
+    spent = ~(width > tolerances().collapse) | (width == jnp.inf) | (records[2] > 4 + plan.patience // 4)
+    # A best point that no island found gets an island of its own.
+    home = gained & (result.winner < plan.first_sample) & (lanes[: plan.islands] == 0) & (plan.islands > 1)
+    moved = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), 0.05)
+    islands = gaussian.choose(home | spent, moved._replace(fresh=~home), islands)
+    records = jnp.where((home | spent)[None], np.array([[np.inf], [np.inf], [0]], drawn.dtype), records)
+
+    leading = _leading_seeds(plan)
+    picks = jnp.concatenate([lanes[:1], order[:leading, 0], lanes[2 + leading : 1 + plan.scouts]])
+    seeds = best.where(lanes[: plan.scouts] == 0, population.take(picks))
+    # Warm starts: the last refutations, the best point, and samples spread over the islands.
+    fresh = population.take(order[np.arange(POOL - 3) % plan.islands, np.arange(POOL - 3) // plan.islands % plan.island_size]).y
+    pool = jnp.concatenate([result.knowledge.pool[:, :2], best.y, fresh], 1)
+    knowledge = result.knowledge._replace(pool=pool)
+    shown = population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
+    return NestedState(islands, records, knowledge, seeds, state.stall, shown)
+
+
+def _ran_away(task: Task, best: Members) -> Any:
+    """Whether the best feasible point has left for infinity."""
+    flat = task.flat
+    _, unit, _ = refine.frame(task, best, move_x=True)
+    unit = unit.at[: flat.x.size, 0].set(task.units.x)
+    origin = refine.program(task).origin[:, None]
+    distance = jnp.where(unit > 0, abs(best.table[: len(unit)] - origin) / unit, 0)
+    counted = len(unit) if flat.uses_multipliers else flat.x.size + flat.y.size
+    far = (largest(distance[:counted]) > tolerances().horizon / 10) | (best.leader_value == -jnp.inf)
+    return (far & (best.penalty == 0))[0]

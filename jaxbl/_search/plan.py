@@ -1,0 +1,65 @@
+"""How many lanes `NestedEDA` gives to each job, for a problem of a given size."""
+
+from typing import NamedTuple
+
+from jaxbl._local.interior import is_dense
+from jaxbl._model.flat import Flat
+from jaxbl._response import refine
+from jaxbl._tune import P
+
+_CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
+_CHUNK_LANES = 1024  # wider chunks fall out of a CPU's cache, and wait longer for their slowest lane
+_MAX_NUMBERS = 2**29  # in a whole population
+
+
+class Plan(NamedTuple):
+    """A generation's lanes are [the best point, scouts, the islands' samples]."""
+
+    islands: int
+    island_size: int
+    scouts: int  # lanes that explore the whole box, or that hold refined points
+    chunk: int  # lanes solved at once
+    lanes: int  # a whole number of chunks; any spare lanes explore
+    patience: int
+
+    @property
+    def first_sample(self) -> int:
+        return 1 + self.scouts
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def chunk_lanes(flat: Flat, lanes: int, devices: int = 1) -> int:
+    """A chunk that divides `lanes` about evenly, and keeps memory bounded."""
+    m, rows = flat.y.size, flat.rows
+    numbers = m * (m + rows) if is_dense(m, rows) else 16 * (m + rows)
+    most = max(1, min(_CHUNK_LANES, _CHUNK_NUMBERS // (numbers + 8 * flat.x.size))) * devices
+    return round_up(-(-lanes // -(-lanes // most)), devices)
+
+
+def check_population(flat: Flat, population: int) -> None:
+    if population * (refine.size(flat) + 16) > _MAX_NUMBERS:
+        raise ValueError(
+            f"population_size={population:,} is too large for this problem. "
+            f"Use at most {_MAX_NUMBERS // (refine.size(flat) + 16):,}."
+        )
+
+
+def plan(flat: Flat, population: int | None, islands: int | None, patience: int | None, devices: int) -> Plan:
+    """Fill in the settings that the user left open."""
+    joint = refine.size(flat)
+    large = flat.y.size + flat.rows > 128
+    if population is None:
+        population = max(32 if large else P("POP", 128), 16 * (islands or 1))
+    check_population(flat, population)
+    if islands is None:
+        islands = max(1, min(4, population // 32))
+    scouts = P("SCOUTS", 15) if joint <= 32 else 7 if joint <= 128 else 3 if joint <= 400 else 1
+    scouts = max(1, min(scouts, population // 4 - 1))
+    size = (population - 1 - scouts) // islands
+    chunk = chunk_lanes(flat, population, devices)
+    if patience is None:
+        patience = min(P("PAT", 8) + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
+    return Plan(islands, size, scouts, chunk, round_up(population, chunk), patience)

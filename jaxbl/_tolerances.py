@@ -1,0 +1,67 @@
+"""Every tolerance, named once. Relative ones refer to a function's own local variation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+
+class Tolerances(NamedTuple):
+    """The tolerances of one dtype."""
+
+    eps: float
+    # The certificate. A value must pass the absolute and the relative test, so that neither
+    # small nor large units can hide an error.
+    absolute: float  # on a row, and on the follower's gap over max(1, |f|)
+    relative: float  # on the same, over the change across one unit of the variables
+    probe: float  # the step, in units, over which that change is measured
+    strict: float  # the search accepts this share of the above, so it cannot live off the slack
+    stationary: float  # the KKT residual that multipliers may leave when the leader uses them
+    # The local solver.
+    barrier: float  # the last barrier weight; its root is the error at a degenerate bound
+    softness: float  # the least give in a row: less, and rounding swamps the curvature beside it
+    decrement: float  # a Newton step that promises less than this is the last
+    kink: float  # the least rounding of a kink: a few floats wide
+    pressure: float  # multipliers this many times the objective's slope mean infeasibility
+    # The search.
+    progress: float  # a smaller gain, over the leader's variation, is no gain
+    collapse: float  # an island narrower than this, in units, has converged
+    horizon: float  # a point this many units away has run off to infinity
+
+
+_DOUBLE = Tolerances(
+    eps=2.0**-52,
+    absolute=5e-7,
+    relative=1e-7,
+    probe=1e-2,
+    strict=1e-3,
+    stationary=1e-6,
+    barrier=1e-17,
+    softness=1e-10,
+    decrement=1e-17,
+    kink=1e-14,
+    pressure=1e8,
+    progress=1e-8,
+    collapse=1e-9,
+    horizon=1e10,
+)
+_SINGLE = Tolerances(
+    eps=2.0**-23,
+    absolute=5e-5,
+    relative=1e-4,
+    probe=3e-2,
+    strict=0.2,
+    stationary=1e-3,
+    barrier=1e-10,
+    softness=3e-5,
+    decrement=1e-9,
+    kink=1e-6,
+    pressure=1e5,
+    progress=1e-5,
+    collapse=1e-6,
+    horizon=1e6,
+)
+
+
+def tolerances() -> Tolerances:
+    """The tolerances of JAX's current default float type."""
+    return _DOUBLE if jnp.result_type(float) == jnp.float64 else _SINGLE
