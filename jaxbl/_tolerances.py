@@ -22,6 +22,9 @@ class Tolerances(NamedTuple):
     decrement: float  # a Newton step that promises less than this is the last
     kink: float  # the least rounding of a kink: a few floats wide
     pressure: float  # multipliers this many times the objective's slope mean infeasibility
+    # Derivatives of solutions.
+    sticky: float  # a point this close to a kink, relatively, moves along with it
+    ridge: float  # keeps the KKT matrix invertible at ties and dependent rows
     # The search.
     progress: float  # a smaller gain, over the leader's variation, is no gain
     collapse: float  # an island narrower than this, in units, has converged
@@ -40,6 +43,8 @@ _DOUBLE = Tolerances(
     decrement=1e-17,
     kink=1e-14,
     pressure=1e8,
+    sticky=1e-9,
+    ridge=1e-11,
     progress=1e-8,
     collapse=1e-9,
     horizon=1e10,
@@ -56,6 +61,8 @@ _SINGLE = Tolerances(
     decrement=1e-9,
     kink=1e-6,
     pressure=1e5,
+    sticky=1e-4,
+    ridge=1e-6,
     progress=1e-5,
     collapse=1e-6,
     horizon=1e6,

@@ -75,13 +75,13 @@ def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> 
     scale = jnp.where((slope > 0) | first & (scale > 0), scale, old.scale)
     floor = jnp.where(first, scale, jnp.minimum(old.floor, scale))
     pressure = jnp.maximum(scale, largest((abs(it.duals) * norms)[: rows.count]))
-    weight = old.level * floor * (pressure / scale)
+    weight = old.level * floor
 
     paired, fresh = (norms > 0) & ~rows.equality, it.duals == 0
     inset = jnp.maximum(abs(values), _INSET * jnp.sqrt(old.level)[None] * norms)
     slack = jnp.maximum(-values, jnp.where(fresh & rows.general, inset, it.slack))
     slack = jnp.where(paired, jnp.maximum(slack, tolerances().eps ** 2 * norms), 1)
-    centred = jnp.maximum(it.duals, jnp.where(fresh, 1, P("KAP", 1e-2)) * weight[None] / slack)
+    centred = jnp.maximum(it.duals, jnp.where(fresh, 1, P("KAP", 1e-4)) * weight[None] / slack)
     duals = jnp.where(paired, centred, jnp.where(norms > 0, it.duals, 0))
     rest = jnp.where(fresh, slack + norms, it.rest)
     return Barrier(values, norms, slack, duals, rest, old.level, weight, scale, pressure), floor
@@ -101,8 +101,7 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
         return jnp.clip(points, program.low[:, None, None], program.high[:, None, None])
 
     keep = jnp.clip(old.level, tol.eps**0.5, 0.01)[None]  # the share of a slack or dual that stays
-    # A violated row's slack is a fiction, and must not hold the step back.
-    blocking = jnp.where(rows.general & (at.values > 0), 0, -to.slack / (at.slack * (1 - keep)))
+    blocking = -to.slack / (at.slack * (1 - keep))
     longest = 1 / jnp.maximum(jnp.maximum(largest(blocking), largest(abs(to.step) / reach) / _GROWTH), 1e-3)
     extent = 1 + largest(jnp.where(rows.free, abs(it.z) / rows.unit, 0))
     noise = 8 * tol.eps * (total(abs(derivatives.values[: program.objectives])) + at.pressure * extent)
@@ -118,14 +117,15 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
 
     # The level follows complementarity down, but waits for the part of the step still owed.
     pairs = jnp.maximum(total(paired.astype(float)), 1)
-    gap = total(jnp.where(paired, slack * duals, 0)) / pairs * old.level / at.weight
+    gap = total(jnp.where(paired, slack * duals, 0)) / pairs / floor * at.scale / at.pressure
     owed = (jnp.maximum(1 - move.length, 0) ** 2 * move.promise + move.miss) / at.pressure
-    wish = P("PACE", 0.2) * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
-    level = jnp.clip(jnp.maximum(wish, P("UNR", 0.1) * owed), tol.barrier, old.level)
+    wish = P("PACE", 0.1) * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
+    level = jnp.clip(jnp.maximum(wish, (P("UNRG", 0.1) if program.gradual else P("UNR", 0.1)) * owed), tol.barrier, old.level)
 
     crushed = at.pressure > tol.pressure * at.scale
     strikes = old.strikes + ((move.length == 0) | crushed).astype(float)
     rested = move.promise <= (tol.decrement + (4 * tol.eps * extent) ** 2) * at.pressure
+    rested |= largest(abs(to.step)) <= tol.eps**0.7
     converged = rested & (jnp.maximum(gap, old.level * program.gradual) <= 30 * tol.barrier)
     broken = ~jnp.isfinite(move.promise) | crushed & (strikes >= _STRIKES)
     outcome = jnp.where(broken, FAILED, jnp.where(converged | (strikes >= _STRIKES), SETTLED, RUNNING))
@@ -180,4 +180,4 @@ def minimize(
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
     if P('ITS',0): jax.debug.print("N={} its={} out={}",len(start),it.count,jnp.stack([(end.outcome==k).sum() for k in range(4)]),ordered=True)
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)
-    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, end.level, end.outcome, end.curved > 0)
+    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, jnp.zeros_like(level)+it.count if P('COUNT',0) else end.level, end.outcome, end.curved > 0)

@@ -20,7 +20,7 @@ from jaxbl._tune import P
 # The full step comes first and wins ties. The long ones cross flat minima such as y⁴ and walls
 # such as exp(y²), on which Newton steps crawl.
 _LENGTHS = (1.0, 20.0, 3.0, 0.4, 0.12, 0.03, 4e-3, 2e-4)
-_PENALTY = P("SOFT", 10.0)  # the weight of a row's error, over the present forces
+_PENALTY = 10.0  # the weight of a row's error, over the present forces
 
 
 class Move(NamedTuple):
@@ -59,9 +59,9 @@ def search(
     noise: Array,
 ) -> Move:
     """The best length up to `longest`. `advance` maps (lengths, lanes) to the points there."""
-    force = _PENALTY * at.pressure[None] / jnp.where(at.norms > 0, at.norms, 1)
+    force = P("SOFT", 10.0) * at.pressure[None] / jnp.where(at.norms > 0, at.norms, 1)
     soft = jnp.minimum(newton.stiffness, jnp.where(rows.general, force / at.norms, jnp.inf))
-    promise = abs(newton.bent) + total(soft * newton.moved * newton.moved)
+    promise = jnp.maximum(abs(newton.bent) + total(soft * newton.moved * newton.moved), newton.gain)
     full = jnp.minimum(1, longest)
     if program.quadratic:
         return Move(jnp.where(jnp.isfinite(promise), full, 0), promise, jnp.zeros_like(full))

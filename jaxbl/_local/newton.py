@@ -74,6 +74,7 @@ class Direction(NamedTuple):
     stiffness: Array
     shift: Array  # the relative shift that made the matrix positive definite
     bent: Array  # the curvature along the step, shift included
+    gain: Array  # the fall in the objective that the step is after
 
 
 def direction(
@@ -83,6 +84,7 @@ def direction(
     live = at.norms > 0
     paired, weight = live & ~rows.equality, at.weight[None]
     softness = jnp.maximum(P("DEL", 1e-2) * at.level, tolerances().softness)
+    softness *= jnp.maximum(1, largest(reach) / 10)  # far out, all lengths grow
     give = jnp.where(rows.general, softness[None] * at.norms / at.pressure[None] * at.norms, 0)
     duals = jnp.where(paired, at.duals, 1)
     stiffness = jnp.where(live, 1 / (jnp.where(paired, at.slack / duals, 0) + give), 0)
@@ -110,4 +112,5 @@ def direction(
     dual_step = pulled + stiffness * moved
     slack_step = jnp.where(paired, (weight - at.slack * (at.duals + dual_step)) / duals, 0)
     bent = total(step * (derivatives.bend(step) + shift[None] * metric * step))
-    return Direction(step, moved, slack_step, dual_step, stiffness, shift, bent)
+    gain = jnp.minimum(total(step * rhs), -total(step * derivatives.gradient))
+    return Direction(step, moved, slack_step, dual_step, stiffness, shift, bent, gain)

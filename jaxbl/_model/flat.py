@@ -125,6 +125,11 @@ class Flat:
         rows = [order.repeat([getattr(p, kind) for p in self.players]) for kind in Multipliers._fields]
         return np.concatenate([order, *rows])[:, None] == self.player_of
 
+    def signed(self, values: Array) -> Any:
+        """The players' minimised objectives, in the user's signs and structure."""
+        signed = tuple(player.sign * values[i] for i, player in enumerate(self.players))
+        return signed if self.several else signed[0]
+
     def follower(
         self,
         x: Array,

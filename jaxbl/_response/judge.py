@@ -43,8 +43,11 @@ def _squash(distance: Array) -> Array:
     return root / (1 + root)
 
 
-def judge(task: Task, x: Array, result: interior.Result, others: Array | None = None) -> Members:
-    """The members (x, result.z, result.duals). In a game, rivals may be held at `others`."""
+def judge(task: Task, x: Array, result: interior.Result, strict: float, others: Array | None = None) -> Members:
+    """The members (x, result.z, result.duals), held to `strict` times the certificate's tolerances.
+
+    In a game, rivals may be held at `others`.
+    """
     flat, tol, y = task.flat, tolerances(), result.z
     players, leader = len(flat.players), flat.leader
     cuts = [flat.x.size, flat.x.size + flat.y.size]
@@ -69,7 +72,10 @@ def judge(task: Task, x: Array, result: interior.Result, others: Array | None = 
     allowed = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
     allowed = jnp.minimum(allowed, tol.relative * slope)
     violation = jnp.where(objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0)))
-    over = violation > jnp.maximum(tol.strict * allowed, noise)
+    # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
+    # So the search grants the follower's rows little more than rounding error.
+    share = np.where(kind > 3, strict**3, strict).astype(values.dtype)
+    over = violation > jnp.maximum(share * allowed, noise)
     distance = jnp.where(over, violation / (slope + 1e-3 * violation), 0)
     excess, follower_excess = _squash(total(distance[:start])), _squash(total(distance[start:]))
 
@@ -92,7 +98,7 @@ def judge(task: Task, x: Array, result: interior.Result, others: Array | None = 
         multiplier_units=result.dual_units,
         follower_value=values[theirs],
         cost=cost,
-        tie=jnp.maximum(tol.strict * allowed, 2 * noise)[theirs],
+        tie=jnp.maximum(strict * allowed, 2 * noise)[theirs],
         allowance=jnp.maximum(allowed, 2 * noise)[theirs],
         floor=jnp.where(((follower_excess == 0) & ~follower_broken)[None], cost, jnp.inf),
         leader_value=jnp.where(leader_broken, jnp.inf, values[0]),

@@ -25,19 +25,28 @@ def size(flat: Flat) -> int:
     return flat.x.size + flat.y.size + flat.rows
 
 
+def has_rivals(flat: Flat) -> bool:
+    return not flat.quadratic and not flat.is_game
+
+
 def split(flat: Flat, point: Array) -> list[Array]:
     """x, y and the multipliers."""
     return jnp.split(point, [flat.x.size, flat.x.size + flat.y.size])
 
 
 def program(task: Task) -> Program:
-    """The single-level problem. Its data is the scale of the follower's objective."""
+    """The single-level problem.
+
+    Its data is (the scale of the follower's objective, a rival y, whether y must beat that rival).
+    The rival cuts off stationary points that a non-convex follower is known to pass over.
+    """
     flat, leader = task.flat, task.flat.leader
     low, high, unit = flat.y.low, flat.y.high, task.units.y
 
-    def evaluate(point: Array, _: Array, scale: Array, level: Array) -> Array:
+    def evaluate(point: Array, _: Array, data: tuple, level: Array) -> Array:
+        scale, rival, challenged = data
         x, y, multipliers = split(flat, point)
-        width, relaxation = follower.rounding(level), P("RELAX", 1.0) * level * scale
+        width, relaxation = follower.rounding(level), P("RELAX", 10.0) * level * scale
         ours = task.leader(x, y, multipliers, width)
         theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, width)
         g, h = jnp.split(theirs[len(flat.players) :], [flat.inequalities])
@@ -45,6 +54,9 @@ def program(task: Task) -> Program:
         below = jnp.where(np.isfinite(low), y - np.where(np.isfinite(low), low, 0), unit)
         above = jnp.where(np.isfinite(high), np.where(np.isfinite(high), high, 0) - y, unit)
         products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
+        if has_rivals(flat):
+            lead = theirs[:1] - task.follower(x, rival, None, width)[:1]
+            products.append(jnp.where(challenged, lead, -scale))
         front, back = jnp.split(ours, [1 + leader.inequalities])
         return jnp.concatenate([front, g, jnp.concatenate(products) - relaxation, back, h])
 
@@ -53,7 +65,7 @@ def program(task: Task) -> Program:
     return Program(
         evaluate,
         objectives=1,
-        inequalities=leader.inequalities + 2 * flat.inequalities + 2 * flat.y.size,
+        inequalities=leader.inequalities + 2 * flat.inequalities + 2 * flat.y.size + has_rivals(flat),
         equalities=leader.equalities + flat.rows - flat.inequalities,
         low=np.concatenate([flat.x.low, low, signs]),
         high=np.concatenate([flat.x.high, high, zeros + np.inf]),
@@ -63,7 +75,7 @@ def program(task: Task) -> Program:
     )
 
 
-def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, Array]:
+def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, tuple]:
     """The single-level problem's start, units and data, from members that may be far from sound."""
     lanes = seeds.x.shape[1]
 
@@ -77,26 +89,30 @@ def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, Array
     x_unit = jnp.where(task.flat.x.integer | (not move_x), 0, task.units.x)
     unit = jnp.concatenate([x_unit, task.units.y])
     unit = jnp.concatenate([jnp.broadcast_to(unit[:, None], (len(unit), lanes)), multiplier_units])
-    return jnp.concatenate([seeds.x, seeds.y, multipliers]), unit, positive(seeds.follower_scale)
+    return jnp.concatenate([seeds.x, seeds.y, multipliers]), unit, (positive(seeds.follower_scale), seeds.y, jnp.zeros(lanes, bool))
 
 
-def refine(task: Task, seeds: Members, level: Array, move_x: bool = True) -> tuple[Array, Array]:
-    """Refined points [x; y; multipliers], and whether each is tight enough to propose its y.
+def solve(task: Task, seeds: Members, level: Array, move_x: bool = True, rivals: tuple[Array, Array] | None = None) -> interior.Result:
+    """Solve the single-level problem from each seed.
 
     A lane with a low `level` stays near its seed. One with a high level first sees the follower's
     optimality relaxed, and may travel far.
     """
-    tol, lanes = tolerances(), len(level)
-    start, unit, scale = frame(task, seeds, move_x)
-    result = interior.minimize(
+    start, unit, data = frame(task, seeds, move_x)
+    return interior.minimize(
         program(task),
         start,
         unit,
-        scale,
+        data if rivals is None else (data[0], *rivals),
         level=level,
-        active=jnp.ones(lanes, bool),
-        iterations=P("PITS", 60) + min(size(task.flat), 100),
-        horizon=tol.horizon,
+        active=jnp.ones(len(level), bool),
+        iterations=P("PITS", 40) + min(size(task.flat), 100),
+        horizon=tolerances().horizon,
+        stragglers=len(level) // 8,
     )
-    tight = (result.level <= tol.strict * tol.relative * 1e-2) | (result.outcome == interior.DIVERGED)
-    return result.z, tight
+
+
+def is_tight(result: interior.Result) -> Array:
+    """Whether each lane got far enough for its y to be proposed as a response."""
+    tol = tolerances()
+    return (result.level <= tol.strict * tol.relative * 1e-2) | (result.outcome == interior.DIVERGED)

@@ -4,6 +4,7 @@ One loop serves two purposes, so that the program holds one copy of the local so
 population every lane has its own x. In an audit all lanes share one x, and pool what they find.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,6 @@ from jax.sharding import PartitionSpec
 from jaxbl import _random
 from jaxbl._local import interior
 from jaxbl._local.program import lanewise, largest, total
-from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task, spread
 from jaxbl._response import follower, members
 from jaxbl._response.judge import judge
@@ -24,6 +24,7 @@ from jaxbl._response.members import Members, first_of, precedes
 from jaxbl._tolerances import tolerances
 from jaxbl._tune import P
 
+LARGE = 128  # variables and rows of a follower whose solves are too dear to spend freely
 POOL = 8  # the candidate starts that a lane compares before each solve
 AUDIT_STARTS = 64  # the fewest local solves behind a certificate, for a follower of modest size
 
@@ -40,7 +41,7 @@ class Request(NamedTuple):
     seed: Array
     audit: Any  # whether all lanes share one x
     cold: Any  # whether there is no pool yet, so that gradient descent goes first
-    rounds: Any  # the rounds to run; an audit goes on until this many in a row find nothing
+    rugged: Any  # whether the follower is known to be non-convex
 
 
 class Found(NamedTuple):
@@ -106,14 +107,14 @@ def _starts(task: Task, request: Request, best: Members, warm: Array, seed: Arra
     return start, jnp.maximum(level, 1e-2 if flat.kinked else 0)
 
 
-def _against(candidates: Members, floor: Array) -> Members:
+def against(candidates: Members, floor: Array) -> Members:
     """The members, marked as refuted where the floor lies below their cost."""
     refuted = (candidates.cost - floor > candidates.tie).any(0)
     standing = jnp.maximum(candidates.standing, jnp.where(refuted, members.REFUTED, 0))
     return candidates.replace(floor=floor, standing=standing)
 
 
-def _keys(candidates: Members) -> tuple[Array, ...]:
+def preference(candidates: Members) -> tuple[Array, ...]:
     """The order among answers to one x: the follower decides, and the leader breaks ties.
 
     Answers that all run off to infinity stay ahead of the local minima that they refute.
@@ -122,11 +123,19 @@ def _keys(candidates: Members) -> tuple[Array, ...]:
     return standing, candidates.excess, candidates.leader_value
 
 
-def search(task: Task, request: Request) -> Found:
-    """Find the follower's best response in each lane."""
+def search(task: Task, request: Request, strict: float) -> Found:
+    """Find the follower's best response in each lane, to `strict` times the certificate's tolerances."""
     flat, tol, lanes = task.flat, tolerances(), request.x.shape[1]
     lane, audit = np.arange(lanes), jnp.asarray(request.audit)
-    most = request.rounds + jnp.where(audit, 8 + 2 * min(flat.y.size, 20), 0)
+
+    def wanted(found: Found) -> Array:
+        """The rounds to run. An audit goes on until this many in a row find nothing better."""
+        size, large = flat.y.size, flat.y.size + flat.rows > LARGE
+        deep = (2 + (size // 4 if size <= 20 else 0)) * -(-(8 if large else AUDIT_STARTS) // lanes)
+        plain = 1 if flat.quadratic else -(-(8 if large else AUDIT_STARTS) // lanes)
+        sampling = P("ROUNDS", 2) if flat.is_game or not flat.quadratic else 1
+        sampling = jnp.where(request.rugged, P("ROUNDS", 2), jnp.where(request.cold, sampling, 1))
+        return jnp.where(audit, jnp.where(found.rugged, deep, plain), sampling)
 
     def answer(x: Array, start: Array, level: Array, rivals: Array, multipliers: Array, flags: Array) -> tuple[Members, Array]:
         solving, frozen, descending, hurried = flags
@@ -135,10 +144,10 @@ def search(task: Task, request: Request) -> Found:
         result = follower.solve(task, (x, rivals, frozen), start, level, solving, stragglers)
         given = result._replace(z=start, duals=multipliers, outcome=jnp.full_like(level, interior.SETTLED))
         result = jax.tree.map(lambda a, b: jnp.where(solving[0], a, b), result, given)
-        judged = judge(task, x, result, jnp.where(frozen[None], rivals, result.z) if flat.is_game else None)
+        judged = judge(task, x, result, strict, jnp.where(frozen[None], rivals, result.z) if flat.is_game else None)
         if flat.uses_multipliers:
             error = largest(abs(lanewise(lambda *a: follower.imbalance(task, *a))(x, result.z, result.duals)))
-            wrong = ~(error <= tol.strict * tol.stationary * judged.follower_slope) & ~solving
+            wrong = ~(error <= strict * tol.stationary * judged.follower_slope) & ~solving
             judged = judged.replace(standing=jnp.maximum(judged.standing, wrong * members.REFUTED))
         return judged, result.curved
 
@@ -166,17 +175,17 @@ def search(task: Task, request: Request) -> Found:
         comparable = solving & (frozen | (not flat.is_game))
         lowest = jnp.where(audit, new.floor.min(1, keepdims=True), new.floor)
         floor = jnp.where(comparable, jnp.minimum(best.floor, lowest), best.floor)
-        old, new = _against(best, floor), _against(new, jnp.where(comparable, floor, new.floor))
+        old, new = against(best, floor), against(new, jnp.where(comparable, floor, new.floor))
         # The solver's measure of scale serves the proposal too.
         old = old.replace(
             multiplier_units=jnp.where(index == 1, new.multiplier_units, old.multiplier_units),
             follower_scale=jnp.where(index == 1, new.follower_scale, old.follower_scale),
         )
-        wins = precedes(_keys(new), _keys(old))
+        wins = precedes(preference(new), preference(old))
         if flat.is_game:
             wins &= ~frozen & ((index == 1) | (old.standing > members.RESPONSE))
         chosen = new.where(wins | ~solving, old)
-        chosen = chosen.take(jnp.where(audit, first_of(*_keys(chosen)), lane))
+        chosen = chosen.take(jnp.where(audit, first_of(*preference(chosen)), lane))
 
         settled = (best.standing == members.RESPONSE) & solving
         differs = settled & ((old.standing == members.REFUTED) | (new.standing == members.REFUTED))
@@ -185,23 +194,42 @@ def search(task: Task, request: Request) -> Found:
             apart |= (abs(new.multipliers - old.multipliers) > 1e-3 * new.multiplier_units).any(0)
         tied = solving & ~frozen & apart & (jnp.maximum(old.standing, new.standing) == members.RESPONSE)
         proposal = new.where(~solving, found.proposal)
-        proposal = _against(proposal, floor) if not flat.is_game else _against(proposal, jnp.where(audit & solving, floor, proposal.floor))
-        gained = (old.standing[0] > members.RESPONSE) & (chosen.standing[0] < jnp.minimum(old.standing[0], members.INFEASIBLE))
-        quiet = jnp.where(~solving | audit & gained & (index > 1), 0, quiet + 1)
+        proposal = against(proposal, floor) if not flat.is_game else against(proposal, jnp.where(audit & solving, floor, proposal.floor))
+        gained = (floor < best.floor - chosen.tie)[:, 0].any() & (index > 1)
+        doubtful = (index == 1) & (chosen.standing[0] == members.UNSETTLED)
+        quiet = jnp.where(~solving | audit & (gained | doubtful), 0, quiet + 1)
         rugged = found.rugged | (curved | differs & (index > 1)).any()
         return Found(chosen, proposal, rugged, found.tied | tied.any(), index + 1), quiet, new.y
 
     def unfinished(carry: tuple[Found, Array, Array]) -> Array:
         found, quiet, _ = carry
         unchecked = flat.is_game & (found.rounds % 2 == 0) & (found.rounds > 2)
-        return (quiet < request.rounds) & (found.rounds <= most) | unchecked
+        most = wanted(found) + 8 + 2 * min(flat.y.size, 20)
+        return (quiet < wanted(found)) & (found.rounds <= most) | unchecked & ~(audit & request.proposed[0])
 
     blank, no = Members.blank(flat, lanes), jnp.bool_(False)
-    first = (Found(blank, blank, no, no, jnp.int32(0)), jnp.int32(0), request.y)
-    return jax.lax.while_loop(unfinished, one_round, first)[0]
+    first = (Found(blank, blank, jnp.asarray(request.rugged), no, jnp.int32(0)), jnp.int32(0), request.y)
+    found, quiet, _ = jax.lax.while_loop(unfinished, one_round, first)
+    # In an audit, what settles a response is that further rounds could not improve on it.
+    verdict = jnp.where(quiet >= wanted(found), members.RESPONSE, members.UNSETTLED)
+    standing = jnp.where(audit & (found.best.standing <= members.UNSETTLED), verdict, found.best.standing)
+    return found._replace(best=found.best.replace(standing=standing))
 
 
-def audit_rounds(flat: Flat, lanes: int, rugged: Any) -> Array:
-    """How many fruitless rounds of this many lanes end an audit."""
-    wanted = AUDIT_STARTS if flat.y.size + flat.rows <= 128 else 8
-    return jnp.where(rugged, 2 + flat.y.size // 4 * (flat.y.size <= 20), 1) * -(-wanted // lanes)
+def search_one(
+    task: Task, x: Array, strict: float, proposal: tuple[Array, Array] | None = None, lanes: int | None = None, rugged: Any = False
+) -> Found:
+    """Audit one x, with or without a proposed (y, multipliers)."""
+    flat = task.flat
+    lanes = lanes or (8 if flat.y.size + flat.rows > LARGE else 2 * AUDIT_STARTS)
+    y, multipliers = proposal or (jnp.asarray(flat.y.origin), jnp.zeros(flat.rows))
+    columns = [jnp.broadcast_to(a[:, None], (len(a), lanes)) for a in (x, y, multipliers, jnp.zeros(flat.rows))]
+    proposed = jnp.full(lanes, proposal is not None)
+    request = Request(*columns, proposed, first_pool(task, y), jnp.uint32(0), True, False, rugged)
+    return search(dataclasses.replace(task, mesh=None), request, strict)
+
+
+def first_pool(task: Task, y: Array) -> Array:
+    """Warm starts before any response is known: `y`, and the point of the box nearest to 0."""
+    zero = task.flat.y.clip(jnp.zeros_like(y))
+    return jnp.where(np.arange(POOL)[None] == 1, zero[:, None], y[:, None])

@@ -15,9 +15,9 @@ from jaxbl import _random
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
 from jaxbl._response.members import Members, first_of, precedes
-from jaxbl._response.search import Request, audit_rounds, search
+from jaxbl._response.search import Request, search
 from jaxbl._search.plan import Plan
-from jaxbl._tune import P
+from jaxbl._tolerances import tolerances
 
 _AUDITS = 3  # in one generation
 
@@ -63,11 +63,9 @@ def evaluate(
         asked = jnp.where(audit, suspect.table[: len(points)], asked)
         offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
         offered = jnp.where(audit, suspect.standing < members.INFEASIBLE, offered)
-        rounds = jnp.where(known.rugged, P("ROUNDS", 2) + flat.is_game, 1 + (cold & (not flat.quadratic)))
-        rounds = jnp.where(audit, audit_rounds(flat, plan.chunk, known.rugged), rounds)
         units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
-        request = Request(*refine.split(flat, asked), units, offered, known.pool, _random.fold(seed, index), audit, cold & ~audit, rounds)
-        found = search(task, request)
+        request = Request(*refine.split(flat, asked), units, offered, known.pool, _random.fold(seed, index), audit, cold & ~audit, known.rugged)
+        found = search(task, request, tolerances().strict)
 
         # An audit changes one column. Writing whole chunks serves both cases without a branch.
         offset = jnp.where(audit, candidate // plan.chunk * plan.chunk, offset)

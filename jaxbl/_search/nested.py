@@ -10,15 +10,16 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._local.program import largest
-from jaxbl._model.task import Task, spread
-from jaxbl._response import members, refine
+from jaxbl._model.task import Task
+from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
-from jaxbl._response.search import POOL
-from jaxbl._search import gaussian
+from jaxbl._response.search import POOL, first_pool
+from jaxbl._search import gaussian, scouting
 from jaxbl._search.driver import Guess, Method, Report
 from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import Plan, plan
+from jaxbl._search.scouting import Scouts
 from jaxbl._search.status import Status
 from jaxbl._tolerances import tolerances
 from jaxbl._tune import P
@@ -31,7 +32,7 @@ class NestedState(NamedTuple):
     islands: Islands
     records: Array  # (3, islands): each one's best penalty and value, and generations since
     knowledge: Knowledge
-    seeds: Members  # where the next refinement starts
+    scouts: Scouts
     stall: Array  # generations without progress
     shown: Array
 
@@ -70,18 +71,16 @@ class NestedEDA(Method):
         islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
         islands = islands._replace(fresh=(np.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
-        zero = flat.y.clip(jnp.zeros(flat.y.size))
-        pool = jnp.where(np.arange(POOL)[None] == 1, zero[:, None], best.y)
-        knowledge = Knowledge(best, pool, jnp.bool_(False), jnp.bool_(False))
+        knowledge = Knowledge(best, first_pool(task, guess.y), jnp.bool_(False), jnp.bool_(False))
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
         shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
-        return NestedState(islands, records, knowledge, Members.blank(flat, plan.scouts), jnp.int32(0), shown), 0
+        return NestedState(islands, records, knowledge, scouting.first(flat, plan), jnp.int32(0), shown), 0
 
     def _step(self, task: Task, state: NestedState, seed: Array, generation: Array) -> tuple[NestedState, Report]:
         plan, before = self._plan(task), state.knowledge.best
-        refining = generation % _REFINE_EVERY == 1
+        refining = (generation % _REFINE_EVERY == 1) | (generation == 3)
         drawn = _draw(task, plan, state, seed)
-        points, proposed = _propose(task, plan, state, drawn, refining, seed)
+        points, proposed = scouting.propose(task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2))
         cold = generation == 0
         result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, cold | refining)
         best = result.knowledge.best
@@ -93,10 +92,18 @@ class NestedEDA(Method):
             abs(best.leader_value - before.leader_value) > before.margin,
         )[0]
         stall = jnp.where(gained, 0, state.stall + 1)
-        state = _learn(task, plan, state, drawn, result, gained)._replace(stall=stall)
-        hard = result.knowledge.rugged | (best.penalty[0] > 0)
-        patience = plan.patience * jnp.where(hard & (self.patience is None), 2, 1)
-        status = jnp.where(stall >= patience, Status.CONVERGED, Status.RUNNING)
+        islands, records, order = _learn(task, plan, state, drawn, result, gained)
+        scouts = scouting.review(task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained)
+        knowledge = result.knowledge._replace(pool=_warm_starts(plan, result, order))
+        shown = result.population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
+        state = NestedState(islands, records, knowledge, scouts, stall, shown)
+
+        done = stall >= plan.patience
+        if self.patience is None:
+            confirmed = scouts.hits >= max(6, 1.6 * plan.scouts)
+            unanimous = confirmed & ~scouts.dissent & ~knowledge.rugged & (stall >= 2)
+            done = unanimous | (stall >= plan.patience * jnp.where(confirmed & ~knowledge.rugged, 1, 2))
+        status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
         status = jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status)
         return state, Report(best.leader_value[0], best.violation[0], plan.lanes, result.solves, status)
 
@@ -116,52 +123,8 @@ def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
     return jnp.where(roaming[None], explored, jnp.pad(sampled, ((0, 0), spare)))
 
 
-def _propose(task: Task, plan: Plan, state: NestedState, drawn: Array, refining: Array, seed: Array) -> tuple[Array, Array]:
-    """Every lane's [x; y; multipliers], and the lanes whose y is a proposal."""
-    flat, best, size = task.flat, state.knowledge.best, refine.size(task.flat)
-    first = np.arange(plan.lanes) == 0
-    rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
-    points = jnp.concatenate([jnp.where(first[None], best.x, flat.x.snap(drawn)), rest])
-    proposed = first & (best.standing[0] == members.RESPONSE)
-
-    # Half of the seeds that explored start from a random y and a loose follower.
-    draws = _random.uniform(_random.fold(seed, 2), (flat.y.size + 1, plan.scouts))
-    lane = np.arange(plan.scouts)
-    leading = lane <= _leading_seeds(plan)
-    wild = ~leading & (lane % 2 == 0)
-    seeds = state.seeds.replace(y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), state.seeds.y))
-    level = 10 ** jnp.where(leading, -2 - 3 * draws[0], P("LV0", -0.5) - P("LV1", 3.0) * draws[0])
-
-    batches = refining.astype(jnp.int32)
-    if flat.x.integer.any():
-        # Refinement cannot move integers. Where it decides the ranking, every sample needs it.
-        needed = (state.knowledge.tied | (flat.leader.equalities > 0)) & (best.standing[0] < members.INFEASIBLE)
-        batches = jnp.where(needed, -(-(plan.lanes - 1) // plan.scouts), batches)
-
-    def batch(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        points, proposed = carry
-        offset, starts, levels = 1, seeds, level
-        if flat.x.integer.any():
-            offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
-            samples = jax.lax.dynamic_slice_in_dim(points[: flat.x.size], offset, plan.scouts, 1)
-            starts = seeds.where(index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples))
-            levels = jnp.where(index == 0, level, 1e-2)
-        refined, tight = refine.refine(task, starts, levels)
-        return (
-            jax.lax.dynamic_update_slice_in_dim(points, refined, offset, 1),
-            jax.lax.dynamic_update_slice_in_dim(proposed, tight, offset, 0),
-        )
-
-    return jax.lax.fori_loop(jnp.int32(0), batches, batch, (points, proposed))
-
-
-def _leading_seeds(plan: Plan) -> int:
-    """How many seeds are islands' best samples. Before them comes the best point."""
-    return min(plan.islands, plan.scouts - 1)
-
-
-def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array) -> NestedState:
-    """Rank each island's samples, update or restart it, and pick the next seeds and warm starts."""
+def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array) -> tuple[Islands, Array, Array]:
+    """Update or restart each island. Also returns their records, and their lanes in rank order."""
     population, best = result.population, result.knowledge.best
     shape, count = (plan.islands, plan.island_size), plan.islands * plan.island_size
     span = slice(plan.first_sample, plan.first_sample + count)
@@ -180,16 +143,14 @@ def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Eva
     moved = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), 0.05)
     islands = gaussian.choose(home | spent, moved._replace(fresh=~home), islands)
     records = jnp.where((home | spent)[None], np.array([[np.inf], [np.inf], [0]], drawn.dtype), records)
+    return islands, records, order
 
-    leading = _leading_seeds(plan)
-    picks = jnp.concatenate([lanes[:1], order[:leading, 0], lanes[2 + leading : 1 + plan.scouts]])
-    seeds = best.where(lanes[: plan.scouts] == 0, population.take(picks))
-    # Warm starts: the last refutations, the best point, and samples spread over the islands.
-    fresh = population.take(order[np.arange(POOL - 3) % plan.islands, np.arange(POOL - 3) // plan.islands % plan.island_size]).y
-    pool = jnp.concatenate([result.knowledge.pool[:, :2], best.y, fresh], 1)
-    knowledge = result.knowledge._replace(pool=pool)
-    shown = population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
-    return NestedState(islands, records, knowledge, seeds, state.stall, shown)
+
+def _warm_starts(plan: Plan, result: Evaluation, order: Array) -> Array:
+    """The last two refutations, the best point, and the best samples of each island in turn."""
+    rank, island = np.divmod(np.arange(POOL - 3), plan.islands)
+    samples = result.population.take(order[island, rank % plan.island_size]).y
+    return jnp.concatenate([result.knowledge.pool[:, :2], result.knowledge.best.y, samples], 1)
 
 
 def _ran_away(task: Task, best: Members) -> Any:

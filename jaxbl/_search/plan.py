@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxbl._local.interior import is_dense
 from jaxbl._model.flat import Flat
 from jaxbl._response import refine
+from jaxbl._response.search import LARGE
 from jaxbl._tune import P
 
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
@@ -50,7 +51,7 @@ def check_population(flat: Flat, population: int) -> None:
 def plan(flat: Flat, population: int | None, islands: int | None, patience: int | None, devices: int) -> Plan:
     """Fill in the settings that the user left open."""
     joint = refine.size(flat)
-    large = flat.y.size + flat.rows > 128
+    large = flat.y.size + flat.rows > LARGE
     if population is None:
         population = max(32 if large else P("POP", 128), 16 * (islands or 1))
     check_population(flat, population)

@@ -1,0 +1,1 @@
+"""Short, runnable uses of jaxbl."""

@@ -1,0 +1,96 @@
+"""Save a search between generations, and resume it only into the same search."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._front import archive
+from jaxbl._front.compiled import compiled
+from jaxbl._front.stepping import Setup, State
+from jaxbl._model.task import spread
+from jaxbl._search.driver import Run
+
+
+@compiled
+def _probe(setup: Setup, args: tuple, run: Run) -> Array:
+    """The problem's functions at a few fixed points. Unlike its code, these outlive a JAX upgrade."""
+    task = setup.bind(args, run)
+    flat = task.flat
+    draws = _random.uniform(np.uint32(0), (flat.x.size + flat.y.size, 16))
+    reach = np.tile(np.array([1, 1e-2], draws.dtype), 8)[None]
+    x = spread(flat.x, task.units.x, draws[: flat.x.size], reach)
+    y = spread(flat.y, task.units.y, draws[flat.x.size :], reach)
+
+    def outputs(x: Array, y: Array) -> Array:
+        return jnp.concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
+
+    return jax.vmap(outputs, 1)(x, y)
+
+
+def _digest(arrays: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(arrays):
+        typed_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if typed_key else leaf, np.float64)
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _named(run: Run) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(run)}
+
+
+class Checkpoint:
+    """The checkpoint file of the search that begins at `state`."""
+
+    def __init__(self, path: Any, state: State) -> None:
+        self.path, self.state = archive.path_of("checkpoint", path), state
+        setup, run = state._setup, state._run
+        flat = setup.bind(state._args, run).flat
+        self.probes = np.asarray(_probe(setup, state._args, run))
+        boxes = [(space.low, space.high, space.integer) for space in (flat.x, flat.y)]
+        counts = (flat.leader.inequalities, flat.inequalities, flat.player_of)
+        settings = {name: value if value is None else float(value) for name, value in vars(setup.method).items()}
+        self.identity = {
+            "precision": str(self.probes.dtype),
+            "problem": _digest((boxes, counts)),
+            "args": _digest(state._args),
+            "method": {"name": type(setup.method).__name__, **settings},
+            "key": int(run.seed),
+        }
+
+    def resume(self) -> State:
+        """The saved state, or the first one if there is no file yet."""
+        if not self.path.exists():
+            return self.state
+        header, arrays = archive.read(self.path, "checkpoint")
+        differing = [name for name, value in self.identity.items() if header.get(name) != value]
+        if not differing and not self._same_functions(arrays["probes"]):
+            differing = ["problem"]
+        fresh = _named(self.state._run)
+        if not differing and any(name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()):
+            differing = ["devices"]
+        if differing:
+            raise ValueError(
+                f"{self.path} is a checkpoint of another search: it differs in its {' and '.join(differing)}. "
+                "It was left as it is; repeat the original call, or use another path."
+            )
+        leaves = [jax.device_put(arrays[name], leaf.sharding if leaf.committed else None) for name, leaf in fresh.items()]
+        return dataclasses.replace(self.state, _run=jax.tree.structure(self.state._run).unflatten(leaves))
+
+    def _same_functions(self, probes: np.ndarray) -> bool:
+        if probes.shape != self.probes.shape:
+            return False
+        size = np.median(abs(np.nan_to_num(probes, posinf=0, neginf=0)), axis=0)
+        slack = 1e3 * np.finfo(probes.dtype).eps
+        return bool(np.isclose(probes, self.probes, rtol=slack, atol=slack * size, equal_nan=True).all())
+
+    def write(self, state: State) -> None:
+        if jax.process_index() == 0:
+            archive.write(self.path, "checkpoint", self.identity, {"probes": self.probes, **_named(state._run)})

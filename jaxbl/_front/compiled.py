@@ -1,0 +1,45 @@
+"""`jax.jit`, with the compiler settings that suit programs made of many tiny kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return bool(get_opaque_trace_state() != _UNTRACED)
+
+
+def _options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function whose first argument is static.
+
+    JAX accepts compiler settings only on the outermost `jit`, so inside a trace they are left out.
+    """
+    inner = jax.jit(function, static_argnums=0)
+
+    @functools.cache
+    def outer() -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=0, compiler_options=_options())
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (inner if is_tracing() else outer())(*arguments)
+
+    return call

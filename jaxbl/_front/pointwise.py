@@ -1,0 +1,66 @@
+"""`respond` and `certify`: questions about one x."""
+
+from typing import Any
+
+import jax
+
+from jaxbl._front import derivatives
+from jaxbl._front.compiled import compiled
+from jaxbl._front.inputs import check_problem
+from jaxbl._front.solution import Response
+from jaxbl._model.flat import Multipliers
+from jaxbl._model.layout import join
+from jaxbl._model.problem import Problem
+from jaxbl._model.task import bind, flat_form
+from jaxbl._response import members, optimistic
+from jaxbl._response.certificate import Certificate, audit, certificate_of, fit_multipliers
+
+
+def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
+    """The follower's best response to `x`; among several, the one that the leader prefers.
+
+    It works under `jit` and `vmap`, and has implicit derivatives in `x` and `args`.
+
+    Args:
+        problem: The problem.
+        x: A value in the structure of the leader's variables.
+        args: Passed on to the problem's functions.
+    """
+    check_problem(problem, args)
+    return _respond(problem, flat_form(problem, args)[0].x.layout.arrays("x", x), args)
+
+
+@compiled
+def _respond(problem: Problem, leaves: list[Any], args: tuple) -> Response:
+    task, x = bind(problem, args), join(leaves)
+    flat = task.flat
+    frozen = bind(problem, jax.lax.stop_gradient(args), task.units)
+    response = optimistic.respond(frozen, jax.lax.stop_gradient(x))
+    success = response.standing[0] == members.RESPONSE
+    y, multipliers, values = derivatives.of_response(task, x, response, success)
+    return Response(flat.y.layout.unpack(y), flat.multipliers.unpack(multipliers), success, flat.signed(values))
+
+
+def certify(problem: Problem, x: Any, y: Any, *, args: tuple = (), multipliers: Multipliers | None = None) -> Certificate:
+    """Check any point, whoever found it: is it feasible, and would the follower choose it?
+
+    Args:
+        problem: The problem.
+        x: A value in the structure of the leader's variables.
+        y: A value in the structure of the follower's.
+        args: Passed on to the problem's functions.
+        multipliers: The follower's multipliers. By default, those that fit the point best. Give
+            them if the leader uses multipliers that are not unique.
+    """
+    check_problem(problem, args)
+    flat = flat_form(problem, args)[0]
+    given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
+    return _certify(problem, flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y), given, args)
+
+
+@compiled
+def _certify(problem: Problem, *inputs: Any) -> Certificate:
+    x_leaves, y_leaves, given, args = jax.lax.stop_gradient(inputs)
+    task, x, y = bind(problem, args), join(x_leaves), join(y_leaves)
+    multipliers = fit_multipliers(task, x, y) if given is None else join(given)
+    return certificate_of(task, audit(task, x, y, multipliers))

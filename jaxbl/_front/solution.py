@@ -1,0 +1,129 @@
+"""What `solve` and `respond` return, and how it prints."""
+
+import dataclasses
+from collections import Counter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbl._model.flat import Multipliers
+from jaxbl._response.certificate import Certificate
+from jaxbl._search.status import Status, is_concrete
+
+
+class Stats(NamedTuple):
+    """The work that a search did.
+
+    Attributes:
+        generations: Generations run.
+        evaluations: Points ranked by the leader's objective.
+        follower_solves: Local solves of the follower's problem.
+    """
+
+    generations: Array
+    evaluations: Array
+    follower_solves: Array
+
+
+class History(NamedTuple):
+    """The best point after each generation. Entries past `stats.generations` repeat the last."""
+
+    leader_value: Array
+    violation: Array
+
+
+class Response(NamedTuple):
+    """The follower's answer to one x.
+
+    Attributes:
+        y: The best response, in the structure of the follower's variables.
+        multipliers: Those of its constraints.
+        success: Whether y is feasible for the follower and nothing better was found.
+        follower_value: The follower's objective, in its own sign.
+    """
+
+    y: Any
+    multipliers: Multipliers
+    success: Array
+    follower_value: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The outcome of a search. A pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The leader's choice, in the structure of its variables.
+        y: The follower's response.
+        leader_value: The leader's objective, in its own sign.
+        follower_value: The follower's; with several followers, a tuple.
+        multipliers: Those of the follower's constraints.
+        success: Whether the certificate holds. It does not claim that x is a global optimum.
+        status: Why the search ended or failed, and what to try.
+        certificate: The evidence behind `success`.
+        stats: The work done.
+        history: The best point after each generation.
+    """
+
+    x: Any
+    y: Any
+    leader_value: Array
+    follower_value: Any
+    multipliers: Multipliers
+    success: Array
+    status: Status
+    certificate: Certificate
+    stats: Stats
+    history: History
+
+    def __repr__(self) -> str:
+        if not all(map(is_concrete, jax.tree.leaves(self))) or self.success is None:
+            return f"Solution(x={self.x!r}, y={self.y!r}, leader_value={self.leader_value!r}, ...)"
+        title, lines = _batch_report(self) if np.ndim(self.success) else _report(self)
+        return "\n".join([title, *(f"  {name:15} {text}" for name, text in lines.items())])
+
+
+def _text(tree: Any) -> str:
+    """A pytree of arrays on one line, without the rounding dust next to zero."""
+
+    class Leaf(str):
+        __repr__ = str.__str__
+
+    def leaf(array: Any) -> Leaf:
+        digits = 8 if np.asarray(array).dtype == np.float64 else 6
+        formatter: Any = {"all": lambda v: f"{v:.{digits}g}"}
+        text = np.array2string(np.asarray(array), separator=", ", formatter=formatter, threshold=12, max_line_width=10**6)
+        return Leaf(" ".join(text.split()))
+
+    return repr(jax.tree.map(leaf, tree))
+
+
+def _report(solution: Solution) -> tuple[str, dict[str, str]]:
+    check, stats = solution.certificate, solution.stats
+    return f"Solution: {'success' if solution.success else 'FAILED'}", {
+        "status": repr(solution.status),
+        "leader value": _text(solution.leader_value),
+        "follower value": _text(solution.follower_value),
+        "x": _text(solution.x),
+        "y": _text(solution.y),
+        "certificate": (
+            f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}, "
+            f"KKT residual {check.kkt_residual:.1e}"
+        ),
+        "work": f"{stats.generations} generations, {stats.evaluations} evaluations, {stats.follower_solves} follower solves",
+    }
+
+
+def _batch_report(solution: Solution) -> tuple[str, dict[str, str]]:
+    success = np.asarray(solution.success)
+    counts = Counter(np.ravel(solution.status.name).tolist())
+    lines = {"status": ", ".join(f"{count} {name}" for name, count in counts.most_common())}
+    if success.any():
+        values = np.asarray(solution.leader_value)[success]
+        lines["leader value"] = f"min {values.min():.6g}, median {np.median(values):.6g}, max {values.max():.6g}"
+    if not success.all():
+        lines["failed at"] = _text(np.argwhere(~success).squeeze(1) if success.ndim == 1 else np.argwhere(~success))
+    return f"Solution batch of shape {success.shape}: {success.sum()} of {success.size} succeeded", lines

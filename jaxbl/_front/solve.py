@@ -1,0 +1,132 @@
+"""`solve`: the whole search in one call, plain or watched."""
+
+import contextlib
+import numbers
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jaxbl._front.checkpoint import Checkpoint
+from jaxbl._front.compiled import is_tracing
+from jaxbl._front.solution import Solution
+from jaxbl._front.stepping import DEFAULT_METHOD, State, finish, prepare, step
+from jaxbl._model.problem import Problem
+from jaxbl._search.driver import Method
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a watched `solve`.
+
+    Attributes:
+        solution: The best point so far, with its certificate.
+        state: The search, which `step` can continue.
+    """
+
+    def __init__(self, solution: Solution, state: State) -> None:
+        super().__init__("The best point so far is this exception's .solution (sys.last_value.solution).")
+        self.solution, self.state = solution, state
+
+
+def solve(
+    problem: Problem,
+    key: Any = 0,
+    *,
+    args: tuple = (),
+    method: Method = DEFAULT_METHOD,
+    guess: Any = None,
+    devices: Sequence[Any] | Mesh | None = None,
+    progress: bool = False,
+    callback: Callable[[State], Any] | None = None,
+    time_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    every: int = 1,
+) -> Solution:
+    """Find the leader's best choice.
+
+    The plain call is one compiled loop, and works under `jit`, `vmap` and `grad`. With
+    `progress`, `callback`, `time_limit` or `checkpoint` the same loop pauses now and then, which
+    needs a call outside those transformations.
+
+    Args:
+        problem: The problem. Reuse the object: each one compiles once.
+        key: An int or a JAX key.
+        args: A tuple of pytrees of arrays for the problem's functions. New values do not recompile.
+        method: `NestedEDA()` or `KKTEDA()`, with their settings.
+        guess: A value of x, or an earlier `Solution`, to begin from. The search stays global.
+        devices: A list of devices or a mesh, over which the population is sharded.
+        progress: Whether to show a progress bar. Needs tqdm.
+        callback: Called with the `State` at each pause. Return True to stop.
+        time_limit: Stop at the first pause after this many seconds, compilation included.
+        checkpoint: A file that is written at each pause, and resumed from if it exists.
+        every: The generations between pauses.
+
+    Raises:
+        Interrupted: On Ctrl-C in a watched call. It carries the best point so far.
+
+    Example:
+        >>> import jaxbl
+        >>> leader = jaxbl.Level(jaxbl.Box(0, 5), lambda x, y: (x - 3) ** 2 + (y - 1) ** 2)
+        >>> follower = jaxbl.Level(jaxbl.Box(0, 5), lambda x, y: (y - x) ** 2)
+        >>> round(float(solve(jaxbl.Problem(leader, follower)).x), 3)
+        2.0
+    """
+    began = time.monotonic()
+    watched = progress or callback is not None or time_limit is not None or checkpoint is not None
+    _check_watching(watched, callback, time_limit, every)
+    state = prepare(problem, key, args, method, guess, devices)
+    if not watched:
+        return finish(step(state, generations=method.max_generations))
+
+    store = None if checkpoint is None else Checkpoint(checkpoint, state)
+    state = state if store is None else store.resume()
+    try:
+        with _bar(progress) as show:
+            while not state.done:
+                state = jax.block_until_ready(step(state, generations=every))
+                if store is not None:
+                    store.write(state)
+                show(state)
+                stop = callback is not None and callback(state)
+                if stop or (time_limit is not None and time.monotonic() - began >= time_limit):
+                    break
+    except KeyboardInterrupt:
+        if state.generation == 0:
+            raise
+        raise Interrupted(finish(state), state) from None
+    return finish(state)
+
+
+def _check_watching(watched: bool, callback: Any, time_limit: Any, every: Any) -> None:
+    if watched and is_tracing():
+        raise ValueError(
+            "progress, callback, time_limit and checkpoint do not work under jit, vmap or grad. "
+            "Leave them out, or write the loop with jaxbl.init and jaxbl.step."
+        )
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the State, not {callback!r}.")
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
+        raise ValueError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}.")
+    if not isinstance(every, numbers.Integral) or every < 1:
+        raise ValueError(f"every must be an int of at least 1, not {every!r}.")
+
+
+@contextlib.contextmanager
+def _bar(wanted: bool) -> Iterator[Callable[[State], None]]:
+    if not wanted:
+        yield lambda state: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress=True needs tqdm. Run `pip install tqdm`.") from None
+    with tqdm(desc="jaxbl", unit=" generations") as bar:
+
+        def show(state: State) -> None:
+            bar.set_postfix(best=f"{state.leader_value:.8g}", violation=f"{state.violation:.0e}", refresh=False)
+            bar.update(int(state.generation) - bar.n)
+
+        yield show

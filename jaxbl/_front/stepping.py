@@ -1,0 +1,187 @@
+"""`init`, `step` and `finish`: a search as pure functions of a pytree."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbl import _random
+from jaxbl._front import derivatives, inputs
+from jaxbl._front.compiled import compiled, is_tracing
+from jaxbl._front.solution import History, Solution, Stats
+from jaxbl._model.layout import join
+from jaxbl._model.problem import Problem
+from jaxbl._model.task import Task, bind, flat_form
+from jaxbl._response import members, refine
+from jaxbl._response.certificate import certificate_of
+from jaxbl._search import driver
+from jaxbl._search.driver import Guess, Method, Run
+from jaxbl._search.nested import NestedEDA
+from jaxbl._search.status import Status
+
+DEFAULT_METHOD = NestedEDA()
+
+
+class Setup(NamedTuple):
+    """The static part of a search. Each distinct one compiles once."""
+
+    problem: Problem
+    method: Method
+    mesh: Mesh | None
+
+    def bind(self, args: tuple, run: Run | None = None) -> Task:
+        return bind(self.problem, args, None if run is None else run.units, self.mesh)
+
+    def replicate(self, tree: Any) -> Any:
+        """Put a whole copy on every device, so that every process can read it."""
+        if self.mesh is None:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A search in progress: a pytree that carries its own problem, method and `args`."""
+
+    _setup: Setup = dataclasses.field(metadata={"static": True})
+    _args: tuple
+    _run: Run
+
+    @property
+    def generation(self) -> Array:
+        """The generations run so far."""
+        return self._run.generation
+
+    @property
+    def done(self) -> Array:
+        """Whether the method has stopped. Further steps change nothing."""
+        return self._run.status != Status.RUNNING
+
+    @property
+    def leader_value(self) -> Array:
+        """The leader's objective at the best point so far, in its own sign."""
+        return self._run.history[..., 0, -1] * (-1 if self._setup.problem.leader.maximize else 1)
+
+    @property
+    def violation(self) -> Array:
+        """The largest constraint violation at that point."""
+        return self._run.history[..., 1, -1]
+
+    def __repr__(self) -> str:
+        return f"State(generation={self.generation}, leader_value={self.leader_value}, done={self.done})"
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.lax.stop_gradient(tree) if is_tracing() else tree
+
+
+def prepare(problem: Problem, key: Any, args: tuple, method: Method, guess: Any, devices: Any) -> State:
+    """The state before its first generation."""
+    inputs.check_problem(problem, args)
+    inputs.check_method(method)
+    setup, words, start = Setup(problem, method, inputs.mesh_of(devices)), inputs.key_words(key), None
+    if guess is not None:
+        flat = flat_form(problem, args)[0]
+        solved = isinstance(guess, Solution)
+        x = flat.x.layout.arrays("guess", guess.x if solved else guess)
+        start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
+    return State(setup, args, _start(setup, words, *_frozen((args, start))))
+
+
+@compiled
+def _start(setup: Setup, words: Array, args: tuple, start: Any) -> Run:
+    task = setup.bind(args)
+    points = []
+    for space, leaves in zip((task.flat.x, task.flat.y), start or (None, None), strict=True):
+        point = space.origin if leaves is None else join(leaves)
+        points.append(space.snap(jnp.where(jnp.isfinite(point), point, space.origin)))
+    seed = functools.reduce(_random.fold, words, jnp.uint32(0))
+    guess = Guess(points[0], points[1], jnp.bool_(start is not None))
+    return setup.replicate(driver.start(task, setup.method, seed, guess))
+
+
+@compiled
+def _advance(setup: Setup, args: tuple, run: Run, generations: Array) -> Run:
+    return setup.replicate(driver.advance(setup.bind(args, run), setup.method, run, run.generation + generations))
+
+
+def init(
+    problem: Problem,
+    key: Any = 0,
+    *,
+    args: tuple = (),
+    method: Method = DEFAULT_METHOD,
+    guess: Any = None,
+    devices: Sequence[Any] | Mesh | None = None,
+) -> State:
+    """Begin a search and run its first generation. The arguments are those of `solve`."""
+    return step(prepare(problem, key, args, method, guess, devices))
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from jaxbl.init or jaxbl.step, but is a {type(state).__name__}.")
+    if np.ndim(state.generation):
+        raise ValueError("state holds a batch. Use jax.vmap(jaxbl.step) and jax.vmap(jaxbl.finish).")
+
+
+def step(state: State, *, generations: int = 1) -> State:
+    """Run up to `generations` more generations, in one compiled loop."""
+    _check_state(state)
+    if not isinstance(generations, jax.Array):
+        if not isinstance(generations, int | np.integer) or generations < 1:
+            raise ValueError(f"generations must be an int of at least 1, not {generations!r}.")
+        generations = np.int32(min(generations, state._setup.method.max_generations))  # type: ignore[assignment]
+    run = _advance(state._setup, *_frozen((state._args, state._run)), generations)
+    return State(state._setup, state._args, run)
+
+
+def finish(state: State) -> Solution:
+    """The best point of any state, as a certified `Solution`. The state can still be stepped."""
+    _check_state(state)
+    return _finish(state._setup, state._args, _frozen(state._run))
+
+
+@compiled
+def _finish(setup: Setup, args: tuple, run: Run) -> Solution:
+    task = setup.bind(jax.lax.stop_gradient(args), run)
+    flat, best = task.flat, setup.method._best(task, run.inner)
+    certificate = certificate_of(task, best)
+    success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
+    point, leader_value, follower_values = derivatives.of_optimum(setup.bind(args, run), best, success)
+    x, y, multipliers = refine.split(flat, point)
+    solution = Solution(
+        x=flat.x.layout.unpack(x),
+        y=flat.y.layout.unpack(y),
+        leader_value=flat.leader.sign * leader_value,
+        follower_value=flat.signed(follower_values),
+        multipliers=flat.multipliers.unpack(multipliers),
+        success=success,
+        status=Status(jnp.where(certificate.feasible, run.status, _cause(best))),
+        certificate=certificate,
+        stats=Stats(run.generation, run.evaluations, run.follower_solves),
+        history=History(flat.leader.sign * run.history[0], run.history[1]),
+    )
+    return setup.replicate(solution)
+
+
+def _cause(best: members.Members) -> Array:
+    """Why even the best member is not certified."""
+    standing = best.standing[0]
+    causes = {
+        Status.NOT_FINITE: (standing >= members.NOT_FINITE) | (best.excess[0] >= members.NOT_FINITE),
+        Status.FOLLOWER_UNBOUNDED: standing >= members.UNBOUNDED,
+        Status.FOLLOWER_INFEASIBLE: standing >= members.INFEASIBLE,
+        Status.NOT_CERTIFIED: standing > members.RESPONSE,
+    }
+    code = jnp.int32(Status.INFEASIBLE)
+    for status, applies in reversed(causes.items()):
+        code = jnp.where(applies, status, code)
+    return code

@@ -1,0 +1,77 @@
+"""Derivatives of a program's solution, by the implicit function theorem on its KKT conditions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.sparse.linalg import gmres
+
+from jaxbl._local.interior import is_dense, linearize
+from jaxbl._local.program import Program
+from jaxbl._tolerances import tolerances
+
+
+def follow(
+    build: Callable[[Any, Any], tuple[Program, Any]], parameters: Any, fixed: Any, z: Array, duals: Array, unit: Array
+) -> tuple[Array, Array]:
+    """Return one solution (z, duals) unchanged, but differentiable in `parameters`.
+
+    `build(parameters, fixed)` gives the program and its data, and closes over no traced value.
+    """
+
+    @jax.custom_jvp
+    def solution(parameters: Any, fixed: Any, z: Array, duals: Array, unit: Array) -> tuple[Array, Array]:
+        return z, duals
+
+    @solution.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        parameters, fixed, _, _, unit = primals
+        z, duals = solution(*primals)
+        return (z, duals), _tangents(lambda p: build(p, fixed), parameters, tangents[0], z, duals, unit)
+
+    return solution(parameters, *jax.lax.stop_gradient((fixed, z, duals, unit)))
+
+
+def _tangents(
+    build: Callable[[Any], tuple[Program, Any]], parameters: Any, tangent: Any, z: Array, duals: Array, unit: Array
+) -> tuple[Array, Array]:
+    tol, size = tolerances(), len(z)
+    level = jnp.asarray(tol.sticky)
+    program, data = build(jax.lax.stop_gradient(parameters))
+    lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, level, duals)))
+    here = linearize(program, *lane)
+    norms = jnp.where(here.norms > 0, here.norms, 1)[:, 0]
+    scale = jnp.maximum(abs(here.gradient).max(), here.curvature[0] * tol.sticky)
+    scale = jnp.where(scale > 0, scale, 1)
+
+    # Hold each row or bound where its force outweighs its slack.
+    force = (here.gradient + here.pull(lane[4]))[:, 0] / scale
+    room = jnp.where(force > 0, lane[0][:, 0] - program.low, program.high - lane[0][:, 0])
+    pinned = (unit == 0) | (abs(force) * unit > room)
+    slack = -here.values[program.objectives :, 0] / norms
+    held = (np.arange(program.rows) >= program.inequalities) | (lane[4][:, 0] * norms / scale > slack)
+    held &= here.norms[:, 0] > 0
+
+    def residual(step: Array, parameters: Any) -> Array:
+        program, data = build(parameters)
+        point = z + jnp.where(pinned, 0, step[:size] * unit)
+        forces = duals + jnp.where(held, step[size:] * scale / norms, 0)
+        values, pull = jax.vjp(lambda own: program.evaluate(own, point, data, level), point)
+        gradient = pull(jnp.concatenate([jnp.ones(program.objectives), forces]))[0] * unit / scale
+        # The small terms in `step` pick one answer where ties or dependent rows allow many.
+        return jnp.concatenate([
+            jnp.where(pinned, step[:size], gradient + tol.ridge * step[:size]),
+            jnp.where(held, values[program.objectives :] / norms - tol.ridge * step[size:], step[size:]),
+        ])
+
+    origin = jnp.zeros(size + program.rows)
+    rhs = -jax.jvp(lambda p: residual(origin, p), (parameters,), (tangent,))[1]
+    if is_dense(size, program.rows):
+        step = jnp.linalg.solve(jax.jacfwd(residual)(origin, parameters), rhs)
+    else:
+        multiply = jax.linearize(lambda s: residual(s, parameters), origin)[1]
+        step = gmres(multiply, rhs, tol=tol.ridge, restart=50, maxiter=40)[0]
+    return step[:size] * unit, step[size:] * scale / norms

@@ -1,0 +1,87 @@
+"""The check of one point: every constraint is met, and the follower can do no better."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl._local import interior
+from jaxbl._local.program import Program, largest
+from jaxbl._model.layout import Space
+from jaxbl._model.task import Task
+from jaxbl._response import follower, members
+from jaxbl._response.members import Members
+from jaxbl._response.search import search_one
+from jaxbl._tolerances import tolerances
+
+
+class Certificate(NamedTuple):
+    """The evidence that a point is bilevel feasible, in the user's units.
+
+    Attributes:
+        violation: The largest violation of any constraint, bound or integrality, at either level.
+        kkt_residual: The largest error in the follower's KKT conditions. It need not vanish at a
+            kink or where no multipliers exist, so `feasible` does not depend on it.
+        follower_gap: How much better the follower could do at this x, as far as a multi-start
+            search can tell; with several followers, the most that one gains by deviating alone.
+            It is infinite if no feasible response was found.
+        feasible: Whether the violation and the gap are within tolerance.
+    """
+
+    violation: Array
+    kkt_residual: Array
+    follower_gap: Array
+    feasible: Array
+
+
+def _outside(space: Space, unit: Array, point: Array) -> tuple[Array, Array]:
+    """The distance to the box and its integers, and whether that is tolerable."""
+    tol, distance = tolerances(), abs(point - space.snap(point))
+    allowed = jnp.minimum(tol.absolute, tol.relative * unit) + 2 * tol.eps * abs(point)
+    return largest(distance), (distance <= allowed).all()
+
+
+def certificate_of(task: Task, audited: Members) -> Certificate:
+    """The certificate of one member that has been through an audit."""
+    x, y, floor = audited.x[:, 0], audited.y[:, 0], audited.floor[:, 0]
+    x_distance, x_inside = _outside(task.flat.x, task.units.x, x)
+    y_distance, y_inside = _outside(task.flat.y, task.units.y, y)
+    gaps = jnp.where(floor < jnp.inf, audited.follower_value[:, 0] - floor, jnp.inf)
+    sound = (audited.standing[0] == members.RESPONSE) & (audited.admissible[0] > 0)
+    return Certificate(
+        violation=jnp.maximum(audited.violation[0], jnp.maximum(x_distance, y_distance)),
+        kkt_residual=follower.kkt_residual(task, x, y, audited.multipliers[:, 0]),
+        follower_gap=largest(gaps),
+        feasible=sound & x_inside & y_inside,
+    )
+
+
+def audit(task: Task, x: Array, y: Array, multipliers: Array) -> Members:
+    """A given point, as a member that has faced a search of the follower's problem at its x."""
+    found = search_one(task, x, strict=1.0, proposal=(y, multipliers))
+    # If the search was still improving when it ended, it vouches for nothing.
+    doubt = jnp.where(found.best.standing == members.UNSETTLED, members.UNSETTLED, 0)
+    doubt = jnp.where(found.best.standing == members.UNBOUNDED, members.UNBOUNDED, doubt)
+    return found.proposal.replace(standing=jnp.maximum(found.proposal.standing, doubt)).take(np.zeros(1, np.int32))
+
+
+def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
+    """The multipliers that come closest to making (x, y) a KKT point of the follower."""
+    flat = task.flat
+    zeros = np.zeros(flat.rows, flat.y.low.dtype)
+    if not flat.rows:
+        return jnp.asarray(zeros)
+    lane, one = (x[:, None], y[:, None], jnp.zeros(1, bool)), jnp.ones(1)
+    here = interior.linearize(follower.program(task), lane[1], task.units.y[:, None], lane, tolerances().kink * one, zeros[:, None])
+    scale = largest(abs(here.gradient))
+    scale = jnp.where(scale > 0, scale, 1)
+    unit = scale[None] / jnp.where(here.norms > 0, here.norms, 1)
+
+    def misfit(multipliers: Array, *_: Array) -> Array:
+        return jnp.sum((follower.imbalance(task, x, y, multipliers) / scale) ** 2)[None]
+
+    low = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
+    program = Program(misfit, 1, 0, 0, low, zeros + np.inf, zeros, owners=None, gradual=False)
+    settings = {"level": 1e-2 * one, "active": one > 0, "iterations": 80, "horizon": tolerances().horizon}
+    return interior.minimize(program, jnp.zeros_like(unit), unit, one, **settings).z[:, 0]

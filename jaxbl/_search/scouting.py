@@ -1,0 +1,103 @@
+"""The scouts of `NestedEDA`: which members are refined, and what their results say.
+
+Between refinements the scouts' lanes explore the whole box. A refinement starts from the best
+point, from each island's best sample, and from those explorers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._model.flat import Flat
+from jaxbl._model.task import Task, spread
+from jaxbl._response import members, refine
+from jaxbl._response.members import Members
+from jaxbl._search.evaluate import Evaluation, Knowledge
+from jaxbl._search.plan import Plan
+from jaxbl._tune import P
+
+
+class Scouts(NamedTuple):
+    seeds: Members  # where the next refinement starts
+    rivals: Array  # for a seed that was refuted: the response that did it
+    challenged: Array  # the seeds that have such a rival
+    hits: Array  # refinements that have reached the best value
+    dissent: Array  # whether one has ended at a worse feasible point
+
+
+def first(flat: Flat, plan: Plan) -> Scouts:
+    seeds = Members.blank(flat, plan.scouts)
+    return Scouts(seeds, seeds.y, jnp.zeros(plan.scouts, bool), jnp.int32(0), jnp.bool_(False))
+
+
+def _leading(plan: Plan) -> int:
+    """How many seeds are the best point or an island's best sample."""
+    return 1 + min(plan.islands, plan.scouts - 1)
+
+
+def propose(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, drawn: Array, refining: Array, seed: Array) -> tuple[Array, Array]:
+    """Every lane's [x; y; multipliers], and the lanes whose y is a proposal."""
+    flat, best, size = task.flat, known.best, refine.size(task.flat)
+    holder = np.arange(plan.lanes) == 0
+    rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
+    points = jnp.concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
+    proposed = holder & (best.standing[0] == members.RESPONSE)
+
+    # Half of the explorers start from a random y, to reach branches that no response lies on.
+    draws = _random.uniform(seed, (flat.y.size + 1, plan.scouts))
+    lane = np.arange(plan.scouts)
+    local = (lane < _leading(plan)) | scouts.challenged
+    wild = ~local & (lane % 2 == 0)
+    seeds = scouts.seeds.replace(y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y))
+    level = 10 ** jnp.where(local, -3 - 3 * draws[0], P("LV0", -0.5) - P("LV1", 4.0) * draws[0])
+
+    batches = refining.astype(jnp.int32)
+    if flat.x.integer.any():
+        # Refinement cannot move integers. Where it decides the ranking, every sample needs it.
+        needed = (known.tied | (flat.leader.equalities > 0)) & (best.standing[0] < members.INFEASIBLE)
+        batches = jnp.where(needed, -(-(plan.lanes - 1) // plan.scouts), batches)
+
+    def batch(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, proposed = carry
+        offset, starts, levels = jnp.int32(1), seeds, level
+        if flat.x.integer.any():
+            offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
+            samples = jax.lax.dynamic_slice_in_dim(points[: flat.x.size], offset, plan.scouts, 1)
+            starts = seeds.where(index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples))
+            levels = jnp.where(index == 0, level, 1e-2)
+        result = refine.solve(task, starts, levels, rivals=(scouts.rivals, scouts.challenged & (index == 0)))
+        return (
+            jax.lax.dynamic_update_slice_in_dim(points, result.z, offset, 1),
+            jax.lax.dynamic_update_slice_in_dim(proposed, refine.is_tight(result), offset, 0),
+        )
+
+    return jax.lax.fori_loop(jnp.int32(0), batches, batch, (points, proposed))
+
+
+def review(
+    task: Task, plan: Plan, scouts: Scouts, result: Evaluation, leaders: Array, points: Array, proposed: Array, refining: Array, gained: Array
+) -> Scouts:
+    """Count this generation's refinements, and choose the next seeds. `leaders` are lanes."""
+    flat, best, span = task.flat, result.knowledge.best, slice(1, plan.first_sample)
+    lane, leading = np.arange(plan.scouts, dtype=np.int32), _leading(plan)
+    own = Members(result.population.table[:, span], best.sizes)
+    arrived = refining & proposed[span] & (own.penalty == 0)
+    agrees = own.leader_value <= best.leader_value + 100 * best.margin
+    hits = jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32)
+    dissent = scouts.dissent | (arrived & ~agrees).any()
+
+    picks = jnp.concatenate([lane[:1], leaders[: leading - 1], lane[leading:] + 1])
+    seeds = best.where(lane == 0, result.population.take(picks))
+    if not refine.has_rivals(flat):
+        return Scouts(seeds, scouts.rivals, scouts.challenged, hits, dissent)
+    # A refuted proposal is refined again, now having to beat the response that refuted it.
+    proposal = refine.split(flat, points[:, span])[1]
+    moved = (abs(own.y - proposal) > 1e-3 * task.units.y[:, None]).any(0)
+    refuted = proposed[span] & moved & (own.standing == members.RESPONSE) & (lane % 2 == 1) & result.knowledge.rugged
+    challenged = jnp.where(refining, refuted, scouts.challenged)
+    seeds = own.replace(y=proposal).where(refining, scouts.seeds).where(challenged, seeds)
+    return Scouts(seeds, jnp.where(refining, own.y, scouts.rivals), challenged, hits, dissent)
