@@ -18,6 +18,7 @@ class Tolerances(NamedTuple):
     stationary: float  # the KKT residual that multipliers may leave when the leader uses them
     # The local solver.
     barrier: float  # the last barrier weight; its root is the error at a degenerate bound
+    tight: float  # a refined point proposes its y only if its barrier weight got this low
     softness: float  # the least give in a row: less, and rounding swamps the curvature beside it
     decrement: float  # a Newton step that promises less than this is the last
     kink: float  # the least rounding of a kink: a few floats wide
@@ -39,6 +40,7 @@ _DOUBLE = Tolerances(
     strict=1e-3,
     stationary=1e-6,
     barrier=1e-17,
+    tight=1e-15,
     softness=1e-10,
     decrement=1e-17,
     kink=1e-14,
@@ -57,6 +59,7 @@ _SINGLE = Tolerances(
     strict=0.2,
     stationary=1e-3,
     barrier=1e-10,
+    tight=1e-7,
     softness=3e-5,
     decrement=1e-9,
     kink=1e-6,

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxbl._local.program import Program, lanewise, largest, total
-from jaxbl._tune import P
+from jaxbl._local.program import Program, Stage, lanewise, largest, total
 
-_TINY = P("TINY", 12)  # up to this size, arithmetic across lanes beats one LAPACK call for each lane
+_TINY = 12  # up to this size, arithmetic across lanes beats one LAPACK call for each lane
 
 
 def eliminate(matrix: Array, rhs: Array) -> Array:
@@ -52,23 +51,23 @@ class Dense:
     """`Derivatives` held as matrices."""
 
     def __init__(
-        self, program: Program, z: Array, unit: Array, data: Any, level: Array, duals: Array
+        self, program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array
     ) -> None:
         count = program.objectives
 
-        def derivatives(z: Array, unit: Array, data: Any, level: Array, duals: Array) -> tuple:
+        def derivatives(z: Array, unit: Array, data: Any, stage: Stage, duals: Array) -> tuple:
             def first(z: Array) -> tuple[Array, Array]:
-                values, pull = jax.vjp(lambda own: program.evaluate(own, z, data, level), z)
+                values, pull = jax.vjp(lambda own: program.evaluate(own, z, data, stage), z)
                 return values, pull(jnp.concatenate([jnp.ones(count), duals]))[0] * unit
 
-            def along(direction: Array) -> tuple:
-                return jax.jvp(first, (z,), (direction * unit,))
-
+            (values, _), linear = jax.linearize(first, z)
+            if not program.quadratic:
+                # Without this, XLA evaluates each sin and exp again for every direction.
+                linear = jax.lax.optimization_barrier(linear)
             basis = np.eye(len(z), dtype=z.dtype)
-            (values, _), (jacobian, hessian) = jax.vmap(along, out_axes=(None, 1))(basis)
-            return values, jacobian, hessian
+            return values, *jax.vmap(lambda d: linear(d * unit), out_axes=1)(basis)
 
-        self.values, jacobian, hessian = lanewise(derivatives)(z, unit, data, level, duals)
+        self.values, jacobian, hessian = lanewise(derivatives)(z, unit, data, stage, duals)
         # An infinite derivative along a fixed variable must not poison the others.
         free = unit > 0
         own = jacobian = jnp.where(free[None], jacobian, 0)

@@ -10,7 +10,7 @@ from jaxbl._local import line_search, newton
 from jaxbl._local.dense import Dense
 from jaxbl._local.matrix_free import MatrixFree
 from jaxbl._local.newton import Barrier, Rows
-from jaxbl._local.program import Derivatives, Program, largest, total
+from jaxbl._local.program import Derivatives, Program, Stage, lanewise, largest, total
 from jaxbl._tolerances import tolerances
 from jaxbl._tune import P
 
@@ -53,6 +53,7 @@ class _Iterate(NamedTuple):
     rest: Array
     norms: Array
     gauges: Array
+    memory: Any
 
 
 def is_dense(variables: int, rows: int) -> bool:
@@ -60,10 +61,10 @@ def is_dense(variables: int, rows: int) -> bool:
     return variables**2 * (variables + rows) <= _DENSE_WORK
 
 
-def linearize(program: Program, z: Array, unit: Array, data: Any, level: Array, duals: Array) -> Derivatives:
+def linearize(program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array) -> Derivatives:
     """The program's derivatives, in the form that suits its size."""
     form = Dense if is_dense(len(z), program.rows) else MatrixFree
-    return form(program, z, unit, data, level, duals)
+    return form(program, z, unit, data, stage, duals)
 
 
 def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> tuple[Barrier, Array]:
@@ -90,7 +91,7 @@ def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> 
 def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any, it: _Iterate) -> _Iterate:
     tol, old = tolerances(), _Gauges(*it.gauges)
     running = old.outcome == RUNNING
-    derivatives = linearize(program, it.z, unit, data, old.level, it.duals[: rows.count])
+    derivatives = linearize(program, it.z, unit, data, Stage(old.level, it.memory), it.duals[: rows.count])
     at, floor = _barrier(rows, derivatives, it, program.objectives)
     reach = jnp.maximum(1, abs(it.z - program.origin[:, None]) / rows.unit)
     least = jnp.maximum(old.shift, 1e-2 * jnp.maximum(old.level, tol.eps))
@@ -137,7 +138,7 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
     if P('DBG',-1)>=0 and len(it.z)==P('DBGN',len(it.z)):
         k=P('DBG',0); jax.debug.print("{} z={} lev={:.1e} gap={:.1e} prom={:.1e} len={:.1e} long={:.1e} sh={:.1e} sc={:.1e} pr={:.1e} out={}", it.count, it.z[:,k], level[k], gap[k], (move.promise/at.pressure)[k], move.length[k], longest[k], to.shift[k], at.scale[k], (at.pressure/at.scale)[k], old.outcome[k], ordered=True)
     z = jnp.where(moves, advance(move.length[None])[:, 0], it.z)
-    return _Iterate(it.count + 1, z, slack, duals, at.rest, at.norms, jnp.where(running[None], gauges, it.gauges))
+    return _Iterate(it.count + 1, z, slack, duals, at.rest, at.norms, jnp.where(running[None], gauges, it.gauges), lanewise(program.remember)(it.z, data, old.level))
 
 
 def minimize(
@@ -170,7 +171,7 @@ def minimize(
     inset = jnp.minimum(_INSET * jnp.sqrt(level)[None] * unit, (high - low) / 4)
     zero, blank = jnp.zeros_like(level), jnp.zeros((len(rows.general), len(level)))
     gauges = _Gauges(level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero)
-    first = _Iterate(jnp.int32(0), jnp.clip(start, low + inset, high - inset), blank, blank, blank, blank, jnp.stack(gauges))
+    first = _Iterate(jnp.int32(0), jnp.clip(start, low + inset, high - inset), blank, blank, blank, blank, jnp.stack(gauges), jax.tree.map(jnp.zeros_like, lanewise(program.remember)(start, data, level)))
 
     def unfinished(it: _Iterate) -> Array:
         left = jnp.sum(_Gauges(*it.gauges).outcome == RUNNING)

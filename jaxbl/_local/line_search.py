@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxbl._local.newton import Barrier, Direction, Rows
-from jaxbl._local.program import Derivatives, Program, lanewise, total
+from jaxbl._local.program import Derivatives, Program, Stage, lanewise, total
 from jaxbl._tune import P
 
 # The full step comes first and wins ties. The long ones cross flat minima such as y⁴ and walls
 # such as exp(y²), on which Newton steps crawl.
-_LENGTHS = (1.0, 20.0, 3.0, 0.4, 0.12, 0.03, 4e-3, 2e-4)
+_LENGTHS = (1.0, 20.0, 3.0, 0.35, 0.07, 5e-3)
 _PENALTY = 10.0  # the weight of a row's error, over the present forces
 
 
@@ -35,12 +35,12 @@ def _changes(program: Program, z: Array, values: Array, trials: Array, data: Any
     """The change in the outputs from z to each of the (variables, lengths, lanes) trials."""
 
     def change(trial: Array, z: Array, values: Array, data: Any, level: Array) -> Array:
-        changes = program.evaluate(trial, trial, data, level) - values
+        changes = program.evaluate(trial, trial, data, Stage(level)) - values
         if program.owners is None:
             return changes
         # A game has no objective. Integrate each player's own slope, rivals held halfway.
         middle, count = (z + trial) / 2, program.objectives
-        ends = jax.vmap(lambda end: program.evaluate(end, middle, data, level))(jnp.stack([z, trial]))
+        ends = jax.vmap(lambda end: program.evaluate(end, middle, data, Stage(level)))(jnp.stack([z, trial]))
         return jnp.concatenate([(ends[1] - ends[0])[:count], changes[count:]])
 
     return jax.vmap(lanewise(change), (1, None, None, None, None), 1)(trials, z, values, data, level)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._local.program import Program, lanewise, largest, total
+from jaxbl._local.program import Program, Stage, lanewise, largest, total
 
 _EXACT_ROWS = 8  # up to this many rows are measured one by one, and more by random probes
 _ITERATIONS = 200
@@ -20,13 +20,13 @@ class MatrixFree:
     """`Derivatives` applied through Jacobian- and Hessian-vector products."""
 
     def __init__(
-        self, program: Program, z: Array, unit: Array, data: Any, level: Array, duals: Array
+        self, program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array
     ) -> None:
         self.count, self.unit = program.objectives, unit
         ones = jnp.ones((self.count, z.shape[1]))
 
         def outputs(z: Array, others: Array) -> Array:
-            return lanewise(program.evaluate)(z, others, data, level)
+            return lanewise(program.evaluate)(z, others, data, stage)
 
         def lagrangian_gradient(z: Array) -> Array:
             return jax.vjp(lambda own: outputs(own, z), z)[1](jnp.concatenate([ones, duals]))[0]

@@ -13,13 +13,19 @@ from jax import Array
 from numpy.typing import NDArray
 
 
+class Stage(NamedTuple):
+    """How far a solve has come."""
+
+    level: Array  # falls from about 1 to about 0; a program may relax itself by this much
+    memory: Any = None  # what `Program.remember` returned at the previous iterate
+
+
 class Program(NamedTuple):
     """Minimise over z in a box, subject to rows that are `<= 0` and then rows that are `== 0`."""
 
-    # (z, others, data, level) -> [objectives, inequalities, equalities] for one lane. `level`
-    # falls from about 1 to about 0 during a solve; the function may relax itself by that much.
+    # (z, others, data, stage) -> [objectives, inequalities, equalities] for one lane.
     # In a game each player sees its own entries of z and its rivals' entries of `others`.
-    evaluate: Callable[[Array, Array, Any, Array], Array]
+    evaluate: Callable[[Array, Array, Any, Stage], Array]
     objectives: int
     inequalities: int
     equalities: int
@@ -27,8 +33,9 @@ class Program(NamedTuple):
     high: NDArray[Any]
     origin: NDArray[Any]
     owners: NDArray[np.bool_] | None  # for a game: the variables of each output's player
-    gradual: bool  # whether `evaluate` depends on `level`, which must then fall gently
+    gradual: bool  # whether `evaluate` depends on the level, which must then fall gently
     quadratic: bool = False  # a quadratic objective and linear rows need no line search
+    remember: Callable[[Array, Any, Array], Any] = lambda z, data, level: None
 
     @property
     def rows(self) -> int:

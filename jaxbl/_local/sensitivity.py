@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import gmres
 
 from jaxbl._local.interior import is_dense, linearize
-from jaxbl._local.program import Program
+from jaxbl._local.program import Program, Stage
 from jaxbl._tolerances import tolerances
 
 
@@ -39,9 +39,9 @@ def _tangents(
     build: Callable[[Any], tuple[Program, Any]], parameters: Any, tangent: Any, z: Array, duals: Array, unit: Array
 ) -> tuple[Array, Array]:
     tol, size = tolerances(), len(z)
-    level = jnp.asarray(tol.sticky)
+    stage = Stage(jnp.asarray(tol.sticky))
     program, data = build(jax.lax.stop_gradient(parameters))
-    lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, level, duals)))
+    lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, stage, duals)))
     here = linearize(program, *lane)
     norms = jnp.where(here.norms > 0, here.norms, 1)[:, 0]
     scale = jnp.maximum(abs(here.gradient).max(), here.curvature[0] * tol.sticky)
@@ -59,7 +59,7 @@ def _tangents(
         program, data = build(parameters)
         point = z + jnp.where(pinned, 0, step[:size] * unit)
         forces = duals + jnp.where(held, step[size:] * scale / norms, 0)
-        values, pull = jax.vjp(lambda own: program.evaluate(own, point, data, level), point)
+        values, pull = jax.vjp(lambda own: program.evaluate(own, point, data, stage), point)
         gradient = pull(jnp.concatenate([jnp.ones(program.objectives), forces]))[0] * unit / scale
         # The small terms in `step` pick one answer where ties or dependent rows allow many.
         return jnp.concatenate([

@@ -58,6 +58,7 @@ class Formula:
         self.jaxpr = jax.make_jaxpr(function)(*inputs)
         _, objective, *rows = degrees(self.jaxpr.jaxpr, [i == 1 for i in range(len(inputs))])
         self.quadratic = objective <= 2 and all(row <= 1 for row in rows)  # in y
+        self.linear = self.quadratic and objective <= 1
         self.inequalities = Layout(self.outputs["inequalities"]).size
         self.equalities = Layout(self.outputs["equalities"]).size
         self.differentiable = tracing.is_differentiable(self.jaxpr)
@@ -69,12 +70,16 @@ class Formula:
 
     def distances(self, *inputs: Array) -> Array:
         """How far a point is from each of the function's kinks."""
-        return kinks.distances(self.jaxpr, inputs, self.moving)
+        return kinks.survey(self.jaxpr, inputs, self.moving, None)[0]
 
-    def _rounded(self, widths: Array, *inputs: Array) -> Array:
+    def slopes(self, widths: Array, *inputs: Array) -> Array:
+        """The slope of each rounded kink at a point."""
+        return kinks.survey(self.jaxpr, inputs, self.moving, widths)[1] if self.kinks else widths
+
+    def _rounded(self, widths: Array, memory: Array | None, *inputs: Array) -> Array:
         if not self.differentiable:
             return tracing.with_finite_differences(self.exact)(*inputs)
-        return kinks.Rounder(widths).run(self.jaxpr, inputs, self.moving)[0][0]
+        return kinks.Rounder(widths, memory).run(self.jaxpr, inputs, self.moving)[0][0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -136,15 +141,18 @@ class Flat:
         y: Array,
         args: Sequence[Array],
         others: Array | None = None,
-        widths: Sequence[Array] | None = None,
+        rounding: Sequence[tuple[Array, Array | None]] = (),
     ) -> Array:
-        """The followers' outputs, each player seeing its rivals at `others` if that is given."""
+        """The followers' outputs, each player seeing its rivals at `others` if that is given.
+
+        `rounding` holds the widths and the remembered slopes of each player's kinks.
+        """
         outputs = []
         for i, player in enumerate(self.players):
             seen = jnp.where(self.player_of == i, y, others) if self.is_game and others is not None else y
             inputs = (x, seen, jnp.zeros(0), *args)
-            rounded = widths is not None and player.kinks
-            outputs.append(player.rounded(widths[i], *inputs) if rounded else player.exact(*inputs))  # type: ignore[index]
+            rounded = rounding and player.kinks
+            outputs.append(player.rounded(*rounding[i], *inputs) if rounded else player.exact(*inputs))
         if not self.is_game:
             return outputs[0]
         parts = [jnp.split(o, [1, 1 + p.inequalities]) for o, p in zip(outputs, self.players, strict=True)]

@@ -34,37 +34,53 @@ def _body(equation: Any) -> Any:
 class Rounder:
     """Evaluates a jaxpr with each kink rounded over its own width.
 
+    Newton's method overshoots a rounded kink, whose curvature vanishes on both sides. Given each
+    kink's slope at the previous iterate, the curvature is raised to that of a primal-dual method
+    (Chan, Golub and Mulet, 1999). Values and gradients are unchanged, and so is a converged point.
+
     Attributes:
         distances: After a run, how far the point was from each kink.
+        slopes: After a run, each rounded kink's slope, between -1 and 1.
     """
 
-    def __init__(self, widths: Array | None) -> None:
-        self.widths, self.used = widths, 0
+    def __init__(self, widths: Array | None, memory: Array | None = None) -> None:
+        self.widths, self.memory, self.span = widths, memory, slice(0, 0)
         self.distances: list[Array] = []
+        self.slopes: list[Array] = []
 
     def _width(self, distance: Array) -> Array:
         self.distances.append(distance)
-        start, self.used = self.used, self.used + distance.size
+        self.slopes.append(jnp.zeros_like(distance))
+        self.span = slice(self.span.stop, self.span.stop + distance.size)
         if self.widths is None:
             return jnp.ones_like(distance)
-        return self.widths[start : self.used].reshape(distance.shape)
+        return self.widths[self.span].reshape(distance.shape)
 
-    def _abs(self, value: Array) -> Array:
-        return jnp.sqrt(value**2 + self._width(jnp.abs(value)) ** 2)
+    def _abs(self, value: Array) -> tuple[Array, Array, Array]:
+        """The rounded |value|, the width, and a term that is 0 but adds curvature."""
+        width = self._width(jnp.abs(value))
+        rounded = jnp.sqrt(value**2 + width**2)
+        fixed, radius = jax.lax.stop_gradient((value, rounded))
+        self.slopes[-1] = slope = fixed / radius
+        if self.memory is None:
+            return rounded, width, jnp.zeros_like(value)
+        surprise = jnp.maximum(slope * (slope - self.memory[self.span].reshape(value.shape)), 0)
+        return rounded, width, surprise / (2 * radius) * (value - fixed) ** 2
 
     def _round(self, equation: Any, values: list[Array]) -> Array:
         name, first = equation.primitive.name, values[0]
         sign = -1.0 if name.endswith("min") else 1.0
         if name == "abs":
-            return self._abs(first)
+            rounded, _, damping = self._abs(first)
+            return rounded + damping
         if name == "sqrt":
             return jnp.sqrt(first + self._width(jnp.sqrt(first)) ** 2)
         if name in ("max", "min"):
             gap = jnp.clip(sign * (first - values[1]), -_FAR, _FAR)
             # Start from the operand that wins, so that a far larger loser cannot swallow it.
             winner, margin = jnp.where(gap > 0, *values), jnp.where(gap > 0, gap, -gap)
-            width = self._width(margin)
-            return winner + sign * width * (width / (jnp.sqrt(gap**2 + width**2) + margin)) / 2
+            rounded, width, damping = self._abs(gap)
+            return winner + sign * (width * (width / (rounded + margin)) + damping) / 2
         axes = equation.params["axes"]
         width = self._width(jnp.ptp(first, axes))
         top = jax.lax.stop_gradient(jnp.max(sign * first, axes, keepdims=True))
@@ -106,8 +122,8 @@ def _is_real(variable: Any) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
 
 
-def distances(closed: Any, inputs: Sequence[Any], moving: Sequence[bool]) -> Array:
-    """How far a point is from each kink that the `moving` inputs can reach."""
-    rounder = Rounder(None)
+def survey(closed: Any, inputs: Sequence[Any], moving: Sequence[bool], widths: Array | None) -> tuple[Array, Array]:
+    """The distance to each kink that the `moving` inputs can reach, and its rounded slope."""
+    rounder = Rounder(widths)
     rounder.run(closed, inputs, moving)
-    return join(rounder.distances)
+    return join(rounder.distances), join(rounder.slopes)

@@ -26,6 +26,13 @@ class Units(NamedTuple):
     kinks: tuple[Array, ...]  # the typical distance to each kink, for each player, then the leader
 
 
+class Rounding(NamedTuple):
+    """How kinks are rounded."""
+
+    width: Array  # over their typical distance
+    memory: tuple[Array, ...] | None = None  # `Task.slopes` at the previous iterate
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
     """What the compiled core works on. Its methods take one point, not a batch."""
@@ -35,19 +42,26 @@ class Task:
     units: Units
     mesh: Mesh | None = None  # the devices that share the lanes
 
-    def follower(
-        self, x: Array, y: Array, others: Array | None = None, rounding: Array | None = None
-    ) -> Array:
-        """The followers' [objectives, g, h], with kinks rounded if `rounding` is given."""
-        widths = None if rounding is None else [rounding * unit for unit in self.units.kinks[:-1]]
-        return self.flat.follower(x, y, self.args, others, widths)
+    def _rounding(self, rounding: Rounding) -> list[tuple[Array, Array | None]]:
+        memory = rounding.memory or (None,) * len(self.units.kinks)
+        return [(rounding.width * unit, m) for unit, m in zip(self.units.kinks, memory, strict=False)]
 
-    def leader(self, x: Array, y: Array, multipliers: Array, rounding: Array | None = None) -> Array:
+    def follower(self, x: Array, y: Array, others: Array | None = None, rounding: Rounding | None = None) -> Array:
+        """The followers' [objectives, g, h], with kinks rounded if `rounding` is given."""
+        return self.flat.follower(x, y, self.args, others, self._rounding(rounding) if rounding else ())
+
+    def leader(self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None) -> Array:
         """The leader's [objective, G, H], with kinks rounded if `rounding` is given."""
         leader, inputs = self.flat.leader, (x, y, multipliers, *self.args)
         if rounding is None or (leader.differentiable and not leader.kinks):
             return leader.exact(*inputs)
-        return leader.rounded(rounding * self.units.kinks[-1], *inputs)
+        return leader.rounded(*self._rounding(rounding)[-1], *inputs)
+
+    def slopes(self, width: Array, x: Array, y: Array, multipliers: Array | None = None) -> tuple[Array, ...]:
+        """The slopes of each player's rounded kinks and, given multipliers, of the leader's."""
+        formulas = [(player, jnp.zeros(0)) for player in self.flat.players]
+        formulas += [] if multipliers is None else [(self.flat.leader, multipliers)]
+        return tuple(f.slopes(width * unit, x, y, m, *self.args) for (f, m), unit in zip(formulas, self.units.kinks, strict=False))
 
 
 def flat_form(problem: Problem, args: tuple) -> tuple[Flat, tuple[Array, ...]]:

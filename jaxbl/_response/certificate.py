@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._local import interior
-from jaxbl._local.program import Program, largest
+from jaxbl._local.program import Program, Stage, largest
 from jaxbl._model.layout import Space
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members
@@ -73,7 +73,7 @@ def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
     if not flat.rows:
         return jnp.asarray(zeros)
     lane, one = (x[:, None], y[:, None], jnp.zeros(1, bool)), jnp.ones(1)
-    here = interior.linearize(follower.program(task), lane[1], task.units.y[:, None], lane, tolerances().kink * one, zeros[:, None])
+    here = interior.linearize(follower.program(task), lane[1], task.units.y[:, None], lane, Stage(tolerances().kink * one), zeros[:, None])
     scale = largest(abs(here.gradient))
     scale = jnp.where(scale > 0, scale, 1)
     unit = scale[None] / jnp.where(here.norms > 0, here.norms, 1)

@@ -7,34 +7,37 @@ import optax
 from jax import Array
 
 from jaxbl._local import interior
-from jaxbl._local.program import Program, lanewise, largest
-from jaxbl._model.task import Task
+from jaxbl._local.program import Program, Stage, lanewise, largest
+from jaxbl._model.task import Rounding, Task
 from jaxbl._tolerances import tolerances
 
 DESCENT_STEPS = 12
 
 
-def rounding(level: Array) -> Array:
-    """How far kinks are rounded at a barrier level."""
-    return jnp.maximum(level, tolerances().kink)
+def rounding(stage: Stage) -> Rounding:
+    """How kinks are rounded at a stage of a solve."""
+    return Rounding(jnp.maximum(stage.level, tolerances().kink), stage.memory)
 
 
 def program(task: Task) -> Program:
     """Its data is (x, rivals, frozen): where frozen, each player deviates alone from `rivals`."""
     flat = task.flat
 
-    def evaluate(y: Array, others: Array, data: tuple, level: Array) -> Array:
+    def evaluate(y: Array, others: Array, data: tuple, stage: Stage) -> Array:
         x, rivals, frozen = data
-        return task.follower(x, y, jnp.where(frozen, rivals, others), rounding(level))
+        return task.follower(x, y, jnp.where(frozen, rivals, others), rounding(stage))
+
+    def remember(y: Array, data: tuple, level: Array) -> tuple[Array, ...]:
+        return task.slopes(rounding(Stage(level)).width, data[0], y)
 
     equalities = flat.rows - flat.inequalities
     bounds = (flat.y.low, flat.y.high, flat.y.origin)
-    return Program(evaluate, len(flat.players), flat.inequalities, equalities, *bounds, flat.owners, flat.kinked, flat.quadratic)
+    return Program(evaluate, len(flat.players), flat.inequalities, equalities, *bounds, flat.owners, flat.kinked, flat.quadratic, remember)
 
 
-def lagrangian_gradient(task: Task, x: Array, y: Array, multipliers: Array, width: Array | None = None) -> tuple[Array, Array]:
+def lagrangian_gradient(task: Task, x: Array, y: Array, multipliers: Array, rounded: Rounding | None = None) -> tuple[Array, Array]:
     """At one point: the follower's outputs, and ∇L along each player's own variables."""
-    values, pull = jax.vjp(lambda own: task.follower(x, own, y, width), y)
+    values, pull = jax.vjp(lambda own: task.follower(x, own, y, rounded), y)
     return values, pull(jnp.concatenate([jnp.ones(len(task.flat.players)), multipliers]))[0]
 
 

@@ -36,6 +36,13 @@ _SCALARS = (
 )
 
 
+def _rows(sizes: tuple[int, ...], name: str) -> Any:
+    if name in _SCALARS:
+        return sum(sizes) + _SCALARS.index(name)
+    i = _VECTORS.index(name)
+    return slice(sum(sizes[:i]), sum(sizes[: i + 1]))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Members:
@@ -59,19 +66,13 @@ class Members:
         sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 5
         column = np.zeros(sum(sizes) + len(_SCALARS), flat.x.low.dtype)
         column[: flat.x.size + flat.y.size] = np.concatenate([flat.x.origin, flat.y.origin])
-        column[sum(sizes) + _SCALARS.index("standing")] = NOT_FINITE + 1
+        column[_rows(sizes, "standing")], column[_rows(sizes, "floor")] = NOT_FINITE + 1, np.inf
         return Members(jnp.broadcast_to(column[:, None], (len(column), lanes)), sizes)
-
-    def _rows(self, name: str) -> Any:
-        if name in _SCALARS:
-            return sum(self.sizes) + _SCALARS.index(name)
-        i = _VECTORS.index(name)
-        return slice(sum(self.sizes[:i]), sum(self.sizes[: i + 1]))
 
     def __getattr__(self, name: str) -> Array:
         if name not in _VECTORS + _SCALARS:
             raise AttributeError(name)
-        return self.table[self._rows(name)]
+        return self.table[_rows(self.sizes, name)]
 
     def replace(self, **fields: Array) -> "Members":
         return Members.of(**{name: fields.get(name, getattr(self, name)) for name in _VECTORS + _SCALARS})

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbl._local import interior
 from jaxbl._local.dense import Dense, solve_positive
-from jaxbl._local.program import largest, total
+from jaxbl._local.program import Stage, largest, total
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members, refine
 from jaxbl._response.judge import judge
@@ -29,7 +29,7 @@ def _quadratic(task: Task, x: Array) -> tuple[Members, Array]:
     flat, tol = task.flat, tolerances()
     start, one = jnp.asarray(flat.y.origin)[:, None], jnp.ones(1)
     data, unit = (x[:, None], start, one < 0), task.units.y[:, None]
-    hessian = Dense(follower.program(task), start, unit, data, one, jnp.zeros((flat.rows, 1))).hessian
+    hessian = Dense(follower.program(task), start, unit, data, Stage(one), jnp.zeros((flat.rows, 1))).hessian
     eye = np.eye(flat.y.size, dtype=bool)[..., None]
     lowered = jnp.where(eye, jnp.where(unit[None] > 0, hessian * (1 - tol.eps**0.5), 1), hessian)
     strictly_convex = jnp.isfinite(total(solve_positive(lowered, jnp.ones_like(start))))[0]

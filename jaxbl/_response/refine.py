@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._local import interior
-from jaxbl._local.program import Program
+from jaxbl._local.program import Program, Stage
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._response import follower
@@ -26,7 +26,7 @@ def size(flat: Flat) -> int:
 
 
 def has_rivals(flat: Flat) -> bool:
-    return not flat.quadratic and not flat.is_game
+    return not flat.is_game and not flat.players[0].linear
 
 
 def split(flat: Flat, point: Array) -> list[Array]:
@@ -43,22 +43,25 @@ def program(task: Task) -> Program:
     flat, leader = task.flat, task.flat.leader
     low, high, unit = flat.y.low, flat.y.high, task.units.y
 
-    def evaluate(point: Array, _: Array, data: tuple, level: Array) -> Array:
+    def evaluate(point: Array, _: Array, data: tuple, stage: Stage) -> Array:
         scale, rival, challenged = data
         x, y, multipliers = split(flat, point)
-        width, relaxation = follower.rounding(level), P("RELAX", 10.0) * level * scale
-        ours = task.leader(x, y, multipliers, width)
-        theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, width)
+        rounded, relaxation = follower.rounding(stage), P("RELAX", 10.0) * stage.level * scale
+        ours = task.leader(x, y, multipliers, rounded)
+        theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, rounded)
         g, h = jnp.split(theirs[len(flat.players) :], [flat.inequalities])
         # The gradient may push against a bound only at that bound. This needs no multiplier.
         below = jnp.where(np.isfinite(low), y - np.where(np.isfinite(low), low, 0), unit)
         above = jnp.where(np.isfinite(high), np.where(np.isfinite(high), high, 0) - y, unit)
         products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
         if has_rivals(flat):
-            lead = theirs[:1] - task.follower(x, rival, None, width)[:1]
+            lead = theirs[:1] - task.follower(x, rival, None, rounded._replace(memory=None))[:1]
             products.append(jnp.where(challenged, lead, -scale))
         front, back = jnp.split(ours, [1 + leader.inequalities])
         return jnp.concatenate([front, g, jnp.concatenate(products) - relaxation, back, h])
+
+    def remember(point: Array, _: tuple, level: Array) -> tuple[Array, ...]:
+        return task.slopes(follower.rounding(Stage(level)).width, *split(flat, point))
 
     zeros = np.zeros(flat.rows, low.dtype)
     signs = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
@@ -72,6 +75,7 @@ def program(task: Task) -> Program:
         origin=np.concatenate([flat.x.origin, flat.y.origin, zeros]),
         owners=None,
         gradual=True,
+        remember=remember,
     )
 
 
@@ -114,5 +118,4 @@ def solve(task: Task, seeds: Members, level: Array, move_x: bool = True, rivals:
 
 def is_tight(result: interior.Result) -> Array:
     """Whether each lane got far enough for its y to be proposed as a response."""
-    tol = tolerances()
-    return (result.level <= tol.strict * tol.relative * 1e-2) | (result.outcome == interior.DIVERGED)
+    return (result.level <= tolerances().tight) | (result.outcome == interior.DIVERGED)

@@ -22,7 +22,6 @@ from jaxbl._response import follower, members
 from jaxbl._response.judge import judge
 from jaxbl._response.members import Members, first_of, precedes
 from jaxbl._tolerances import tolerances
-from jaxbl._tune import P
 
 LARGE = 128  # variables and rows of a follower whose solves are too dear to spend freely
 POOL = 8  # the candidate starts that a lane compares before each solve
@@ -42,6 +41,7 @@ class Request(NamedTuple):
     audit: Any  # whether all lanes share one x
     cold: Any  # whether there is no pool yet, so that gradient descent goes first
     rugged: Any  # whether the follower is known to be non-convex
+    careful: Any = False  # whether each member of a population gets a second, random start
 
 
 class Found(NamedTuple):
@@ -50,6 +50,7 @@ class Found(NamedTuple):
     best: Members  # in an audit, every lane holds the overall best
     proposal: Members  # the proposal, with the floor that the search found
     rugged: Array  # whether the follower showed negative curvature or several local minima
+    misled: Array  # whether a later round refuted the first solve of some lane
     tied: Array  # whether it showed several best responses
     rounds: Array
 
@@ -103,7 +104,7 @@ def _starts(task: Task, request: Request, best: Members, warm: Array, seed: Arra
     score = jnp.where(jnp.isnan(score) | (score == jnp.inf), jnp.inf, jnp.where(considered, score, jnp.finfo(score.dtype).max))
     score = jnp.where(warm[None] & request.proposed[None] & (slot == 0) & (score < jnp.inf), -jnp.inf, score)
     start = total(jnp.swapaxes(jnp.where((slot == first_of(score)[None])[None], candidates, 0), 0, 1))
-    level = jnp.where(warm, P("WARM", 1e-4), 10 ** (-1.5 - 4.5 * depth))
+    level = jnp.where(warm, 1e-3, 10 ** (-1.5 - 4.5 * depth))
     return start, jnp.maximum(level, 1e-2 if flat.kinked else 0)
 
 
@@ -130,17 +131,16 @@ def search(task: Task, request: Request, strict: float) -> Found:
 
     def wanted(found: Found) -> Array:
         """The rounds to run. An audit goes on until this many in a row find nothing better."""
-        size, large = flat.y.size, flat.y.size + flat.rows > LARGE
-        deep = (2 + (size // 4 if size <= 20 else 0)) * -(-(8 if large else AUDIT_STARTS) // lanes)
-        plain = 1 if flat.quadratic else -(-(8 if large else AUDIT_STARTS) // lanes)
-        sampling = P("ROUNDS", 2) if flat.is_game or not flat.quadratic else 1
-        sampling = jnp.where(request.rugged, P("ROUNDS", 2), jnp.where(request.cold, sampling, 1))
-        return jnp.where(audit, jnp.where(found.rugged, deep, plain), sampling)
+        starts = 8 if flat.y.size + flat.rows > LARGE else AUDIT_STARTS
+        batches, extra = -(-starts // lanes), flat.y.size // 4 if flat.y.size <= 20 else 0
+        deep = (2 + jnp.where(found.misled, extra, 0)) * batches
+        plain = 1 if flat.quadratic else batches
+        return jnp.where(audit, jnp.where(found.rugged, deep, plain), jnp.where(request.careful, 2, 1))
 
     def answer(x: Array, start: Array, level: Array, rivals: Array, multipliers: Array, flags: Array) -> tuple[Members, Array]:
         solving, frozen, descending, hurried = flags
         start = follower.descend(task, x, start, jnp.where(descending[0], follower.DESCENT_STEPS, 0))
-        stragglers = jnp.where(hurried[0], len(level) // P("STRAG", 32), 0)
+        stragglers = jnp.where(hurried[0], len(level) // 32, 0)
         result = follower.solve(task, (x, rivals, frozen), start, level, solving, stragglers)
         given = result._replace(z=start, duals=multipliers, outcome=jnp.full_like(level, interior.SETTLED))
         result = jax.tree.map(lambda a, b: jnp.where(solving[0], a, b), result, given)
@@ -181,7 +181,9 @@ def search(task: Task, request: Request, strict: float) -> Found:
             multiplier_units=jnp.where(index == 1, new.multiplier_units, old.multiplier_units),
             follower_scale=jnp.where(index == 1, new.follower_scale, old.follower_scale),
         )
-        wins = precedes(preference(new), preference(old))
+        # The solver's own answer is the more exact, so a proposal must be worth something to stay.
+        standing, excess, value = preference(old)
+        wins = precedes(preference(new), (standing, excess, value + jnp.where(index == 1, old.margin, 0)))
         if flat.is_game:
             wins &= ~frozen & ((index == 1) | (old.standing > members.RESPONSE))
         chosen = new.where(wins | ~solving, old)
@@ -199,7 +201,8 @@ def search(task: Task, request: Request, strict: float) -> Found:
         doubtful = (index == 1) & (chosen.standing[0] == members.UNSETTLED)
         quiet = jnp.where(~solving | audit & (gained | doubtful), 0, quiet + 1)
         rugged = found.rugged | (curved | differs & (index > 1)).any()
-        return Found(chosen, proposal, rugged, found.tied | tied.any(), index + 1), quiet, new.y
+        misled = found.misled | (settled & (old.standing == members.REFUTED) & (index > 1)).any()
+        return Found(chosen, proposal, rugged, misled, found.tied | tied.any(), index + 1), quiet, new.y
 
     def unfinished(carry: tuple[Found, Array, Array]) -> Array:
         found, quiet, _ = carry
@@ -208,7 +211,7 @@ def search(task: Task, request: Request, strict: float) -> Found:
         return (quiet < wanted(found)) & (found.rounds <= most) | unchecked & ~(audit & request.proposed[0])
 
     blank, no = Members.blank(flat, lanes), jnp.bool_(False)
-    first = (Found(blank, blank, jnp.asarray(request.rugged), no, jnp.int32(0)), jnp.int32(0), request.y)
+    first = (Found(blank, blank, jnp.asarray(request.rugged), no, no, jnp.int32(0)), jnp.int32(0), request.y)
     found, quiet, _ = jax.lax.while_loop(unfinished, one_round, first)
     # In an audit, what settles a response is that further rounds could not improve on it.
     verdict = jnp.where(quiet >= wanted(found), members.RESPONSE, members.UNSETTLED)

@@ -28,12 +28,14 @@ class Knowledge(NamedTuple):
     best: Members  # one audited member
     pool: Array  # recent responses, the latest refutation first
     rugged: Array
+    misled: Array  # whether warm starts led a member astray in the last generation
     tied: Array
 
 
 class Evaluation(NamedTuple):
     population: Members
     knowledge: Knowledge
+    leading: Array  # the x of the population's best member
     winner: Array  # the lane that became the best point, or -1
     solves: Array
 
@@ -49,13 +51,16 @@ def evaluate(
 ) -> Evaluation:
     """Answer the [x; y; multipliers] `points`, whose first lane holds the best point so far.
 
-    Unless `thorough`, only a feasible member that is clearly better is worth an audit.
+    Audits are dear, so they wait for a `thorough` generation or the loss of the best point.
     """
     flat, chunks = task.flat, plan.lanes // plan.chunk
     within = np.arange(plan.chunk, dtype=np.int32)
+    # A second start for every member doubles the cost, so it is kept up only while it pays.
+    careful = (known.rugged & (thorough | known.misled)) | (cold & (not flat.quadratic))
+    known = known._replace(misled=jnp.bool_(False))
 
     def one_pass(carry: _Pass) -> _Pass:
-        index, candidate, (population, known, winner, solves) = carry
+        index, candidate, (population, known, _, winner, solves) = carry
         audit = index >= chunks
         offset = jnp.minimum(index, chunks - 1) * plan.chunk
         suspect = population.take(candidate[None])
@@ -64,7 +69,7 @@ def evaluate(
         offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
         offered = jnp.where(audit, suspect.standing < members.INFEASIBLE, offered)
         units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
-        request = Request(*refine.split(flat, asked), units, offered, known.pool, _random.fold(seed, index), audit, cold & ~audit, known.rugged)
+        request = Request(*refine.split(flat, asked), units, offered, known.pool, _random.fold(seed, index), audit, cold & ~audit, known.rugged, careful)
         found = search(task, request, tolerances().strict)
 
         # An audit changes one column. Writing whole chunks serves both cases without a branch.
@@ -80,20 +85,20 @@ def evaluate(
         crowned = audit & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[0]
         best = checked.where(crowned, best)
         pool = jnp.where((audit & refuted) | dethroned, jnp.concatenate([checked.y, known.pool[:, :-1]], 1), known.pool)
-        known = Knowledge(best, pool, known.rugged | found.rugged, known.tied | found.tied)
+        known = Knowledge(best, pool, known.rugged | found.rugged, known.misled | found.misled | audit & refuted, known.tied | found.tied)
 
         top = first_of(population.penalty, population.leader_value)
         leading = population.take(top[None])
-        bar = best.leader_value - jnp.where(thorough, 0.01, 1) * best.margin
+        bar = best.leader_value - 0.1 * best.margin
         better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
-        worthwhile = (leading.penalty[0] == 0) | (thorough & ~audit) | (best.standing[0] > members.NOT_FINITE)
+        worthwhile = thorough & ((leading.penalty[0] == 0) | ~audit) | (best.standing[0] > members.NOT_FINITE)
         solves += (found.rounds - 1) * plan.chunk
-        result = Evaluation(population, known, jnp.where(crowned, candidate, winner), solves)
+        result = Evaluation(population, known, leading.x, jnp.where(crowned, candidate, winner), solves)
         return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), result)
 
     def unfinished(carry: _Pass) -> Array:
         return (carry.index < chunks) | (carry.candidate >= 0) & (carry.index < chunks + _AUDITS)
 
     none, zero = jnp.int32(-1), jnp.int32(0)
-    first = _Pass(zero, none, Evaluation(Members.blank(flat, plan.lanes), known, none, zero))
+    first = _Pass(zero, none, Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero))
     return jax.lax.while_loop(unfinished, one_pass, first).result

@@ -183,7 +183,7 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
     y, zeros = jnp.broadcast_to(guess.y[:, None], (flat.y.size, chunk)), jnp.zeros((flat.rows, chunk))
 
     def answer(x: Array, seed: Array) -> tuple[Array, Array, Array]:
-        request = Request(x, y, zeros, zeros, jnp.zeros(chunk, bool), first_pool(task, guess.y), seed, False, True, False)
+        request = Request(x, y, zeros, zeros, jnp.zeros(chunk, bool), first_pool(task, guess.y), seed, False, True, False, not flat.quadratic)
         found = search(task, request, tolerances().strict)
         return found.best.table[: refine.size(flat)], found.best.penalty, (found.rounds - 1) * chunk
 

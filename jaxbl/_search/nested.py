@@ -33,6 +33,7 @@ class NestedState(NamedTuple):
     records: Array  # (3, islands): each one's best penalty and value, and generations since
     knowledge: Knowledge
     scouts: Scouts
+    leading: Array  # the last generation's best x, which stays until it is beaten or audited
     stall: Array  # generations without progress
     shown: Array
 
@@ -71,10 +72,10 @@ class NestedEDA(Method):
         islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
         islands = islands._replace(fresh=(np.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
-        knowledge = Knowledge(best, first_pool(task, guess.y), jnp.bool_(False), jnp.bool_(False))
+        knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 3)
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
         shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
-        return NestedState(islands, records, knowledge, scouting.first(flat, plan), jnp.int32(0), shown), 0
+        return NestedState(islands, records, knowledge, scouting.first(flat, plan), best.x, jnp.int32(0), shown), 0
 
     def _step(self, task: Task, state: NestedState, seed: Array, generation: Array) -> tuple[NestedState, Report]:
         plan, before = self._plan(task), state.knowledge.best
@@ -82,7 +83,7 @@ class NestedEDA(Method):
         drawn = _draw(task, plan, state, seed)
         points, proposed = scouting.propose(task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2))
         cold = generation == 0
-        result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, cold | refining)
+        result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, cold | refining | (generation + 1 == self.max_generations))
         best = result.knowledge.best
 
         # Until a feasible point is known, progress is a clearly smaller violation.
@@ -96,13 +97,14 @@ class NestedEDA(Method):
         scouts = scouting.review(task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained)
         knowledge = result.knowledge._replace(pool=_warm_starts(plan, result, order))
         shown = result.population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
-        state = NestedState(islands, records, knowledge, scouts, stall, shown)
+        state = NestedState(islands, records, knowledge, scouts, result.leading, stall, shown)
 
         done = stall >= plan.patience
         if self.patience is None:
             confirmed = scouts.hits >= max(6, 1.6 * plan.scouts)
-            unanimous = confirmed & ~scouts.dissent & ~knowledge.rugged & (stall >= 2)
-            done = unanimous | (stall >= plan.patience * jnp.where(confirmed & ~knowledge.rugged, 1, 2))
+            unanimous = confirmed & ~scouts.dissent & (stall >= jnp.where(knowledge.rugged, 8, 2))
+            done = unanimous | (stall >= plan.patience * jnp.where(confirmed & ~knowledge.misled, 1, 2))
+        done &= refining  # only then has the leading sample been audited
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
         status = jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status)
         return state, Report(best.leader_value[0], best.violation[0], plan.lanes, result.solves, status)
@@ -120,7 +122,8 @@ def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
     spare = (plan.first_sample, plan.lanes - plan.first_sample - sampled.shape[1])
     roaming = jnp.pad(jnp.repeat(state.islands.fresh, plan.island_size), spare, constant_values=True)
     explored = gaussian.explore(task, _random.fold(seed, 1), plan.lanes)
-    return jnp.where(roaming[None], explored, jnp.pad(sampled, ((0, 0), spare)))
+    drawn = jnp.where(roaming[None], explored, jnp.pad(sampled, ((0, 0), spare)))
+    return jnp.where(np.arange(plan.lanes)[None] == plan.lanes - 1, state.leading, drawn)
 
 
 def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array) -> tuple[Islands, Array, Array]:

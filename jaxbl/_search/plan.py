@@ -14,7 +14,7 @@ _MAX_NUMBERS = 2**29  # in a whole population
 
 
 class Plan(NamedTuple):
-    """A generation's lanes are [the best point, scouts, the islands' samples]."""
+    """A generation's lanes are [the best point, scouts, the islands' samples, ..., the best sample]."""
 
     islands: int
     island_size: int
@@ -53,13 +53,13 @@ def plan(flat: Flat, population: int | None, islands: int | None, patience: int 
     joint = refine.size(flat)
     large = flat.y.size + flat.rows > LARGE
     if population is None:
-        population = max(32 if large else P("POP", 128), 16 * (islands or 1))
+        population = max(32 if large else 64 if flat.y.size >= 8 else 128, 16 * (islands or 1))
     check_population(flat, population)
     if islands is None:
-        islands = max(1, min(4, population // 32))
-    scouts = P("SCOUTS", 15) if joint <= 32 else 7 if joint <= 128 else 3 if joint <= 400 else 1
-    scouts = max(1, min(scouts, population // 4 - 1))
-    size = (population - 1 - scouts) // islands
+        islands = max(1, min(4, population // 24))
+    scouts = P("SCOUTS", 16) if joint <= 32 else 8 if joint <= 128 else 4 if joint <= 400 else 1
+    scouts = max(1, min(scouts, population // 4, 8 if flat.y.size >= 8 else 16))
+    size = (population - 2 - scouts) // islands
     chunk = chunk_lanes(flat, population, devices)
     if patience is None:
         patience = min(P("PAT", 8) + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)

@@ -26,7 +26,7 @@ class Scouts(NamedTuple):
     rivals: Array  # for a seed that was refuted: the response that did it
     challenged: Array  # the seeds that have such a rival
     hits: Array  # refinements that have reached the best value
-    dissent: Array  # whether one has ended at a worse feasible point
+    dissent: Array  # whether one has ended at a worse point, or at one that was refuted
 
 
 def first(flat: Flat, plan: Plan) -> Scouts:
@@ -54,6 +54,8 @@ def propose(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, drawn: Arr
     wild = ~local & (lane % 2 == 0)
     seeds = scouts.seeds.replace(y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y))
     level = 10 ** jnp.where(local, -3 - 3 * draws[0], P("LV0", -0.5) - P("LV1", 4.0) * draws[0])
+    if flat.kinked or flat.leader.kinks:  # a sharp kink holds Newton's method where it starts
+        level = jnp.maximum(level, jnp.where(lane % 2 == 0, 1e-3, 3e-2))
 
     batches = refining.astype(jnp.int32)
     if flat.x.integer.any():
@@ -85,19 +87,19 @@ def review(
     flat, best, span = task.flat, result.knowledge.best, slice(1, plan.first_sample)
     lane, leading = np.arange(plan.scouts, dtype=np.int32), _leading(plan)
     own = Members(result.population.table[:, span], best.sizes)
+    proposal = refine.split(flat, points[:, span])[1]
+    moved = (abs(own.y - proposal) > 1e-3 * task.units.y[:, None]).any(0)
+    refuted = refining & proposed[span] & moved & (own.standing == members.RESPONSE) & result.knowledge.rugged
     arrived = refining & proposed[span] & (own.penalty == 0)
     agrees = own.leader_value <= best.leader_value + 100 * best.margin
     hits = jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32)
-    dissent = scouts.dissent | (arrived & ~agrees).any()
+    dissent = scouts.dissent | (arrived & ~agrees | refuted).any()
 
     picks = jnp.concatenate([lane[:1], leaders[: leading - 1], lane[leading:] + 1])
     seeds = best.where(lane == 0, result.population.take(picks))
     if not refine.has_rivals(flat):
         return Scouts(seeds, scouts.rivals, scouts.challenged, hits, dissent)
     # A refuted proposal is refined again, now having to beat the response that refuted it.
-    proposal = refine.split(flat, points[:, span])[1]
-    moved = (abs(own.y - proposal) > 1e-3 * task.units.y[:, None]).any(0)
-    refuted = proposed[span] & moved & (own.standing == members.RESPONSE) & (lane % 2 == 1) & result.knowledge.rugged
-    challenged = jnp.where(refining, refuted, scouts.challenged)
+    challenged = jnp.where(refining, refuted & (lane % 2 == 1), scouts.challenged)
     seeds = own.replace(y=proposal).where(refining, scouts.seeds).where(challenged, seeds)
     return Scouts(seeds, jnp.where(refining, own.y, scouts.rivals), challenged, hits, dissent)
