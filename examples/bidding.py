@@ -26,7 +26,7 @@ def profit(bid: Array, market: dict, multipliers: jaxbl.Multipliers) -> Array:
 problem = jaxbl.Problem(
     leader=jaxbl.Level(jaxbl.Box(COST, 100), profit, maximize=True, uses_multipliers=True),
     follower=jaxbl.Level(
-        {"output": jaxbl.Box(0, [120, 100, 200]), "angles": jaxbl.Box(shape=2)},
+        {"output": jaxbl.Box(0, [200, 100, 200]), "angles": jaxbl.Box(shape=2)},
         lambda bid, market: jnp.append(bid, RIVAL_BIDS) @ market["output"],
         inequalities=lambda bid, market: [sign * FLOWS @ market["angles"] - LIMITS for sign in (1, -1)],
         # Written as demand minus supply, so that the multiplier is the price and not its negative.

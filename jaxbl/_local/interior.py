@@ -16,6 +16,7 @@ from jaxbl._tune import P
 
 _DENSE_WORK = 4e8  # the arithmetic for one lane's dense step; about 700 variables, with no rows
 _INSET = 0.3  # a start lies this many roots of the level inside its bounds and rows
+_OFF_CENTRE = 1e-4  # the least product of a slack and its dual, over the barrier weight
 _GROWTH = 4.0  # the longest step, in units or in distances from the origin
 _STRIKES = 4  # steps that gain nothing, or that meet impossible forces, before a lane gives up
 RUNNING, SETTLED, FAILED, DIVERGED = 0.0, 1.0, 2.0, 3.0
@@ -82,7 +83,7 @@ def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> 
     inset = jnp.maximum(abs(values), _INSET * jnp.sqrt(old.level)[None] * norms)
     slack = jnp.maximum(-values, jnp.where(fresh & rows.general, inset, it.slack))
     slack = jnp.where(paired, jnp.maximum(slack, tolerances().eps ** 2 * norms), 1)
-    centred = jnp.maximum(it.duals, jnp.where(fresh, 1, P("KAP", 1e-4)) * weight[None] / slack)
+    centred = jnp.maximum(it.duals, jnp.where(fresh, 1, _OFF_CENTRE) * weight[None] / slack)
     duals = jnp.where(paired, centred, jnp.where(norms > 0, it.duals, 0))
     rest = jnp.where(fresh, slack + norms, it.rest)
     return Barrier(values, norms, slack, duals, rest, old.level, weight, scale, pressure), floor
@@ -120,8 +121,8 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
     pairs = jnp.maximum(total(paired.astype(float)), 1)
     gap = total(jnp.where(paired, slack * duals, 0)) / pairs / floor * at.scale / at.pressure
     owed = (jnp.maximum(1 - move.length, 0) ** 2 * move.promise + move.miss) / at.pressure
-    wish = P("PACE", 0.1) * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
-    level = jnp.clip(jnp.maximum(wish, (P("UNRG", 0.1) if program.gradual else P("UNR", 0.1)) * owed), tol.barrier, old.level)
+    wish = 0.1 * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
+    level = jnp.clip(jnp.maximum(wish, 0.1 * owed), tol.barrier, old.level)
 
     crushed = at.pressure > tol.pressure * at.scale
     strikes = old.strikes + ((move.length == 0) | crushed).astype(float)
@@ -181,4 +182,4 @@ def minimize(
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
     if P('ITS',0): jax.debug.print("N={} its={} out={}",len(start),it.count,jnp.stack([(end.outcome==k).sum() for k in range(4)]),ordered=True)
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)
-    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, jnp.zeros_like(level)+it.count if P('COUNT',0) else end.level, end.outcome, end.curved > 0)
+    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, end.level, end.outcome, end.curved > 0)

@@ -15,7 +15,6 @@ from jax import Array
 
 from jaxbl._local.newton import Barrier, Direction, Rows
 from jaxbl._local.program import Derivatives, Program, Stage, lanewise, total
-from jaxbl._tune import P
 
 # The full step comes first and wins ties. The long ones cross flat minima such as y⁴ and walls
 # such as exp(y²), on which Newton steps crawl.
@@ -59,7 +58,7 @@ def search(
     noise: Array,
 ) -> Move:
     """The best length up to `longest`. `advance` maps (lengths, lanes) to the points there."""
-    force = P("SOFT", 10.0) * at.pressure[None] / jnp.where(at.norms > 0, at.norms, 1)
+    force = _PENALTY * at.pressure[None] / jnp.where(at.norms > 0, at.norms, 1)
     soft = jnp.minimum(newton.stiffness, jnp.where(rows.general, force / at.norms, jnp.inf))
     promise = jnp.maximum(abs(newton.bent) + total(soft * newton.moved * newton.moved), newton.gain)
     full = jnp.minimum(1, longest)
@@ -79,7 +78,7 @@ def search(
     repair = total(abs(duals) * jnp.minimum(violation, abs(newton.moved)))
     merit = miss - lengths * (1 - lengths / 2) * (promise + repair)[None]
     # A shorter step must be clearly better than the full one.
-    score = jnp.where((options < 1) & (merit < 0), P("BON", 0.7) * merit, merit)
+    score = jnp.where((options < 1) & (merit < 0), 0.7 * merit, merit)
     score = jnp.where(jnp.isfinite(score), score - jnp.where(options == 1, noise[None], 0), jnp.inf)
 
     def better(a: tuple, b: tuple) -> tuple:

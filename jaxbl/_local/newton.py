@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxbl._local.program import Derivatives, Program, largest, total
 from jaxbl._tolerances import tolerances
-from jaxbl._tune import P
 
 
 class Rows:
@@ -83,7 +82,7 @@ def direction(
     """Solve the Newton system, raising `shift` in each lane until the step leads downhill."""
     live = at.norms > 0
     paired, weight = live & ~rows.equality, at.weight[None]
-    softness = jnp.maximum(P("DEL", 1e-2) * at.level, tolerances().softness)
+    softness = jnp.maximum(1e-2 * at.level, tolerances().softness)
     softness *= jnp.maximum(1, largest(reach) / 10)  # far out, all lengths grow
     give = jnp.where(rows.general, softness[None] * at.norms / at.pressure[None] * at.norms, 0)
     duals = jnp.where(paired, at.duals, 1)

@@ -18,6 +18,7 @@ class Stage(NamedTuple):
 
     level: Array  # falls from about 1 to about 0; a program may relax itself by this much
     memory: Any = None  # what `Program.remember` returned at the previous iterate
+    width: Array | None = None  # if given, how far kinks are rounded, whatever the level
 
 
 class Program(NamedTuple):

@@ -39,7 +39,7 @@ def _tangents(
     build: Callable[[Any], tuple[Program, Any]], parameters: Any, tangent: Any, z: Array, duals: Array, unit: Array
 ) -> tuple[Array, Array]:
     tol, size = tolerances(), len(z)
-    stage = Stage(jnp.asarray(tol.sticky))
+    stage = Stage(jnp.asarray(tol.barrier), width=jnp.asarray(tol.sticky))
     program, data = build(jax.lax.stop_gradient(parameters))
     lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, stage, duals)))
     here = linearize(program, *lane)

@@ -35,13 +35,18 @@ class Multipliers(NamedTuple):
 
 
 class Formula:
-    """One level as a traced function from (x, y, multipliers, *args) to [objective, g, h]."""
+    """One level as a traced function from (x, y, multipliers, *args) to [objective, g, h].
+
+    y may be given as a list with each player's part. A player's derivative then touches only its
+    own part, which keeps the program of a game from growing with the square of its players.
+    """
 
     def __init__(
         self, role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any], extra: int
     ) -> None:
         names = ["x", "y"] + ["multipliers"] * level.uses_multipliers
         names += [f"args[{i}]" for i in range(extra)]
+        self.cuts = np.cumsum([part.size for part in inputs[1]])[:-1].tolist()
         self.sign = -1.0 if level.maximize else 1.0
         self.outputs: dict[str, Any] = {"inequalities": None, "equalities": None}
 
@@ -56,30 +61,44 @@ class Formula:
             return [join(parts), *parts]
 
         self.jaxpr = jax.make_jaxpr(function)(*inputs)
-        _, objective, *rows = degrees(self.jaxpr.jaxpr, [i == 1 for i in range(len(inputs))])
+        tracing.check_indices(role, self.jaxpr.jaxpr)
+        position = [i for i, entry in enumerate(inputs) for _ in jax.tree.leaves(entry)]
+        _, objective, *rows = degrees(self.jaxpr.jaxpr, [i == 1 for i in position])
         self.quadratic = objective <= 2 and all(row <= 1 for row in rows)  # in y
         self.linear = self.quadratic and objective <= 1
         self.inequalities = Layout(self.outputs["inequalities"]).size
         self.equalities = Layout(self.outputs["equalities"]).size
-        self.differentiable = tracing.is_differentiable(self.jaxpr)
-        # The follower moves y alone; the leader's refinement moves all three vectors.
-        self.moving = [i == 1 or (i < 3 and role == "leader") for i in range(len(inputs))]
-        self.kinks = jax.eval_shape(self.distances, *inputs).size if self.differentiable else 0
-        self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*a)[0])
+        self.differentiable = tracing.is_differentiable(self.jaxpr, position.index(2))
+        self.moving = [i < 3 for i in position]
+        self.kinks = self._count_kinks(inputs, self.moving)
+        self.kinked = bool(self.kinks and self._count_kinks(inputs, [i == 1 for i in position]))  # in y
+        self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*self._leaves(*a))[0])
         self.rounded = jax.jit(self._rounded)
+
+    def _count_kinks(self, inputs: list[Any], moving: list[bool]) -> int:
+        if not self.differentiable:
+            return 0
+        return jax.eval_shape(lambda *a: kinks.survey(self.jaxpr, self._leaves(*a), moving, None)[0], *inputs).size
+
+    def split(self, y: Array | list[Array]) -> list[Array]:
+        """Each player's part of y."""
+        return y if isinstance(y, list) else jnp.split(y, self.cuts) if self.cuts else [y]
+
+    def _leaves(self, x: Array, y: Array | list[Array], *rest: Array) -> list[Array]:
+        return [x, *self.split(y), *rest]
 
     def distances(self, *inputs: Array) -> Array:
         """How far a point is from each of the function's kinks."""
-        return kinks.survey(self.jaxpr, inputs, self.moving, None)[0]
+        return kinks.survey(self.jaxpr, self._leaves(*inputs), self.moving, None)[0]
 
     def slopes(self, widths: Array, *inputs: Array) -> Array:
         """The slope of each rounded kink at a point."""
-        return kinks.survey(self.jaxpr, inputs, self.moving, widths)[1] if self.kinks else widths
+        return kinks.survey(self.jaxpr, self._leaves(*inputs), self.moving, widths)[1] if self.kinks else widths
 
     def _rounded(self, widths: Array, memory: Array | None, *inputs: Array) -> Array:
         if not self.differentiable:
             return tracing.with_finite_differences(self.exact)(*inputs)
-        return kinks.Rounder(widths, memory).run(self.jaxpr, inputs, self.moving)[0][0]
+        return kinks.Rounder(widths, memory).run(self.jaxpr, self._leaves(*inputs), self.moving)[0][0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,7 +138,8 @@ class Flat:
 
     @property
     def kinked(self) -> bool:
-        return any(player.kinks for player in self.players)
+        """Whether a follower's functions have kinks in y."""
+        return any(player.kinked for player in self.players)
 
     @property
     def owners(self) -> NDArray[np.bool_] | None:
@@ -147,10 +167,10 @@ class Flat:
 
         `rounding` holds the widths and the remembered slopes of each player's kinks.
         """
-        outputs = []
+        outputs, own = [], self.leader.split(y)
+        rivals = own if others is None or not self.is_game else self.leader.split(others)
         for i, player in enumerate(self.players):
-            seen = jnp.where(self.player_of == i, y, others) if self.is_game and others is not None else y
-            inputs = (x, seen, jnp.zeros(0), *args)
+            inputs = (x, [*rivals[:i], own[i], *rivals[i + 1 :]], jnp.zeros(0), *args)
             rounded = rounding and player.kinks
             outputs.append(player.rounded(*rounding[i], *inputs) if rounded else player.exact(*inputs))
         if not self.is_game:
@@ -186,13 +206,15 @@ def flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: An
     _check_size("leader variables", x.size, MAX_LEADER_VARIABLES)
     _check_size("follower variables", y.size, MAX_FOLLOWER_VARIABLES)
 
-    def formula(role: str, level: Level, multipliers: Layout) -> Formula:
-        def unpack(with_multipliers: bool, *vectors: Array) -> tuple:
-            layouts = [x.layout, y.layout] + [multipliers] * with_multipliers
-            trees = [layout.unpack(v) for layout, v in zip(layouts, vectors, strict=False)]
-            return (*trees, *structure.unflatten(vectors[3:]))
+    layouts = [Layout(level.variables) for level in levels.values()]
 
-        vectors = [jax.ShapeDtypeStruct((a.size,), dtype) for a in (x, y, multipliers)]
+    def formula(role: str, level: Level, multipliers: Layout) -> Formula:
+        def unpack(with_multipliers: bool, own: Array, parts: list[Array], duals: Array, *rest: Array) -> tuple:
+            theirs = per_player([layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)])
+            shown = [multipliers.unpack(duals)] if with_multipliers else []
+            return (x.layout.unpack(own), theirs, *shown, *structure.unflatten(rest))
+
+        vectors = jax.tree.map(lambda a: jax.ShapeDtypeStruct((a.size,), dtype), [x, layouts, multipliers])
         return Formula(role, level, unpack, [*vectors, *shapes], len(structure.children()))
 
     players = tuple(formula(role, level, Layout(None)) for role, level in levels.items())
@@ -206,8 +228,7 @@ def flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: An
     multipliers = Layout(Multipliers(*kinds))
     leader = formula("leader", problem.leader, multipliers)
     _check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
-    sizes = [Layout(level.variables).size for level in levels.values()]
-    player_of = np.arange(len(sizes)).repeat(sizes)
+    player_of = np.arange(len(layouts)).repeat([layout.size for layout in layouts])
     return Flat(
         x, y, multipliers, leader, players, player_of, several, problem.leader.uses_multipliers
     )

@@ -89,14 +89,33 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def is_differentiable(closed: Any) -> bool:
-    """Whether JAX can take second derivatives of a traced function of (x, y, ...)."""
+def check_indices(role: str, jaxpr: Any) -> None:
+    """Refuse a constant index past the end of an array, which JAX would silently clamp."""
+    constants = {}
+    for equation in equations(jaxpr):
+        name, operands = equation.primitive.name, equation.invars
+        if name == "lt" and all(isinstance(a, core.Literal) for a in operands):
+            constants[equation.outvars[0]] = operands[0].val  # JAX asks if the index is negative
+        elif name == "select_n" and isinstance(operands[0], core.Var) and operands[0] in constants:
+            constants[equation.outvars[0]] = constants[operands[0]]
+        elif name == "dynamic_slice":
+            for size, start in zip(operands[0].aval.shape, operands[1:], strict=False):
+                index = constants.get(start, 0) if isinstance(start, core.Var) else 0
+                if size and not -size <= index < size:
+                    raise ValueError(
+                        f"One of the {role}'s functions reads index {index} of an axis of size "
+                        f"{size}. Indices count from 0; fix it, or the shape of the Box."
+                    )
+
+
+def is_differentiable(closed: Any, count: int) -> bool:
+    """Whether JAX can take second derivatives of a traced function in its first `count` inputs."""
     if not any(e.primitive.name in _OPAQUE for e in equations(closed.jaxpr)):
         return True
     function = core.jaxpr_as_fun(closed)
     inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
     try:
-        jax.eval_shape(jax.hessian(lambda *a: function(*a)[0].sum(), argnums=(0, 1)), *inputs)
+        jax.eval_shape(jax.hessian(lambda *a: function(*a)[0].sum(), argnums=tuple(range(count))), *inputs)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

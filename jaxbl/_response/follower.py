@@ -16,7 +16,9 @@ DESCENT_STEPS = 12
 
 def rounding(stage: Stage) -> Rounding:
     """How kinks are rounded at a stage of a solve."""
-    return Rounding(jnp.maximum(stage.level, tolerances().kink), stage.memory)
+    # A sharp kink would hold Newton's method where it starts, so the width trails the level.
+    width = jnp.clip(1e3 * stage.level, tolerances().kink, 3e-2)
+    return Rounding(width if stage.width is None else stage.width, stage.memory)
 
 
 def program(task: Task) -> Program:
@@ -25,10 +27,10 @@ def program(task: Task) -> Program:
 
     def evaluate(y: Array, others: Array, data: tuple, stage: Stage) -> Array:
         x, rivals, frozen = data
-        return task.follower(x, y, jnp.where(frozen, rivals, others), rounding(stage))
+        return task.follower(x, y, jnp.where(frozen, rivals, others), rounding(stage) if flat.kinked else None)
 
     def remember(y: Array, data: tuple, level: Array) -> tuple[Array, ...]:
-        return task.slopes(rounding(Stage(level)).width, data[0], y)
+        return task.slopes(rounding(Stage(level)).width, data[0], y) if flat.kinked else ()
 
     equalities = flat.rows - flat.inequalities
     bounds = (flat.y.low, flat.y.high, flat.y.origin)

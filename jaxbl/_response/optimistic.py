@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbl._local import interior
 from jaxbl._local.dense import Dense, solve_positive
-from jaxbl._local.program import Stage, largest, total
+from jaxbl._local.program import Stage, total
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members, refine
 from jaxbl._response.judge import judge
@@ -44,10 +44,9 @@ def _break_ties(task: Task, response: Members) -> Members:
     outcome = jnp.where(tight, interior.SETTLED, interior.RUNNING)
     result = interior.Result(y, multipliers, response.multiplier_units, response.follower_scale, outcome, outcome, tight)
     rival = against(judge(task, x, result, tolerances().strict), response.floor)
-    # Rounding alone is no reason to give up the follower's own, more exact, answer.
-    moved = abs(point - response.table[: len(point)]) > 1e-3 * refine.frame(task, response, False)[1]
-    counted = len(point) if task.flat.uses_multipliers else len(point) - task.flat.rows
-    return rival.where(precedes(preference(rival), preference(response)) & largest(moved[:counted].astype(float)).astype(bool), response)
+    # The solver's own answer is the more exact, so the rival must be worth something.
+    standing, excess, value = preference(response)
+    return rival.where(precedes(preference(rival), (standing, excess, value - response.margin)), response)
 
 
 def respond(task: Task, x: Array) -> Members:

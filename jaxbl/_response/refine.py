@@ -17,7 +17,8 @@ from jaxbl._model.task import Task
 from jaxbl._response import follower
 from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
-from jaxbl._tune import P
+
+_RELAXATION = 10.0  # of complementarity, over the barrier weight; a looser start travels farther
 
 
 def size(flat: Flat) -> int:
@@ -46,7 +47,7 @@ def program(task: Task) -> Program:
     def evaluate(point: Array, _: Array, data: tuple, stage: Stage) -> Array:
         scale, rival, challenged = data
         x, y, multipliers = split(flat, point)
-        rounded, relaxation = follower.rounding(stage), P("RELAX", 10.0) * stage.level * scale
+        rounded, relaxation = follower.rounding(stage), _RELAXATION * stage.level * scale
         ours = task.leader(x, y, multipliers, rounded)
         theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, rounded)
         g, h = jnp.split(theirs[len(flat.players) :], [flat.inequalities])
@@ -110,7 +111,7 @@ def solve(task: Task, seeds: Members, level: Array, move_x: bool = True, rivals:
         data if rivals is None else (data[0], *rivals),
         level=level,
         active=jnp.ones(len(level), bool),
-        iterations=P("PITS", 40) + min(size(task.flat), 100),
+        iterations=40 + 3 * min(size(task.flat), 40),
         horizon=tolerances().horizon,
         stragglers=len(level) // 8,
     )

@@ -83,6 +83,9 @@ def _starts(task: Task, request: Request, best: Members, warm: Array, seed: Arra
     reach = jnp.where(width < 0.5, 1, 10 ** (10 * width - 7))
     fresh = spread(flat.y, task.units.y, jnp.clip(1.2 * draws[:size] - 0.1, 0, 1).reshape(size, -1), reach)
     fresh, base = fresh.reshape(size, POOL, lanes), best.y[:, None]
+    # In many dimensions uniform draws all lie near the faces. Pull some in towards a known point.
+    anchor = request.pool[:, np.arange(lanes) % POOL][:, None]
+    fresh = jnp.where(style[None] < 0.15, anchor + (fresh - anchor) * draws[-4][None] ** 2, fresh)
     nudge = (draws[:size] - 0.5) * task.units.y[:, None, None] * draws[-4][None] ** 6
     redrawn = jnp.where(draws[size : 2 * size] * size < 1.2, fresh, base)
     local = jnp.where(style[None] < 0.85, redrawn, flat.y.clip(base + nudge))
@@ -90,7 +93,7 @@ def _starts(task: Task, request: Request, best: Members, warm: Array, seed: Arra
     candidates = jnp.where(((style > 0.5) & known)[None], local, fresh)
     slot = np.arange(POOL)[:, None]
     pool = jnp.where(((slot == 0) & request.proposed[None])[None], request.y[:, None], request.pool[..., None])
-    candidates = jnp.where(warm[None, None] & ~(request.cold & (slot > 1))[None], pool, candidates)
+    candidates = jnp.where(warm[None, None] & ~(request.cold & (slot > 2))[None], pool, candidates)
 
     rivals = best.y if flat.is_game else request.y
     values = jax.vmap(lanewise(task.follower), (None, 1, None), 1)(request.x, candidates, rivals)
@@ -102,10 +105,12 @@ def _starts(task: Task, request: Request, best: Members, warm: Array, seed: Arra
     # Some lanes compare few candidates, so that shallow-looking basins are tried too.
     considered = warm[None] | (slot <= POOL * draws[-2, 1:2] ** 2)
     score = jnp.where(jnp.isnan(score) | (score == jnp.inf), jnp.inf, jnp.where(considered, score, jnp.finfo(score.dtype).max))
-    score = jnp.where(warm[None] & request.proposed[None] & (slot == 0) & (score < jnp.inf), -jnp.inf, score)
+    # A proposal is always its lane's start. An audit tries every point of the pool, one to a lane.
+    forced = jnp.where(request.audit, slot == np.arange(lanes)[None], request.proposed[None] & (slot == 0))
+    score = jnp.where(warm[None] & forced & (score < jnp.inf), -jnp.inf, score)
     start = total(jnp.swapaxes(jnp.where((slot == first_of(score)[None])[None], candidates, 0), 0, 1))
     level = jnp.where(warm, 1e-3, 10 ** (-1.5 - 4.5 * depth))
-    return start, jnp.maximum(level, 1e-2 if flat.kinked else 0)
+    return start, level
 
 
 def against(candidates: Members, floor: Array) -> Members:
@@ -157,7 +162,7 @@ def search(task: Task, request: Request, strict: float) -> Found:
         solving = index > 0
         # In a game, rounds that seek an equilibrium alternate with rounds that seek deviations.
         frozen = flat.is_game & solving & ((index % 2 == 0) | audit & request.proposed[0])
-        warm = (index == 1) & (~audit | (lane == 0))
+        warm = (index == 1) & (~audit | (lane < min(POOL, lanes // 4)))
         start, level = _starts(task, request, best, warm, _random.fold(request.seed, index))
         if flat.is_game:
             start = jnp.where((index > 1) & ~frozen, last, start)
@@ -233,6 +238,7 @@ def search_one(
 
 
 def first_pool(task: Task, y: Array) -> Array:
-    """Warm starts before any response is known: `y`, and the point of the box nearest to 0."""
+    """Warm starts before any response is known: `y`, the point nearest to 0, and the box's origin."""
     zero = task.flat.y.clip(jnp.zeros_like(y))
-    return jnp.where(np.arange(POOL)[None] == 1, zero[:, None], y[:, None])
+    slot = np.arange(POOL)[None]
+    return jnp.where(slot == 0, y[:, None], jnp.where(slot == 1, zero[:, None], task.flat.y.origin[:, None]))

@@ -15,18 +15,19 @@ from jaxbl import _random
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
 from jaxbl._response.members import Members, first_of, precedes
-from jaxbl._response.search import Request, search
+from jaxbl._response.search import POOL, Request, search
 from jaxbl._search.plan import Plan
 from jaxbl._tolerances import tolerances
 
 _AUDITS = 3  # in one generation
+REFUTER = 3  # the place in the pool of the last response that refuted a best point
 
 
 class Knowledge(NamedTuple):
     """What has been learnt about the follower."""
 
     best: Members  # one audited member
-    pool: Array  # recent responses, the latest refutation first
+    pool: Array  # warm starts
     rugged: Array
     misled: Array  # whether warm starts led a member astray in the last generation
     tied: Array
@@ -84,7 +85,7 @@ def evaluate(
         best = Members.blank(flat, 1).where(dethroned, known.best)
         crowned = audit & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[0]
         best = checked.where(crowned, best)
-        pool = jnp.where((audit & refuted) | dethroned, jnp.concatenate([checked.y, known.pool[:, :-1]], 1), known.pool)
+        pool = jnp.where((audit & refuted | dethroned) & (np.arange(POOL) == REFUTER)[None], checked.y, known.pool)
         known = Knowledge(best, pool, known.rugged | found.rugged, known.misled | found.misled | audit & refuted, known.tied | found.tied)
 
         top = first_of(population.penalty, population.leader_value)

@@ -16,15 +16,14 @@ from jaxbl._response.members import Members, precedes
 from jaxbl._response.search import POOL, first_pool
 from jaxbl._search import gaussian, scouting
 from jaxbl._search.driver import Guess, Method, Report
-from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
+from jaxbl._search.evaluate import REFUTER, Evaluation, Knowledge, evaluate
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import Plan, plan
 from jaxbl._search.scouting import Scouts
 from jaxbl._search.status import Status
 from jaxbl._tolerances import tolerances
-from jaxbl._tune import P
 
-_REFINE_EVERY = P("PERIOD", 4)
+_REFINE_EVERY = 4
 _SHOWN = 1024  # the members kept for plots
 
 
@@ -95,7 +94,7 @@ class NestedEDA(Method):
         stall = jnp.where(gained, 0, state.stall + 1)
         islands, records, order = _learn(task, plan, state, drawn, result, gained)
         scouts = scouting.review(task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained)
-        knowledge = result.knowledge._replace(pool=_warm_starts(plan, result, order))
+        knowledge = result.knowledge._replace(pool=_warm_starts(task, plan, result, order))
         shown = result.population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
         state = NestedState(islands, records, knowledge, scouts, result.leading, stall, shown)
 
@@ -149,11 +148,12 @@ def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Eva
     return islands, records, order
 
 
-def _warm_starts(plan: Plan, result: Evaluation, order: Array) -> Array:
-    """The last two refutations, the best point, and the best samples of each island in turn."""
-    rank, island = np.divmod(np.arange(POOL - 3), plan.islands)
+def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Array:
+    """The best point, the standard starts, the last refutation, and the islands' best samples."""
+    rank, island = np.divmod(np.arange(POOL - REFUTER - 1), plan.islands)
     samples = result.population.take(order[island, rank % plan.island_size]).y
-    return jnp.concatenate([result.knowledge.pool[:, :2], result.knowledge.best.y, samples], 1)
+    standard = first_pool(task, result.knowledge.best.y[:, 0])[:, :REFUTER]
+    return jnp.concatenate([standard, result.knowledge.pool[:, REFUTER, None], samples], 1)
 
 
 def _ran_away(task: Task, best: Members) -> Any:

@@ -6,7 +6,6 @@ from jaxbl._local.interior import is_dense
 from jaxbl._model.flat import Flat
 from jaxbl._response import refine
 from jaxbl._response.search import LARGE
-from jaxbl._tune import P
 
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks fall out of a CPU's cache, and wait longer for their slowest lane
@@ -57,10 +56,10 @@ def plan(flat: Flat, population: int | None, islands: int | None, patience: int 
     check_population(flat, population)
     if islands is None:
         islands = max(1, min(4, population // 24))
-    scouts = P("SCOUTS", 16) if joint <= 32 else 8 if joint <= 128 else 4 if joint <= 400 else 1
+    scouts = 16 if joint <= 32 else 8 if joint <= 128 else 4 if joint <= 400 else 1
     scouts = max(1, min(scouts, population // 4, 8 if flat.y.size >= 8 else 16))
     size = (population - 2 - scouts) // islands
     chunk = chunk_lanes(flat, population, devices)
     if patience is None:
-        patience = min(P("PAT", 8) + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
+        patience = min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
     return Plan(islands, size, scouts, chunk, round_up(population, chunk), patience)

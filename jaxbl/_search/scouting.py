@@ -18,7 +18,6 @@ from jaxbl._response import members, refine
 from jaxbl._response.members import Members
 from jaxbl._search.evaluate import Evaluation, Knowledge
 from jaxbl._search.plan import Plan
-from jaxbl._tune import P
 
 
 class Scouts(NamedTuple):
@@ -53,9 +52,7 @@ def propose(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, drawn: Arr
     local = (lane < _leading(plan)) | scouts.challenged
     wild = ~local & (lane % 2 == 0)
     seeds = scouts.seeds.replace(y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y))
-    level = 10 ** jnp.where(local, -3 - 3 * draws[0], P("LV0", -0.5) - P("LV1", 4.0) * draws[0])
-    if flat.kinked or flat.leader.kinks:  # a sharp kink holds Newton's method where it starts
-        level = jnp.maximum(level, jnp.where(lane % 2 == 0, 1e-3, 3e-2))
+    level = 10 ** jnp.where(local, -3 - 5 * draws[0], -0.5 - 7 * draws[0] ** 2)
 
     batches = refining.astype(jnp.int32)
     if flat.x.integer.any():

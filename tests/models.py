@@ -1,0 +1,29 @@
+"""Problems that several test files share."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbl import Box, Level, Problem
+
+# The follower tracks x up to a cap, so y = min(x, cap).
+TRACKING = Problem(
+    Level({"x": Box(-5, 5)}, lambda x, y, target, cap: (x["x"] - target) ** 2 + (y[0] - 1) ** 2),
+    Level(
+        [Box(-10, 10)],
+        lambda x, y, target, cap: (y[0] - x["x"]) ** 2,
+        lambda x, y, target, cap: {"cap": y[0] - cap},
+    ),
+)
+
+
+def tracking_value(target, cap):
+    """The optimum, from the two pieces x <= cap and x >= cap."""
+    below, above = jnp.minimum((target + 1) / 2, cap), jnp.maximum(target, cap)
+    return jnp.minimum(
+        (below - target) ** 2 + (below - 1) ** 2, (above - target) ** 2 + (cap - 1) ** 2
+    )
+
+
+def assert_solved(solution, value, tolerance=1e-6):
+    assert np.all(solution.success), solution
+    np.testing.assert_allclose(solution.leader_value, value, rtol=tolerance, atol=tolerance)

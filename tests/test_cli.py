@@ -1,0 +1,79 @@
+"""The command line, and the plots behind it."""
+
+import json
+
+import numpy as np
+import pytest
+from matplotlib import image
+
+import jaxbl
+from jaxbl import plot, problems
+from jaxbl._front import cli
+
+MODEL = """
+import jaxbl
+print("noise")
+problem = jaxbl.Problem(
+    jaxbl.Level({"a": jaxbl.Box(0, 5)}, lambda x, y: -x["a"], lambda x, y: y),
+    jaxbl.Level(jaxbl.Box(high=2), lambda x, y: y, maximize=True),
+)
+"""
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    monkeypatch.setattr(cli, "_use_cache", lambda: None)
+    return lambda *arguments: (cli.main([*map(str, arguments)]), *capsys.readouterr())
+
+
+def test_second_process_finds_the_first_ones_compilation(python):
+    for hit in (False, True):
+        process = python("-m", "jaxbl", "solve", "ex2", JAX_DEBUG_LOG_MODULES="jax._src.compiler")
+        output, log = process.communicate()
+        assert process.returncode == 0, log
+        assert "leader value    -29.2\n" in output
+        assert ("cache hit for 'jit__advance'" in log) == hit
+
+
+def test_list(run):
+    code, output, _ = run("list")
+    assert code == 0
+    assert [line.split()[0] for line in output.splitlines()[1:]] == problems.names()
+
+
+def test_failed_model_from_a_windows_file_as_json(run, tmp_path):
+    (file := tmp_path / "my model.py").write_text(MODEL, encoding="utf-8-sig", newline="\r\n")
+    code, output, _ = run("solve", f"{file}:problem", "--json", "--seed", 3)
+    result = json.loads(output)
+    assert (code, result["success"], result["status"]["name"]) == (1, False, "INFEASIBLE")
+    assert result["y"] == pytest.approx(2)
+    assert list(result["x"]) == ["a"]
+
+
+def test_bad_input(run, tmp_path):
+    (file := tmp_path / "model.py").write_text(MODEL)
+    (broken := tmp_path / "broken.py").write_text("import jaxbl\njaxbl.Box(2, 1)")
+    for arguments, message in (
+        (["ex99"], "jaxbl list"),
+        (["absent.py:problem"], "no file absent.py"),
+        ([f"{file}:other"], "It has: problem"),
+        ([broken], "line 2: ValueError: Box"),
+        (["ex2", "--plot", tmp_path / "picture.txt"], "End it in .png"),
+    ):
+        code, _, errors = run("solve", *arguments)
+        assert code == 2
+        assert message in errors
+
+
+def test_paper_table_and_plots(run, tmp_path):
+    code, output, _ = run("paper", "--only", "ex6", "--seeds", 2)
+    assert code == 0
+    assert output.splitlines()[2].split()[:7] == ["ex6", "100", "100.01", "|", "2/2", "100", "100"]
+
+    assert run("solve", "ex6", "--plot", tmp_path / "ex6.png")[0] == 0
+    assert image.imread(tmp_path / "ex6.png").shape[:2] == (440, 1100)
+    problem = problems.get("ex6").problem
+    solution = jaxbl.solve(problem)
+    x, values = plot.landscape(problem, solution).lines[0].get_data()
+    np.testing.assert_allclose(values, np.where(x >= 10, x**2 + (10 - x) ** 2, np.nan), rtol=1e-6)
+    assert plot.convergence(solution).lines[0].get_ydata()[-1] == solution.leader_value

@@ -1,0 +1,56 @@
+"""The built-in problems: their stated optima are right, and the default method finds them."""
+
+import jax
+import numpy as np
+import pytest
+from models import assert_solved
+
+import jaxbl
+from jaxbl import problems
+from jaxbl.problems import variants
+
+
+@pytest.mark.parametrize("name", problems.names())
+def test_stated_point_is_feasible_and_has_the_stated_value(name):
+    example = problems.get(name)
+    levels = (example.problem.leader, example.problem.follower)
+
+    @jax.jit
+    def evaluate(x, y):
+        rows = [level.inequalities(x, y) for level in levels if level.inequalities]
+        equalities = [abs(level.equalities(x, y)) for level in levels if level.equalities]
+        return levels[0].objective(x, y), rows + equalities
+
+    value, rows = evaluate(example.x, example.y)
+    assert value == pytest.approx(example.optimum, abs=1e-9)
+    assert all(np.max(row) <= 1e-9 for row in jax.tree.leaves(rows))
+    for level, point in zip(levels, (example.x, example.y), strict=True):
+        assert np.all((level.variables.low <= point) & (point <= level.variables.high))
+
+
+@pytest.mark.parametrize(
+    "name", ["ex1", "ex4", "ex5", "ex10", "ex13", "smd6-5", "smd11-5", *problems.names("classic")]
+)
+def test_defaults_find_the_optimum(name):
+    example = problems.get(name)
+    for seed in range(1 if name == "ex13" else 3):
+        assert_solved(jaxbl.solve(example.problem, seed), example.optimum, 1e-5)
+
+
+@pytest.mark.parametrize(("name", "rewrite"), [("smd4-5", variants.shifted), ("jump", variants.unboxed)])
+def test_rewritten_problems_have_the_same_optimum(name, rewrite):
+    example = rewrite(problems.get(name))
+    assert_solved(jaxbl.solve(example.problem), example.optimum, 1e-5)
+
+
+@pytest.mark.parametrize(("name", "method"), [("ex7", jaxbl.NestedEDA()), ("ex7", jaxbl.KKTEDA())])
+def test_float32_under_strict_promotion(name, method):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        solution = jaxbl.solve(problems.get(name).problem, method=method)
+    assert solution.x.dtype == solution.leader_value.dtype == np.float32
+    assert_solved(solution, 0, 1e-3 if isinstance(method, jaxbl.NestedEDA) else 1)
+
+
+def test_unknown_name_suggests_a_close_one():
+    with pytest.raises(ValueError, match="Did you mean ex2"):
+        problems.get("Ex2")

@@ -1,0 +1,206 @@
+"""Stepping, batching, watching, resuming and saving. Most tests share one compiled program."""
+
+import os
+import signal
+from collections import namedtuple
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import TRACKING, assert_solved, tracking_value
+
+import jaxbl
+from jaxbl import Box, Level, Problem, Status
+from jaxbl._front import archive
+
+ARGS = (3.0, 4.0)
+DATA = Path(__file__).parent / "data"
+
+
+def solve(key=0, args=ARGS, **options):
+    return jaxbl.solve(TRACKING, key, args=args, **options)
+
+
+def stop_at(generation):
+    return lambda state: state.generation >= generation
+
+
+def test_new_keys_and_args_do_not_compile_again(caplog):
+    solve()
+    with jax.log_compiles():
+        solutions = [solve(1), solve(2**40, (4.0, 0.5))]
+    assert not caplog.records
+    assert_solved(solutions[1], tracking_value(4.0, 0.5))
+    assert solutions[1].multipliers.inequalities["cap"] == pytest.approx(7)
+
+
+def test_all_kinds_of_key_agree():
+    for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int64(7), jnp.int32(7)):
+        chex.assert_trees_all_equal(solve(key), solve(7))
+    assert solve(7).history.leader_value[0] != solve(8).history.leader_value[0]
+
+
+def test_stepping_by_hand_gives_the_result_of_solve(dtype):
+    state = jaxbl.init(TRACKING, 3, args=ARGS)
+    early = jaxbl.finish(state)
+    assert early.success
+    assert early.status == Status.RUNNING
+    while not state.done:
+        state = jaxbl.step(state)
+    chex.assert_trees_all_equal(jaxbl.finish(jaxbl.step(state)), solve(3))
+    assert_solved(solve(3), 2, 1e-5)
+    assert solve(3).x["x"].dtype == dtype
+
+
+def test_guess_is_tried_first_and_does_not_trap_the_search():
+    first = jaxbl.init(TRACKING, args=ARGS, guess=solve())
+    assert first.leader_value == pytest.approx(2, abs=1e-12)
+    assert jaxbl.init(TRACKING, args=ARGS).leader_value > 2 + 1e-8
+    assert_solved(solve(guess={"x": -5}), 2)
+    assert_solved(solve(args=(3.1, 4.0), guess=solve()), tracking_value(3.1, 4.0))
+
+
+def test_vmap_over_keys_and_float32_args_inside_scan():
+    def drift(guess, targets):
+        keys = jax.random.split(jax.random.key(0), 3)
+        solutions = jax.vmap(lambda k, t, g: solve(k, (t, 1.5), guess=g))(keys, targets, guess)
+        return solutions.x, solutions
+
+    targets = jnp.linspace(-2, 4, 6, dtype=jnp.float32).reshape(2, 3)
+    _, solutions = jax.jit(lambda t: jax.lax.scan(drift, {"x": jnp.zeros(3)}, t))(targets)
+    assert_solved(solutions, tracking_value(targets, 1.5))
+    assert "shape (2, 3): 6 of 6 succeeded" in str(solutions)
+
+
+def test_callback_can_log_and_stop():
+    seen = []
+    chex.assert_trees_all_equal(solve(callback=lambda s: seen.append(int(s.generation)), every=2), solve())
+    assert seen == list(range(2, int(solve().stats.generations) + 1, 2))
+    assert solve(callback=stop_at(2)).stats.generations == 2
+
+
+def test_time_limit_still_gives_a_certified_point():
+    solution = solve(time_limit=0)
+    assert solution.success
+    assert solution.stats.generations == 1
+
+
+def test_progress_bar(capsys):
+    solve(progress=True)
+    assert "best=2" in capsys.readouterr().err
+
+
+def test_ctrl_c_keeps_the_best_point():
+    def press(state):
+        if state.generation == 2:
+            signal.default_int_handler(signal.SIGINT, None)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(callback=press)
+    assert_solved(caught.value.solution, 2)
+    chex.assert_trees_all_equal(jaxbl.finish(jaxbl.step(caught.value.state, generations=99)), solve())
+
+
+KILLED = """
+import os, signal, sys, jaxbl, models
+kill = lambda state: state.generation == 2 and os.kill(os.getpid(), signal.SIGKILL)
+jaxbl.solve(models.TRACKING, args=(3.0, 4.0), checkpoint=sys.argv[1], callback=kill)
+"""
+
+
+def test_killed_run_resumes_to_the_same_result(python, tmp_path):
+    process = python("-c", KILLED, tmp_path / "run")
+    assert process.wait() == -signal.SIGKILL, process.stderr.read()
+    seen = []
+    resumed = solve(checkpoint=tmp_path / "run", callback=lambda s: seen.append(int(s.generation)))
+    assert seen[0] == 3
+    chex.assert_trees_all_equal(resumed, solve())
+    chex.assert_trees_all_equal(solve(checkpoint=tmp_path / "run"), solve())
+    assert os.listdir(tmp_path) == ["run"]
+
+
+OTHER = Problem(Level(TRACKING.leader.variables, lambda x, y, *_: x["x"] + y[0]), TRACKING.follower)
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        ("its key", lambda path: solve(1, checkpoint=path)),
+        ("its args", lambda path: solve(args=(3.0, 4.5), checkpoint=path)),
+        ("its method", lambda path: solve(method=jaxbl.NestedEDA(patience=3), checkpoint=path)),
+        ("its problem", lambda path: jaxbl.solve(OTHER, args=ARGS, checkpoint=path)),
+        ("holds a checkpoint, not a solution", lambda path: jaxbl.save(path, solve())),
+    ],
+)
+def test_checkpoint_of_another_search_is_refused_and_kept(tmp_path, message, call):
+    solve(checkpoint=(path := tmp_path / "run"), callback=stop_at(1))
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        call(path)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b[:-1], lambda b: b"", lambda b: b"x,y\n1,2\n", lambda b: b[:300] + b"?" + b[301:]],
+)
+def test_damaged_checkpoint_is_refused_and_kept(tmp_path, damage):
+    solve(checkpoint=(path := tmp_path / "run"), callback=stop_at(1))
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    with pytest.raises(ValueError, match="truncated, damaged"):
+        solve(checkpoint=path)
+    assert path.read_bytes() == damaged
+
+
+def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    jaxbl.save(path := tmp_path / "best", solve(1))
+
+    def full(_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="disk full"):
+        jaxbl.save(path, solve(2))
+    chex.assert_trees_all_equal(jaxbl.load(path), solve(1))
+    assert os.listdir(tmp_path) == ["best"]
+
+
+def test_solutions_round_trip(tmp_path, dtype):
+    path, solution = tmp_path / "best.npz", solve()
+    for saved in (jax.tree.map(lambda a: np.stack([a, a]), solution), solution):
+        jaxbl.save(path, saved)
+        chex.assert_trees_all_equal(jaxbl.load(path), saved, strict=True)
+        assert str(jaxbl.load(path, problem=TRACKING, args=ARGS)) == str(saved)
+    with pytest.raises(ValueError, match="another problem"):
+        jaxbl.load(path, problem=OTHER, args=ARGS)
+
+
+def test_custom_containers_come_back_with_the_problem(tmp_path):
+    pair = namedtuple("Pair", "z a")
+    level = Level(pair(Box(), Box(shape=2)), lambda x, y: x.z)
+    fields = vars(solve()) | {"x": pair(np.array(2.0), np.ones(2)), "y": np.array(0.0), "multipliers": jaxbl.Multipliers(None, None)}
+    jaxbl.save(path := tmp_path / "best", jaxbl.Solution(**fields | {"follower_value": np.array(0.0)}))
+    assert jaxbl.load(path).x["z"] == 2
+    assert jaxbl.load(path, problem=Problem(level, Level(Box(), lambda x, y: y))).x.z == 2
+
+
+def test_file_from_a_newer_release_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", archive.VERSION + 1)
+        jaxbl.save(tmp_path / "best", solve())
+    with pytest.raises(ValueError, match="Upgrade jaxbl"):
+        jaxbl.load(tmp_path / "best")
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    """The files in tests/data were written by the first release. Never regenerate them."""
+    stored = jaxbl.load(DATA / "solution-1.npz", problem=TRACKING, args=ARGS)
+    assert_solved(stored, 2)
+    assert stored.status == Status.CONVERGED
+    (path := tmp_path / "run").write_bytes((DATA / "checkpoint-1.npz").read_bytes())
+    resumed = solve(checkpoint=path)
+    assert_solved(resumed, 2)
+    assert resumed.history.leader_value[0] == stored.history.leader_value[0]
