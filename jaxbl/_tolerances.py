@@ -15,10 +15,11 @@ class Tolerances(NamedTuple):
     relative: float  # on the same, over the change across one unit of the variables
     probe: float  # the step, in units, over which that change is measured
     strict: float  # the search accepts this share of the above, so it cannot live off the slack
+    tie: float  # and no larger a relative gap than this, since a gap of g moves y by its root
     stationary: float  # the KKT residual that multipliers may leave when the leader uses them
     # The local solver.
     barrier: float  # the last barrier weight; its root is the error at a degenerate bound
-    tight: float  # a refined point proposes its y only if its barrier weight got this low
+    tight: float  # a refined point proposes its y only if its steps got this small
     softness: float  # the least give in a row: less, and rounding swamps the curvature beside it
     decrement: float  # a Newton step that promises less than this is the last
     kink: float  # the least rounding of a kink: a few floats wide
@@ -27,6 +28,7 @@ class Tolerances(NamedTuple):
     sticky: float  # a point this close to a kink, relatively, moves along with it
     ridge: float  # keeps the KKT matrix invertible at ties and dependent rows
     # The search.
+    distinct: float  # answers farther apart than this, in units, are different answers
     progress: float  # a smaller gain, over the leader's variation, is no gain
     collapse: float  # an island narrower than this, in units, has converged
     horizon: float  # a point this many units away has run off to infinity
@@ -38,6 +40,7 @@ _DOUBLE = Tolerances(
     relative=1e-7,
     probe=1e-2,
     strict=1e-3,
+    tie=1e-12,
     stationary=1e-6,
     barrier=1e-17,
     tight=1e-15,
@@ -47,6 +50,7 @@ _DOUBLE = Tolerances(
     pressure=1e8,
     sticky=1e-9,
     ridge=1e-11,
+    distinct=1e-3,
     progress=1e-8,
     collapse=1e-9,
     horizon=1e10,
@@ -57,6 +61,7 @@ _SINGLE = Tolerances(
     relative=1e-4,
     probe=3e-2,
     strict=0.2,
+    tie=2e-5,
     stationary=1e-3,
     barrier=1e-10,
     tight=1e-7,
@@ -66,6 +71,7 @@ _SINGLE = Tolerances(
     pressure=1e5,
     sticky=1e-4,
     ridge=1e-6,
+    distinct=1e-2,
     progress=1e-5,
     collapse=1e-6,
     horizon=1e6,

@@ -24,6 +24,14 @@ def dtype(request):
         yield request.param
 
 
+@pytest.fixture
+def optimised():
+    """For tests that spend longer running than compiling."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
     yield

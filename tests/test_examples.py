@@ -12,7 +12,7 @@ from sklearn.linear_model import ElasticNet
 from examples import bidding, learning, pricing, regression, tolls
 
 
-def test_tolls():
+def test_tolls(optimised):
     untolled, solution = tolls.main()
     assert untolled == pytest.approx(2455.870, abs=1e-3)
     assert solution.success

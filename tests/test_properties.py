@@ -81,7 +81,7 @@ def test_maximising_the_negative_is_the_same_problem(seed):
     args = (instance(seed, True),)
     low, high = jaxbl.solve(MINIMISING, args=args), jaxbl.solve(MAXIMISING, args=args)
     assert_solved(high, -low.leader_value)
-    assert high.follower_value == pytest.approx(-low.follower_value, abs=1e-5)
+    assert high.follower_value == pytest.approx(-float(low.follower_value), abs=1e-5)
     np.testing.assert_allclose(high.multipliers.inequalities, low.multipliers.inequalities, atol=1e-5)
     np.testing.assert_array_equal(high.history.leader_value[-1], high.leader_value)
 

@@ -18,7 +18,7 @@ def solve_20(problem, value):
     return solutions
 
 
-def test_twelve_site_interdiction_matches_brute_force():
+def test_twelve_site_interdiction_matches_brute_force(optimised):
     """The leader closes sites within a budget; the follower fills a knapsack from the others."""
     random = np.random.default_rng(3)
     gain, weight, cost = random.uniform(1, 10, (3, 12))
@@ -39,10 +39,10 @@ def test_twelve_site_interdiction_matches_brute_force():
 
 
 def test_mixed_optimum_is_not_the_rounded_relaxation():
-    """The relaxation's optimum has n = (2.4, 2.45), and the follower leaves y[1] to the leader."""
+    """The relaxation's optimum has n = (2.9, 2.5), and the follower leaves y[1] to the leader."""
 
     def valley(n):
-        return 30 * (3 * (n[0] - 2.4) - 2 * (n[1] - 2.45)) ** 2 + (n[0] - 2.4) ** 2
+        return 30 * (3 * (n[0] - 2.4) - 7 * (n[1] - 2.3)) ** 2 + (n[0] - 2.4) ** 2
 
     problem = Problem(
         Level(
@@ -53,7 +53,7 @@ def test_mixed_optimum_is_not_the_rounded_relaxation():
     )
     values = {n: valley(n) + (n[0] - 4) ** 2 / 2 - 1 for n in itertools.product(range(-5, 7), range(-5, 11))}
     best = min(values, key=values.get)
-    assert best != (2, 2)
+    assert best[0] != 3
     for solution in solve_20(problem, values[best]):
         assert tuple(solution.x["n"].tolist()) == best
 

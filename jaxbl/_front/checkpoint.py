@@ -13,7 +13,7 @@ from jaxbl import _random
 from jaxbl._front import archive
 from jaxbl._front.compiled import compiled
 from jaxbl._front.stepping import Setup, State
-from jaxbl._model.task import spread
+from jaxbl._model.units import spread
 from jaxbl._search.driver import Run
 
 

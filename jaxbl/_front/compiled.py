@@ -16,13 +16,13 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _UNTRACED)
 
 
-def _options() -> dict[str, Any]:
+def _options(unoptimised: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {}
-    if not jax.config.read("jax_disable_most_optimizations"):
+    if not unoptimised:  # higher levels take longer to compile and run no faster
         options["xla_backend_optimization_level"] = 1
-    if jax.__version_info__ < (0, 11):
+    if jax.__version_info__ < (0, 11):  # the older emitters compile twice as fast, and are gone after that
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
@@ -35,11 +35,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     inner = jax.jit(function, static_argnums=0)
 
     @functools.cache
-    def outer() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=0, compiler_options=_options())
+    def outer(unoptimised: bool) -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=0, compiler_options=_options(unoptimised))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (inner if is_tracing() else outer())(*arguments)
+        if is_tracing():
+            return inner(*arguments)
+        return outer(jax.config.read("jax_disable_most_optimizations"))(*arguments)
 
     return call

@@ -12,7 +12,6 @@ from jaxbl._local.matrix_free import MatrixFree
 from jaxbl._local.newton import Barrier, Rows
 from jaxbl._local.program import Derivatives, Program, Stage, lanewise, largest, total
 from jaxbl._tolerances import tolerances
-from jaxbl._tune import P
 
 _DENSE_WORK = 4e8  # the arithmetic for one lane's dense step; about 700 variables, with no rows
 _INSET = 0.3  # a start lies this many roots of the level inside its bounds and rows
@@ -29,7 +28,7 @@ class Result(NamedTuple):
     duals: Array  # for the program's rows
     dual_units: Array  # their natural sizes
     scale: Array  # the objective's slope, or its curvature where that is larger
-    level: Array
+    unrest: Array  # the larger of the barrier level and the last relative Newton decrement
     outcome: Array  # RUNNING if the iterations ran out
     curved: Array  # whether negative curvature was met
 
@@ -38,6 +37,7 @@ class _Gauges(NamedTuple):
     """The numbers that a lane carries. They travel stacked, which compiles to one kernel."""
 
     level: Array
+    unrest: Array
     scale: Array
     floor: Array  # the least scale so far; the barrier weight follows it, and so never grows
     shift: Array
@@ -128,16 +128,14 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
     strikes = old.strikes + ((move.length == 0) | crushed).astype(float)
     rested = move.promise <= (tol.decrement + (4 * tol.eps * extent) ** 2) * at.pressure
     rested |= largest(abs(to.step)) <= tol.eps**0.7
-    converged = rested & (jnp.maximum(gap, old.level * program.gradual) <= 30 * tol.barrier)
+    converged = rested & (gap <= 30 * tol.barrier) & ((old.level <= tol.barrier) | (not program.gradual))
     broken = ~jnp.isfinite(move.promise) | crushed & (strikes >= _STRIKES)
     outcome = jnp.where(broken, FAILED, jnp.where(converged | (strikes >= _STRIKES), SETTLED, RUNNING))
     outcome = jnp.where(largest(reach) > horizon, DIVERGED, outcome)
     shift = jnp.where(cut < 0.02, jnp.maximum(30 * to.shift, 1e-3), jnp.where(cut < 1, to.shift, to.shift / 10))
     shift = jnp.where((to.shift <= least) & (old.shift < 1e-6) & (cut >= 1), 0, shift)
     curved = jnp.maximum(old.curved, ((to.shift > least) & (to.shift > 1e-4) & (at.pressure < 10 * at.scale)).astype(float))
-    gauges = jnp.stack(_Gauges(level, at.scale, floor, shift, strikes, outcome, curved))
-    if P('DBG',-1)>=0 and len(it.z)==P('DBGN',len(it.z)):
-        k=P('DBG',0); jax.debug.print("{} z={} lev={:.1e} gap={:.1e} prom={:.1e} len={:.1e} long={:.1e} sh={:.1e} sc={:.1e} pr={:.1e} out={}", it.count, it.z[:,k], level[k], gap[k], (move.promise/at.pressure)[k], move.length[k], longest[k], to.shift[k], at.scale[k], (at.pressure/at.scale)[k], old.outcome[k], ordered=True)
+    gauges = jnp.stack(_Gauges(level, jnp.maximum(old.level, move.promise / at.pressure), at.scale, floor, shift, strikes, outcome, curved))
     z = jnp.where(moves, advance(move.length[None])[:, 0], it.z)
     return _Iterate(it.count + 1, z, slack, duals, at.rest, at.norms, jnp.where(running[None], gauges, it.gauges), lanewise(program.remember)(it.z, data, old.level))
 
@@ -171,7 +169,7 @@ def minimize(
     low, high = program.low[:, None], program.high[:, None]
     inset = jnp.minimum(_INSET * jnp.sqrt(level)[None] * unit, (high - low) / 4)
     zero, blank = jnp.zeros_like(level), jnp.zeros((len(rows.general), len(level)))
-    gauges = _Gauges(level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero)
+    gauges = _Gauges(level, level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero)
     first = _Iterate(jnp.int32(0), jnp.clip(start, low + inset, high - inset), blank, blank, blank, blank, jnp.stack(gauges), jax.tree.map(jnp.zeros_like, lanewise(program.remember)(start, data, level)))
 
     def unfinished(it: _Iterate) -> Array:
@@ -180,6 +178,5 @@ def minimize(
 
     it = jax.lax.while_loop(unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first)
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
-    if P('ITS',0): jax.debug.print("N={} its={} out={}",len(start),it.count,jnp.stack([(end.outcome==k).sum() for k in range(4)]),ordered=True)
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)
-    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, end.level, end.outcome, end.curved > 0)
+    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, end.unrest, end.outcome, end.curved > 0)

@@ -71,6 +71,10 @@ class Space:
         """The nearest points in the box; variables lie on the first axis."""
         return jnp.clip(points, column(self.low, points), column(self.high, points))
 
+    def reach(self, points: Array, unit: Array) -> Array:
+        """How many units each of the (variables, lanes) points lies from the origin."""
+        return (abs(points - self.origin[:, None]) / jnp.where(unit > 0, unit, 1)[:, None]).max(0)
+
     def snap(self, points: Array) -> Array:
         """The nearest points in the box that are whole where they must be."""
         if self.integer.any():

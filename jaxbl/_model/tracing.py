@@ -94,8 +94,8 @@ def check_indices(role: str, jaxpr: Any) -> None:
     constants = {}
     for equation in equations(jaxpr):
         name, operands = equation.primitive.name, equation.invars
-        if name == "lt" and all(isinstance(a, core.Literal) for a in operands):
-            constants[equation.outvars[0]] = operands[0].val  # JAX asks if the index is negative
+        if name == "lt" and all(isinstance(a, core.Literal) and a.aval.dtype.kind == "i" for a in operands):
+            constants[equation.outvars[0]] = int(operands[0].val)  # JAX asks if the index is negative
         elif name == "select_n" and isinstance(operands[0], core.Var) and operands[0] in constants:
             constants[equation.outvars[0]] = constants[operands[0]]
         elif name == "dynamic_slice":

@@ -1,5 +1,7 @@
 """The follower's problem at given x, as a program for the local solver."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +69,8 @@ def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
     def step(_: Array, carry: tuple) -> tuple:
         y, state, duals, sizes = carry
         gradient, duals, sizes = lanewise(gradients)(x, y, duals, sizes)
-        update, state = optimizer.update(jnp.where(jnp.isfinite(gradient), gradient, 0), state)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count into floats
+            update, state = optimizer.update(jnp.where(jnp.isfinite(gradient), gradient, 0), state)
         y = optax.projections.projection_box(y + update * unit, flat.y.low[:, None], flat.y.high[:, None])
         return y, state, duals, sizes
 
@@ -75,22 +78,35 @@ def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
     return jax.lax.fori_loop(0, steps, step, (y, optimizer.init(y), duals, duals + 1e-30))[0]
 
 
-def solve(task: Task, data: tuple, start: Array, level: Array, active: Array, stragglers: Array) -> interior.Result:
+def _horizon(task: Task, x: Array) -> Array:
+    """How many units out y has run off to infinity. It may follow x, so it gets more room."""
+    return 10 * tolerances().horizon * (1 + task.flat.x.reach(x, task.units.x))
+
+
+def as_given(task: Task, x: Array, y: Array) -> Array:
+    """The outcome of responses that were proposed, not solved for."""
+    far = task.flat.y.reach(y, task.units.y) > _horizon(task, x)
+    return jnp.where(far, interior.DIVERGED, interior.SETTLED)
+
+
+def solve(task: Task, data: tuple, start: Array, level: Array, active: Array, stragglers: Any) -> interior.Result:
     """A local solve of the follower's problem in each lane."""
-    flat, units = task.flat, task.units
-    x_unit = jnp.where(units.x > 0, units.x, 1)[:, None]
-    far = 1 + largest(abs(data[0] - flat.x.origin[:, None]) / x_unit)  # y may follow x out
     return interior.minimize(
         program(task),
         start,
-        jnp.broadcast_to(units.y[:, None], start.shape),
+        jnp.broadcast_to(task.units.y[:, None], start.shape),
         data,
         level=level,
         active=active,
-        iterations=200 if flat.kinked else 80,
-        horizon=10 * tolerances().horizon * far,
+        iterations=200 if task.flat.kinked else 80,
+        horizon=_horizon(task, data[0]),
         stragglers=stragglers,
     )
+
+
+def distinct(task: Task, a: Array, b: Array) -> Array:
+    """The lanes in which two values of y are different answers, and not one answer found twice."""
+    return (abs(a - b) > tolerances().distinct * task.units.y[:, None]).any(0)
 
 
 def imbalance(task: Task, x: Array, y: Array, multipliers: Array) -> Array:

@@ -18,10 +18,9 @@ _VECTORS = (
     "y",
     "multipliers",
     "multiplier_units",
-    "follower_value",  # one entry for each player, as are the next four
+    "follower_value",  # one entry for each player, as are the next three
     "cost",  # the follower's value, plus the price of any violation that it enjoys
-    "tie",  # the search's tolerance on the follower's gap
-    "allowance",  # the certificate's
+    "tie",  # the tolerance on the follower's gap
     "floor",  # the lowest cost found at this x
 )
 _SCALARS = (
@@ -63,7 +62,7 @@ class Members:
     @staticmethod
     def blank(flat: Flat, lanes: int) -> "Members":
         """Members that every other member beats."""
-        sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 5
+        sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 4
         column = np.zeros(sum(sizes) + len(_SCALARS), flat.x.low.dtype)
         column[: flat.x.size + flat.y.size] = np.concatenate([flat.x.origin, flat.y.origin])
         column[_rows(sizes, "standing")], column[_rows(sizes, "floor")] = NOT_FINITE + 1, np.inf

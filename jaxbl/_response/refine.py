@@ -119,4 +119,4 @@ def solve(task: Task, seeds: Members, level: Array, move_x: bool = True, rivals:
 
 def is_tight(result: interior.Result) -> Array:
     """Whether each lane got far enough for its y to be proposed as a response."""
-    return (result.level <= tolerances().tight) | (result.outcome == interior.DIVERGED)
+    return (result.unrest <= tolerances().tight) | (result.outcome == interior.DIVERGED)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._model.task import Task, Units
+from jaxbl._model.task import Task
+from jaxbl._model.units import Units
 from jaxbl._response.members import Members
 from jaxbl._search.status import Status
 

@@ -15,12 +15,12 @@ from jaxbl import _random
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
 from jaxbl._response.members import Members, first_of, precedes
-from jaxbl._response.search import POOL, Request, search
+from jaxbl._response.search import search
+from jaxbl._response.starts import POOL, STANDARD, Request
 from jaxbl._search.plan import Plan
 from jaxbl._tolerances import tolerances
 
 _AUDITS = 3  # in one generation
-REFUTER = 3  # the place in the pool of the last response that refuted a best point
 
 
 class Knowledge(NamedTuple):
@@ -85,12 +85,13 @@ def evaluate(
         best = Members.blank(flat, 1).where(dethroned, known.best)
         crowned = audit & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[0]
         best = checked.where(crowned, best)
-        pool = jnp.where((audit & refuted | dethroned) & (np.arange(POOL) == REFUTER)[None], checked.y, known.pool)
+        # The last response that refuted a best point keeps a place in the pool.
+        pool = jnp.where((audit & refuted | dethroned) & (np.arange(POOL) == STANDARD)[None], checked.y, known.pool)
         known = Knowledge(best, pool, known.rugged | found.rugged, known.misled | found.misled | audit & refuted, known.tied | found.tied)
 
         top = first_of(population.penalty, population.leader_value)
         leading = population.take(top[None])
-        bar = best.leader_value - 0.1 * best.margin
+        bar = best.leader_value - 1e-3 * best.margin
         better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
         worthwhile = thorough & ((leading.penalty[0] == 0) | ~audit) | (best.standing[0] > members.NOT_FINITE)
         solves += (found.rounds - 1) * plan.chunk

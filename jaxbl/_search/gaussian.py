@@ -5,6 +5,7 @@ it stretches along a slope, and adapts its overall width from the path of its me
 those of Hansen's CMA-ES tutorial (2016).
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from statistics import NormalDist
 
 from jaxbl import _random
-from jaxbl._model.task import Task, spread
+from jaxbl._model.task import Task
+from jaxbl._model.units import spread
+from jaxbl._response.members import precedes
 from jaxbl._tolerances import tolerances
 
 FULL_COVARIANCE = 40  # with more variables than this, an island learns only their variances
+_COUNTED = 32  # up to this many samples, counting who is ahead of whom beats XLA's sort
 
 
 class Islands(NamedTuple):
@@ -71,10 +74,23 @@ def widths(task: Task, islands: Islands) -> Array:
     return jnp.where(task.units.x[None] > 0, root, 0).max(1)
 
 
-def update(task: Task, islands: Islands, elite: Array) -> Islands:
-    """Re-estimate from (islands, variables, selected) samples, best first."""
+def rank(penalty: Array, value: Array) -> Array:
+    """The lanes of each island's best third, in order, from (islands, size) keys."""
+    count, size = value.shape
+    selected, lanes = max(2, size // 3), np.arange(count * size, dtype=np.int32).reshape(count, size)
+    if size > _COUNTED:
+        return jax.lax.sort([penalty, value, lanes], num_keys=2)[2][:, :selected]
+    keys = (penalty, value, lanes)
+    ahead = precedes(tuple(k[:, :, None] for k in keys), tuple(k[:, None] for k in keys))
+    place = ahead.sum(1, dtype=jnp.int32)[..., None] == np.arange(selected, dtype=np.int32)[None, None]
+    return jnp.where(place, lanes[..., None], 0).sum(1, dtype=jnp.int32)
+
+
+def update(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
+    """Re-estimate each island from the (variables, lanes) samples that `rank` selected."""
     space, unit = task.flat.x, unit_of(task)
-    n, selected, full = space.size, elite.shape[2], islands.root.ndim == 3
+    elite = jnp.swapaxes(jnp.take(samples, order, axis=1, mode="clip"), 0, 1)
+    n, selected, full = space.size, order.shape[1], islands.root.ndim == 3
     weights = np.log(selected + 0.5) - np.log(np.arange(1, selected + 1))
     weights = (weights / weights.sum()).astype(space.low.dtype)
     mass = float(1 / np.sum(weights**2))

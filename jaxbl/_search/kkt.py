@@ -14,11 +14,13 @@ from jax.scipy.special import erf, erfinv
 from jaxbl import _random
 from jaxbl._local.program import lanewise, total
 from jaxbl._model.flat import Flat
-from jaxbl._model.task import Task, spread
+from jaxbl._model.task import Task
+from jaxbl._model.units import spread
 from jaxbl._response import follower, refine
 from jaxbl._response.certificate import audit
 from jaxbl._response.members import Members
-from jaxbl._response.search import Request, across_devices, first_pool, search
+from jaxbl._response.search import search
+from jaxbl._response.starts import Request, first_pool
 from jaxbl._search.driver import Guess, Method, Report
 from jaxbl._search.plan import check_population, chunk_lanes, round_up
 from jaxbl._search.status import Status
@@ -66,9 +68,9 @@ class KKTEDA(Method):
         return self.selected or max(2, self.population_size * 2 // 5)
 
     def _fitness(self, task: Task, points: Array) -> Array:
-        count, devices = points.shape[1], 1 if task.mesh is None else task.mesh.size
+        count, devices = points.shape[1], task.devices
         padded = jnp.pad(points, ((0, 0), (0, -count % devices)), mode="edge")
-        return across_devices(task, lanewise(lambda z: fitness(task, z, self.penalty)))(padded)[:count]
+        return task.across_devices(lanewise(lambda z: fitness(task, z, self.penalty)))(padded)[:count]
 
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[KKTState, Array]:
         check_population(task.flat, self.population_size)
@@ -151,7 +153,8 @@ def truncate(points: Array, values: Array, count: int) -> tuple[Array, Array]:
 
 def estimate(parents: Array) -> tuple[Array, Array]:
     """The mean (23) and the standard deviation (24) of each variable."""
-    return parents.mean(1), parents.std(1, ddof=1)
+    mean = parents.mean(1)
+    return mean, jnp.sqrt(jnp.sum((parents - mean[:, None]) ** 2, 1) / (parents.shape[1] - 1))
 
 
 def sample(mean: Array, deviation: Array, low: np.ndarray, high: np.ndarray, uniform: Array) -> Array:
@@ -178,12 +181,12 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
     the origin where that is loose. Members with no admissible response are redrawn around the rest.
     """
     flat = task.flat
-    chunk = chunk_lanes(flat, size, 1 if task.mesh is None else task.mesh.size)
+    chunk = chunk_lanes(flat, size, task.devices)
     lanes = round_up(size, chunk)
     y, zeros = jnp.broadcast_to(guess.y[:, None], (flat.y.size, chunk)), jnp.zeros((flat.rows, chunk))
 
     def answer(x: Array, seed: Array) -> tuple[Array, Array, Array]:
-        request = Request(x, y, zeros, zeros, jnp.zeros(chunk, bool), first_pool(task, guess.y), seed, False, True, False, not flat.quadratic)
+        request = Request(x, y, zeros, zeros, jnp.zeros(chunk, bool), first_pool(task, guess.y), seed, audit=False, cold=True, rugged=False, careful=not flat.quadratic)
         found = search(task, request, tolerances().strict)
         return found.best.table[: refine.size(flat)], found.best.penalty, (found.rounds - 1) * chunk
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,12 +10,11 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._local.program import largest
 from jaxbl._model.task import Task
-from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
-from jaxbl._response.search import POOL, first_pool
+from jaxbl._response.starts import POOL, STANDARD, first_pool
 from jaxbl._search import gaussian, scouting
 from jaxbl._search.driver import Guess, Method, Report
-from jaxbl._search.evaluate import REFUTER, Evaluation, Knowledge, evaluate
+from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import Plan, plan
 from jaxbl._search.scouting import Scouts
@@ -42,11 +40,11 @@ class NestedEDA(Method):
     """Islands of normal distributions over x, with local refinement and audited best points.
 
     Attributes:
-        population_size: Points in each generation. By default 128, or 32 for a large follower.
+        population_size: Points in each generation. By default 128, and down to 32 for large followers.
         max_generations: The most generations.
         islands: Independent distributions, which share the population. By default up to 4.
-        patience: Stop after this many generations without progress. By default it grows with the
-            leader's variables, and doubles once the follower proves non-convex.
+        patience: Stop after this many generations without progress. By default it follows the
+            number of leader variables, and how well the local refinements agree.
 
     Example:
         >>> NestedEDA(population_size=512, patience=50).max_generations
@@ -63,8 +61,7 @@ class NestedEDA(Method):
         self._check_counts(population_size=8 * (self.islands or 1))
 
     def _plan(self, task: Task) -> Plan:
-        devices = 1 if task.mesh is None else task.mesh.size
-        return plan(task.flat, self.population_size, self.islands, self.patience, devices)
+        return plan(task.flat, self.population_size, self.islands, task.devices)
 
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[NestedState, int]:
         flat, plan = task.flat, self._plan(task)
@@ -82,7 +79,8 @@ class NestedEDA(Method):
         drawn = _draw(task, plan, state, seed)
         points, proposed = scouting.propose(task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2))
         cold = generation == 0
-        result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, cold | refining | (generation + 1 == self.max_generations))
+        thorough = cold | refining | (generation + 1 == self.max_generations)
+        result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, thorough)
         best = result.knowledge.best
 
         # Until a feasible point is known, progress is a clearly smaller violation.
@@ -98,15 +96,19 @@ class NestedEDA(Method):
         shown = result.population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
         state = NestedState(islands, records, knowledge, scouts, result.leading, stall, shown)
 
-        done = stall >= plan.patience
-        if self.patience is None:
-            confirmed = scouts.hits >= max(6, 1.6 * plan.scouts)
-            unanimous = confirmed & ~scouts.dissent & (stall >= jnp.where(knowledge.rugged, 8, 2))
-            done = unanimous | (stall >= plan.patience * jnp.where(confirmed & ~knowledge.misled, 1, 2))
-        done &= refining  # only then has the leading sample been audited
+        done = refining & self._satisfied(plan, state)  # the leading sample has just been audited
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
         status = jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status)
         return state, Report(best.leader_value[0], best.violation[0], plan.lanes, result.solves, status)
+
+    def _satisfied(self, plan: Plan, state: NestedState) -> Array:
+        """Stop early if every refinement agrees, and late if few reach the best value."""
+        if self.patience is not None:
+            return state.stall >= self.patience
+        scouts, known = state.scouts, state.knowledge
+        confirmed = scouts.hits >= max(6, int(1.6 * plan.scouts))
+        unanimous = confirmed & ~scouts.dissent & (state.stall >= jnp.where(known.rugged, 8, 2))
+        return unanimous | (state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2))
 
     def _best(self, task: Task, state: NestedState) -> Members:
         return state.knowledge.best
@@ -126,43 +128,40 @@ def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
 
 
 def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array) -> tuple[Islands, Array, Array]:
-    """Update or restart each island. Also returns their records, and their lanes in rank order."""
+    """Update or restart each island. Also returns their records, and their best lanes in order."""
     population, best = result.population, result.knowledge.best
-    shape, count = (plan.islands, plan.island_size), plan.islands * plan.island_size
-    span = slice(plan.first_sample, plan.first_sample + count)
-    lanes = np.arange(plan.lanes, dtype=np.int32)
-    keys = [a[span].reshape(shape) for a in (population.penalty, population.leader_value, lanes)]
-    penalty, value, order = jax.lax.sort(keys, num_keys=2)
-    elite = jnp.take(drawn, order[:, : max(2, plan.island_size // 3)], axis=1, mode="clip")
-    islands = gaussian.update(task, state.islands, jnp.swapaxes(elite, 0, 1))
+    span = slice(plan.first_sample, plan.first_sample + plan.islands * plan.island_size)
+    keys = (a[span].reshape(plan.islands, -1) for a in (population.penalty, population.leader_value))
+    order = gaussian.rank(*keys)
+    islands = gaussian.update(task, state.islands, drawn[:, span], order)
+    leaders = population.take(order[:, 0] + plan.first_sample)
+    penalty, value = leaders.penalty, leaders.leader_value
 
-    record = precedes((penalty[:, 0], value[:, 0] + best.margin), tuple(state.records[:2]))
-    records = jnp.where(record[None], jnp.stack([penalty[:, 0], value[:, 0], jnp.zeros(plan.islands)]), state.records + np.array([[0], [0], [1]], drawn.dtype))
+    record = precedes((penalty, value + best.margin), tuple(state.records[:2]))
+    records = jnp.where(record[None], jnp.stack([penalty, value, jnp.zeros(plan.islands)]), state.records + np.array([[0], [0], [1]], drawn.dtype))
     width = gaussian.widths(task, islands)
     spent = ~(width > tolerances().collapse) | (width == jnp.inf) | (records[2] > 4 + plan.patience // 4)
     # A best point that no island found gets an island of its own.
-    home = gained & (result.winner < plan.first_sample) & (lanes[: plan.islands] == 0) & (plan.islands > 1)
+    home = gained & (result.winner < plan.first_sample) & (np.arange(plan.islands) == 0) & (plan.islands > 1)
     moved = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), 0.05)
     islands = gaussian.choose(home | spent, moved._replace(fresh=~home), islands)
     records = jnp.where((home | spent)[None], np.array([[np.inf], [np.inf], [0]], drawn.dtype), records)
-    return islands, records, order
+    return islands, records, order + plan.first_sample
 
 
 def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Array:
     """The best point, the standard starts, the last refutation, and the islands' best samples."""
-    rank, island = np.divmod(np.arange(POOL - REFUTER - 1), plan.islands)
-    samples = result.population.take(order[island, rank % plan.island_size]).y
-    standard = first_pool(task, result.knowledge.best.y[:, 0])[:, :REFUTER]
-    return jnp.concatenate([standard, result.knowledge.pool[:, REFUTER, None], samples], 1)
+    rank, island = np.divmod(np.arange(POOL - STANDARD - 1), plan.islands)
+    samples = result.population.take(order[island, rank % order.shape[1]]).y
+    standard = first_pool(task, result.knowledge.best.y[:, 0])[:, :STANDARD]
+    return jnp.concatenate([standard, result.knowledge.pool[:, STANDARD, None], samples], 1)
 
 
 def _ran_away(task: Task, best: Members) -> Any:
     """Whether the best feasible point has left for infinity."""
-    flat = task.flat
-    _, unit, _ = refine.frame(task, best, move_x=True)
-    unit = unit.at[: flat.x.size, 0].set(task.units.x)
-    origin = refine.program(task).origin[:, None]
-    distance = jnp.where(unit > 0, abs(best.table[: len(unit)] - origin) / unit, 0)
-    counted = len(unit) if flat.uses_multipliers else flat.x.size + flat.y.size
-    far = (largest(distance[:counted]) > tolerances().horizon / 10) | (best.leader_value == -jnp.inf)
+    flat, units = task.flat, task.units
+    reach = jnp.maximum(flat.x.reach(best.x, units.x), flat.y.reach(best.y, units.y))
+    if flat.uses_multipliers:
+        reach = jnp.maximum(reach, largest(abs(best.multipliers) / best.multiplier_units))
+    far = (reach > tolerances().horizon / 10) | (best.leader_value == -jnp.inf)
     return (far & (best.penalty == 0))[0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxbl._local.interior import is_dense
 from jaxbl._model.flat import Flat
 from jaxbl._response import refine
-from jaxbl._response.search import LARGE
+from jaxbl._response.search import is_large
 
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks fall out of a CPU's cache, and wait longer for their slowest lane
@@ -47,12 +47,11 @@ def check_population(flat: Flat, population: int) -> None:
         )
 
 
-def plan(flat: Flat, population: int | None, islands: int | None, patience: int | None, devices: int) -> Plan:
+def plan(flat: Flat, population: int | None, islands: int | None, devices: int) -> Plan:
     """Fill in the settings that the user left open."""
     joint = refine.size(flat)
-    large = flat.y.size + flat.rows > LARGE
     if population is None:
-        population = max(32 if large else 64 if flat.y.size >= 8 else 128, 16 * (islands or 1))
+        population = max(32 if is_large(flat) else 64 if flat.y.size >= 8 else 128, 16 * (islands or 1))
     check_population(flat, population)
     if islands is None:
         islands = max(1, min(4, population // 24))
@@ -60,6 +59,5 @@ def plan(flat: Flat, population: int | None, islands: int | None, patience: int 
     scouts = max(1, min(scouts, population // 4, 8 if flat.y.size >= 8 else 16))
     size = (population - 2 - scouts) // islands
     chunk = chunk_lanes(flat, population, devices)
-    if patience is None:
-        patience = min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
+    patience = min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
     return Plan(islands, size, scouts, chunk, round_up(population, chunk), patience)

@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._model.flat import Flat
-from jaxbl._model.task import Task, spread
-from jaxbl._response import members, refine
+from jaxbl._model.task import Task
+from jaxbl._model.units import spread
+from jaxbl._response import follower, members, refine
 from jaxbl._response.members import Members
 from jaxbl._search.evaluate import Evaluation, Knowledge
 from jaxbl._search.plan import Plan
@@ -85,7 +86,7 @@ def review(
     lane, leading = np.arange(plan.scouts, dtype=np.int32), _leading(plan)
     own = Members(result.population.table[:, span], best.sizes)
     proposal = refine.split(flat, points[:, span])[1]
-    moved = (abs(own.y - proposal) > 1e-3 * task.units.y[:, None]).any(0)
+    moved = follower.distinct(task, own.y, proposal)
     refuted = refining & proposed[span] & moved & (own.standing == members.RESPONSE) & result.knowledge.rugged
     arrived = refining & proposed[span] & (own.penalty == 0)
     agrees = own.leader_value <= best.leader_value + 100 * best.margin
