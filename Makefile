@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 run: $(VENV)/installed
 	$(BIN)/jaxbl solve ex2
 
+# Idle BLAS threads spin, and starve the other test process.
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

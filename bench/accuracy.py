@@ -28,7 +28,9 @@ def measure(example: problems.Example, seeds: int) -> common.Row:
     def error(values: np.ndarray, best: Any) -> float:
         return float(np.median(np.where(solutions.success, abs(values - best), np.inf)))
 
-    follower_error = error(solutions.follower_value, float(follower.objective(example.x, example.y)))
+    follower_error = error(
+        solutions.follower_value, float(follower.objective(example.x, example.y))
+    )
     return {
         "problem": example.name,
         "solved": f"{example.is_solved(solutions.leader_value, solutions.success).sum()}/{seeds}",

@@ -48,7 +48,13 @@ def in_fresh_process(function: Callable[..., Row], *arguments: Any, cache: str =
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     command = [sys.executable, "-c", code, json.dumps(arguments)]
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True, cwd=Path(__file__).parent.parent)
+    done = subprocess.run(
+        command,
+        env=environment,
+        stdout=subprocess.PIPE,
+        check=True,
+        cwd=Path(__file__).parent.parent,
+    )
     return dict(json.loads(done.stdout.splitlines()[-1]))
 
 
@@ -83,5 +89,9 @@ def table(rows: list[Row]) -> str:
         return "" if value is None else str(value)
 
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns), *([cell(row.get(c)) for c in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(c)) for c in columns] for row in rows),
+    ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

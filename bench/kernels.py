@@ -19,7 +19,13 @@ _GENERATIONS = 100
 
 def _row(task: str, peer: str, ours: tuple, theirs: tuple, count: int) -> Row:
     times = {"jaxbl µs": 1e6 * ours[1] / count, "peer µs": 1e6 * theirs[1] / count}
-    return {"task": task, "peer": peer, **times, "speed-up": theirs[1] / ours[1], "jaxbl first s": ours[0]}
+    return {
+        "task": task,
+        "peer": peer,
+        **times,
+        "speed-up": theirs[1] / ours[1],
+        "jaxbl first s": ours[0],
+    }
 
 
 def paper_loop(repeats: int) -> Row:
@@ -34,7 +40,9 @@ def paper_loop(repeats: int) -> Row:
         g = np.concatenate([2 * y - x + 10, -10 - y, y - 20])
         gradient = 2 * (y - x + 20) + 2 * lam[:2] - lam[2:4] + lam[4:]
         errors = np.maximum(x.sum(0) + y[0] - 2 * y[1] - 40, 0) + abs(gradient).sum(0)
-        return -(2 * x.sum(0) - 3 * y.sum(0) - 60) - 1e4 * (errors + abs(np.minimum(-g, lam)).sum(0))
+        return -(2 * x.sum(0) - 3 * y.sum(0) - 60) - 1e4 * (
+            errors + abs(np.minimum(-g, lam)).sum(0)
+        )
 
     def in_numpy(seed: int) -> np.ndarray:
         random, parents = np.random.default_rng(seed), np.asarray(state._run.inner.parents)
@@ -42,7 +50,9 @@ def paper_loop(repeats: int) -> Row:
         for _ in range(_GENERATIONS):
             mean, width = parents.mean(1)[:, None], parents.std(1, ddof=1)[:, None] + 1e-30
             start, end = special.ndtr((low - mean) / width), special.ndtr((high - mean) / width)
-            offspring = mean + width * special.ndtri(start + (end - start) * random.random((10, 1000)))
+            offspring = mean + width * special.ndtri(
+                start + (end - start) * random.random((10, 1000))
+            )
             values = np.concatenate([values, fitness(offspring)])
             order = np.argpartition(-values, 400)[:400]
             parents, values = np.concatenate([parents, offspring], 1)[:, order], values[order]
@@ -64,7 +74,9 @@ def model_overhead(repeats: int, size: int, population: int = 128) -> Row:
             values = jnp.sum(x**2, 0).reshape(count, -1)
             return gaussian.update(task, islands, x, gaussian.rank(jnp.zeros_like(values), values))
 
-        return jax.lax.fori_loop(0, _GENERATIONS, generation, gaussian.placed(task, jnp.ones((count, size)), 0.1)).mean
+        return jax.lax.fori_loop(
+            0, _GENERATIONS, generation, gaussian.placed(task, jnp.ones((count, size)), 0.1)
+        ).mean
 
     strategy = CMA_ES(population_size=population, solution=jnp.zeros(size))
     params = strategy.default_params
@@ -76,7 +88,11 @@ def model_overhead(repeats: int, size: int, population: int = 128) -> Row:
             return strategy.tell(key, x, jnp.sum(x**2, 1), state, params)[0], None
 
         key = jax.random.key(seed)
-        return jax.lax.scan(generation, strategy.init(key, jnp.ones(size), params), jax.random.split(key, _GENERATIONS))[0].mean
+        return jax.lax.scan(
+            generation,
+            strategy.init(key, jnp.ones(size), params),
+            jax.random.split(key, _GENERATIONS),
+        )[0].mean
 
     runs = [repeated(lambda seed, run=run: run(np.uint32(seed)), repeats) for run in (ours, theirs)]  # type: ignore[misc]
     return _row(f"NestedEDA model, {size} variables", "evosax", runs[0], runs[1], _GENERATIONS)
@@ -93,7 +109,11 @@ def quadratic_followers(repeats: int, size: int, batch: int = 1024) -> Row:
     hessian, rows, x = jax.tree.map(jnp.asarray, (hessian, rows, x))
     problem = Problem(
         Level({"q": Box(-100, 100, size), "h": Box(-100, 100, 2 * size)}, lambda x, y: y.sum()),
-        Level(Box(shape=size), lambda x, y: y @ hessian @ y / 2 + x["q"] @ y, lambda x, y: rows @ y - x["h"]),
+        Level(
+            Box(shape=size),
+            lambda x, y: y @ hessian @ y / 2 + x["q"] @ y,
+            lambda x, y: rows @ y - x["h"],
+        ),
     )
     tolerance = 1e-9 if hessian.dtype == jnp.float64 else 1e-4
     nothing = (jnp.zeros((0, size)), jnp.zeros(0))
@@ -101,6 +121,11 @@ def quadratic_followers(repeats: int, size: int, batch: int = 1024) -> Row:
         lambda x: jaxbl.respond(problem, x).y,
         lambda x: qpax.solve_qp(hessian, x["q"], *nothing, rows, x["h"], solver_tol=tolerance)[0],
     )
-    runs = [repeated(lambda _, run=jax.jit(jax.vmap(solver)): run(x), repeats) for solver in solvers]  # type: ignore[misc]  # noqa: B008
-    errors = {f"{name} error": float(np.max(abs(run[2][0] - best))) for name, run in zip(("jaxbl", "peer"), runs, strict=True)}
+    runs = [
+        repeated(lambda _, run=jax.jit(jax.vmap(solver)): run(x), repeats) for solver in solvers
+    ]  # type: ignore[misc]  # noqa: B008
+    errors = {
+        f"{name} error": float(np.max(abs(run[2][0] - best)))
+        for name, run in zip(("jaxbl", "peer"), runs, strict=True)
+    }
     return _row(f"Quadratic follower, {size} variables", "qpax", runs[0], runs[1], batch) | errors

@@ -45,7 +45,11 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
     if part == "peers":
         return [(_peers, (name, repeats)) for name in options.problems or paper[:11]]
     if part == "kernels":
-        sized = [(job, (5 * repeats, size)) for job in (kernels.model_overhead, kernels.quadratic_followers) for size in (2, 10)]
+        sized = [
+            (job, (5 * repeats, size))
+            for job in (kernels.model_overhead, kernels.quadratic_followers)
+            for size in (2, 10)
+        ]
         return [(kernels.paper_loop, (5 * repeats,)), *sized]
     if part == "medium":
         names = paper[11:] + problems.names("smd")[-12:] + ["rotated-100"]
@@ -60,7 +64,14 @@ def _plot(results: dict[str, list[Row]], path: Path) -> None:
     for offset, name in enumerate(("jaxbl", "SciPy", "IPOPT"), -1):
         hatches = ["" if row[f"{name} solved"] > 0.5 else "xxx" for row in rows] or None
         places = [i + offset / 4 for i in range(len(rows))]
-        axes.bar(places, [row[f"{name} ms"] / 1e3 for row in rows], 0.25, label=name, hatch=hatches, log=True)
+        axes.bar(
+            places,
+            [row[f"{name} ms"] / 1e3 for row in rows],
+            0.25,
+            label=name,
+            hatch=hatches,
+            log=True,
+        )
     axes.plot([row["first s"] for row in rows], "k_", markersize=14, label="jaxbl, first call")
     axes.set_xticks(range(len(rows)), [row["problem"] for row in rows])
     axes.set(ylabel="seconds", title="One solve (hatched: missed the optimum)")
@@ -77,8 +88,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.run", description=__doc__)
     parser.add_argument("--device", choices=("cpu", "gpu"), help="default: the best that JAX finds")
     parser.add_argument("--float32", action="store_true", help="default: float64")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="other parts keep their earlier results")
-    parser.add_argument("--problems", nargs="+", choices=problems.names(), metavar="NAME", help="for peers and medium")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=PARTS,
+        default=PARTS,
+        help="other parts keep their earlier results",
+    )
+    parser.add_argument(
+        "--problems",
+        nargs="+",
+        choices=problems.names(),
+        metavar="NAME",
+        help="for peers and medium",
+    )
     parser.add_argument("--repeats", type=int, choices=range(1, 101), default=3, metavar="N")
     parser.add_argument("--out", type=Path, default=Path("bench/out"))
     options = parser.parse_args()
@@ -86,7 +109,9 @@ def main() -> None:
     if options.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     if options.device == "gpu" and jax.default_backend() != "gpu":
-        sys.exit('--device gpu: JAX finds no GPU. Install a build for it, such as `pip install "jax[cuda13]"`.')
+        sys.exit(
+            '--device gpu: JAX finds no GPU. Install a build for it, such as `pip install "jax[cuda13]"`.'
+        )
 
     results, file = {"machine": [common.machine()]}, options.out / "speed.json"
     print(common.table(results["machine"]))
@@ -94,7 +119,9 @@ def main() -> None:
         results = earlier
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.only:
-        results[part] = [job(*arguments) for job, arguments in tqdm(_jobs(part, options), desc=part)]
+        results[part] = [
+            job(*arguments) for job, arguments in tqdm(_jobs(part, options), desc=part)
+        ]
         if part == "peers":
             results["summary"] = peers.summary(results[part])
         file.write_text(json.dumps(results, indent=1))

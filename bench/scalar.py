@@ -41,7 +41,9 @@ class _Writer:
         if name in _MOVES:  # see where the primitive sends each entry
             names = np.concatenate([operand.ravel() for operand in operands])
             pieces = np.split(np.arange(names.size), np.cumsum([o.size for o in operands])[:-1])
-            moved = equation.primitive.bind(*(p.reshape(o.shape) for p, o in zip(pieces, operands, strict=True)), **params)
+            moved = equation.primitive.bind(
+                *(p.reshape(o.shape) for p, o in zip(pieces, operands, strict=True)), **params
+            )
             return [np.asarray(names[np.asarray(m)], object) for m in jax.tree.leaves(moved)]
         if name == "reduce_sum":
             terms = np.asarray((operands[0] + np.array(" + ", object)), object).sum(params["axes"])
@@ -60,18 +62,30 @@ class _Writer:
             return [constant(a.val) if isinstance(a, core.Literal) else known[a] for a in atoms]
 
         jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, closed.consts), *inputs], strict=True))
+        known = dict(
+            zip(
+                [*jaxpr.constvars, *jaxpr.invars],
+                [*map(constant, closed.consts), *inputs],
+                strict=True,
+            )
+        )
         for equation in jaxpr.eqns:
             known |= zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True)
         return read(jaxpr.outvars)
 
 
-def scalarize(function: Callable[..., Any], n: int, m: int, library: Any = math) -> Callable[..., list[Any]]:
+def scalarize(
+    function: Callable[..., Any], n: int, m: int, library: Any = math
+) -> Callable[..., list[Any]]:
     """A function of two sequences that returns the entries of `function(x, y)` as a list."""
     writer = _Writer()
-    names = [np.array([f"{v}[{i}]" for i in range(size)], object) for v, size in (("x", n), ("y", m))]
+    names = [
+        np.array([f"{v}[{i}]" for i in range(size)], object) for v, size in (("x", n), ("y", m))
+    ]
     outputs = writer.run(jax.make_jaxpr(function)(np.zeros(n), np.zeros(m)), names)
     result = ", ".join(name for output in outputs for name in output.ravel())
-    scope = {name: getattr(library, name) for name in ("fabs", "exp", "log", "sin", "cos", "tan", "sqrt")}
+    scope = {
+        name: getattr(library, name) for name in ("fabs", "exp", "log", "sin", "cos", "tan", "sqrt")
+    }
     exec("\n    ".join(["def function(x, y):", *writer.lines, f"return [{result}]"]), scope)
     return scope["function"]  # type: ignore[no-any-return]

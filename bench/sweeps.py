@@ -12,7 +12,9 @@ from jaxbl.problems import large
 
 def _example(example: problems.Example, repeats: int) -> Row:
     first, seconds, solutions = repeated(lambda seed: jaxbl.solve(example.problem, seed), repeats)
-    errors = [abs(float(s.leader_value) - example.optimum) if s.success else np.inf for s in solutions]
+    errors = [
+        abs(float(s.leader_value) - example.optimum) if s.success else np.inf for s in solutions
+    ]
     return {"first s": first, "s": seconds, "error": float(np.median(errors))}
 
 
@@ -33,7 +35,10 @@ def followers(size: int, repeats: int) -> Row:
 
 def population(size: int, repeats: int) -> Row:
     """Two generations on Ex. 6."""
-    problem, method = problems.get("ex6").problem, jaxbl.NestedEDA(population_size=size, max_generations=2)
+    problem, method = (
+        problems.get("ex6").problem,
+        jaxbl.NestedEDA(population_size=size, max_generations=2),
+    )
     first, seconds, _ = repeated(lambda seed: jaxbl.solve(problem, seed, method=method), repeats)
     return {"first s": first, "s": seconds}
 
@@ -47,4 +52,8 @@ def batch(size: int, repeats: int) -> Row:
     markets = jnp.linspace(20, 60, size)
     run = jax.vmap(lambda a, seed: jaxbl.solve(problem, seed, args=(a,)).leader_value, (0, None))
     first, seconds, values = repeated(lambda seed: run(markets, seed), repeats)
-    return {"first s": first, "s": seconds, "error": float(abs(values[0] - (markets - 2) ** 2 / 8).max())}
+    return {
+        "first s": first,
+        "s": seconds,
+        "error": float(abs(values[0] - (markets - 2) ** 2 / 8).max()),
+    }

@@ -28,7 +28,9 @@ problem = jaxbl.Problem(
     follower=jaxbl.Level(
         {"output": jaxbl.Box(0, [200, 100, 200]), "angles": jaxbl.Box(shape=2)},
         lambda bid, market: jnp.append(bid, RIVAL_BIDS) @ market["output"],
-        inequalities=lambda bid, market: [sign * FLOWS @ market["angles"] - LIMITS for sign in (1, -1)],
+        inequalities=lambda bid, market: [
+            sign * FLOWS @ market["angles"] - LIMITS for sign in (1, -1)
+        ],
         # Written as demand minus supply, so that the multiplier is the price and not its negative.
         equalities=lambda bid, market: DEMAND + OUTFLOWS @ market["angles"] - market["output"],
     ),
@@ -38,7 +40,9 @@ problem = jaxbl.Problem(
 def main() -> jaxbl.Solution:
     solution = jaxbl.solve(problem)
     print(f"Bid {solution.x:.2f} for a profit of {solution.leader_value:.2f}.")
-    print(f"Output {solution.y['output'].round(2)} at prices {solution.multipliers.equalities.round(2)}.")
+    print(
+        f"Output {solution.y['output'].round(2)} at prices {solution.multipliers.equalities.round(2)}."
+    )
     return solution
 
 

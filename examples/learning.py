@@ -10,7 +10,9 @@ import jaxbl
 TRUE_TASTES = (3.0, 2.0, 1.5)
 
 problem = jaxbl.Problem(
-    leader=jaxbl.Level(jaxbl.Box(0, 2, 3), lambda prices, basket, tastes: prices @ basket, maximize=True),
+    leader=jaxbl.Level(
+        jaxbl.Box(0, 2, 3), lambda prices, basket, tastes: prices @ basket, maximize=True
+    ),
     follower=jaxbl.Level(
         jaxbl.Box(low=0, shape=3),
         lambda prices, basket, tastes: (tastes - prices) @ basket - basket @ basket / 2,

@@ -31,7 +31,9 @@ def main() -> tuple[dict, jaxbl.Solution]:
     draws = jax.random.uniform(jax.random.key(0), (2, 1000))
     markets = {"size": 50 + 50 * draws[0], "slope": 1 + draws[1]}
     method = jaxbl.NestedEDA(population_size=16)  # plenty for one variable
-    solutions = jax.vmap(lambda market: jaxbl.solve(problem, args=(market,), method=method))(markets)
+    solutions = jax.vmap(lambda market: jaxbl.solve(problem, args=(market,), method=method))(
+        markets
+    )
     print(solutions)
     return markets, solutions
 

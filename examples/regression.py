@@ -41,7 +41,9 @@ def main() -> jaxbl.Solution:
     data = load()
     solution = jaxbl.solve(problem, args=(data,))
     print(f"Penalties: l1 = {10 ** solution.x['l1']:.4f}, l2 = {10 ** solution.x['l2']:.4f}")
-    print(f"Validation error {solution.leader_value:.4f}, test error {error(solution.y, *data['test']):.4f}")
+    print(
+        f"Validation error {solution.leader_value:.4f}, test error {error(solution.y, *data['test']):.4f}"
+    )
     return solution
 
 

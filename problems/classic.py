@@ -17,12 +17,19 @@ _MITSOS = "Mitsos and Barton (2007), via BASBLib"
 _OWN = "Constructed for jaxbl"
 
 
-def _example(name: str, source: str, leader: Level, follower: Level, x: Any, y: Any, optimum: float) -> Example:
-    return Example(name, Problem(leader, follower), np.array(x, float), np.array(y, float), optimum, source)
+def _example(
+    name: str, source: str, leader: Level, follower: Level, x: Any, y: Any, optimum: float
+) -> Example:
+    return Example(
+        name, Problem(leader, follower), np.array(x, float), np.array(y, float), optimum, source
+    )
 
 
 def _two_discs(x: Array, y: Array) -> list[Array]:
-    return [(y[0] - x[0]) ** 2 + (y[1] - x[0] - 1) ** 2 - 1, (y[0] + x[1]) ** 2 + (y[1] - x[1] - 1) ** 2 - 1]
+    return [
+        (y[0] - x[0]) ** 2 + (y[1] - x[0] - 1) ** 2 - 1,
+        (y[0] + x[1]) ** 2 + (y[1] - x[1] - 1) ** 2 - 1,
+    ]
 
 
 _OMEGA = 0.5671432904097838  # the root of w·exp(w) = 1
@@ -122,7 +129,10 @@ EXAMPLES = (
         "kink",
         _OWN,
         Level(Box(0, 4), lambda x, y: jnp.sum((y - jnp.array([1.0, 0.5, -1.0])) ** 2)),
-        Level(Box(-5, 5, 3), lambda x, y: jnp.sum((y - jnp.array([3.0, 1.0, -2.0])) ** 2 / 2 + x * jnp.abs(y))),
+        Level(
+            Box(-5, 5, 3),
+            lambda x, y: jnp.sum((y - jnp.array([3.0, 1.0, -2.0])) ** 2 / 2 + x * jnp.abs(y)),
+        ),
         *(1.5, [1.5, 0, -0.5], 0.75),
     ),
     # The functions are NaN on most of the box. The response is y = x.

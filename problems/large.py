@@ -21,8 +21,18 @@ def rotated(size: int = 100) -> Example:
     wish = random.uniform(-0.5, 1.5, size)
     target = wish + random.uniform(0, 2, size)
     problem = Problem(
-        Level(Box(-10, 10, size), lambda x, y: jnp.sum((jnp.asarray(p) @ x - jnp.asarray(wish)) ** 2 + (jnp.asarray(q) @ y - jnp.asarray(target)) ** 2)),
-        Level(Box(-10, 10, size), lambda x, y: jnp.sum((jnp.asarray(q) @ y - jnp.asarray(p) @ x) ** 2), lambda x, y: jnp.asarray(q) @ y - 1),
+        Level(
+            Box(-10, 10, size),
+            lambda x, y: jnp.sum(
+                (jnp.asarray(p) @ x - jnp.asarray(wish)) ** 2
+                + (jnp.asarray(q) @ y - jnp.asarray(target)) ** 2
+            ),
+        ),
+        Level(
+            Box(-10, 10, size),
+            lambda x, y: jnp.sum((jnp.asarray(q) @ y - jnp.asarray(p) @ x) ** 2),
+            lambda x, y: jnp.asarray(q) @ y - 1,
+        ),
     )
     u = np.where(wish > 1, wish, np.minimum((wish + target) / 2, 1))
     v = np.minimum(u, 1)
@@ -43,10 +53,14 @@ def chain(followers: int = 5000, leaders: int = 10) -> Example:
     offset = loose - np.diff(np.diff(y_best), prepend=0, append=0) - coupling @ x_best
 
     def leader(x: Array, y: Array) -> Array:
-        return jnp.sum((x - jnp.asarray(x_best)) ** 2) + 10 * jnp.mean((y - jnp.asarray(y_best)) ** 2)
+        return jnp.sum((x - jnp.asarray(x_best)) ** 2) + 10 * jnp.mean(
+            (y - jnp.asarray(y_best)) ** 2
+        )
 
     def follower(x: Array, y: Array) -> Array:
-        return jnp.sum((y - jnp.asarray(coupling) @ x - jnp.asarray(offset)) ** 2) + jnp.sum(jnp.diff(y) ** 2)
+        return jnp.sum((y - jnp.asarray(coupling) @ x - jnp.asarray(offset)) ** 2) + jnp.sum(
+            jnp.diff(y) ** 2
+        )
 
     problem = Problem(Level(Box(-3, 3, leaders), leader), Level(Box(0, 1, followers), follower))
     return Example(f"chain-{followers}", problem, x_best, y_best, 0.0, _SOURCE)

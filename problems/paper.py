@@ -15,7 +15,24 @@ from jaxbl.problems.example import Example
 REPORTED = dict(
     zip(
         (f"ex{number}" for number in range(1, 17)),
-        (41.199207, -29.200009, 0, -12.678711, 82, 100.01, 0, 0, 0, 1.6241e-4, 1.6241e-4, 0, 0, 4.64e-6, 1.12e-5, 0),
+        (
+            41.199207,
+            -29.200009,
+            0,
+            -12.678711,
+            82,
+            100.01,
+            0,
+            0,
+            0,
+            1.6241e-4,
+            1.6241e-4,
+            0,
+            0,
+            4.64e-6,
+            1.12e-5,
+            0,
+        ),
         strict=True,
     )
 )
@@ -26,9 +43,18 @@ def generations(name: str) -> int:
     return 20 if int(name.removeprefix("ex")) <= 11 else 100
 
 
-def _example(number: int, leader: Level, follower: Level, x: Any, y: Any, optimum: float) -> Example:
+def _example(
+    number: int, leader: Level, follower: Level, x: Any, y: Any, optimum: float
+) -> Example:
     source = f"Wan, Mao and Wang (2014), Ex. {number}"
-    return Example(f"ex{number}", Problem(leader, follower), np.array(x, float), np.array(y, float), optimum, source)
+    return Example(
+        f"ex{number}",
+        Problem(leader, follower),
+        np.array(x, float),
+        np.array(y, float),
+        optimum,
+        source,
+    )
 
 
 def _ex1() -> Example:
@@ -50,7 +76,9 @@ def _ex1() -> Example:
 
 
 def _ex2() -> Example:
-    leader = Level(Box(low=0, shape=2), lambda x, y: -8 * x[0] - 4 * x[1] + 4 * y[0] - 40 * y[1] - 4 * y[2])
+    leader = Level(
+        Box(low=0, shape=2), lambda x, y: -8 * x[0] - 4 * x[1] + 4 * y[0] - 40 * y[1] - 4 * y[2]
+    )
     follower = Level(
         Box(low=0, shape=3),
         lambda x, y: x[0] + 2 * x[1] + y[0] + y[1] + 2 * y[2],
@@ -70,7 +98,9 @@ def _ex3(number: int, outer: Callable[[Array], Array]) -> Example:
         lambda x, y: outer(2 * x.sum() - 3 * y.sum() - 60),
         lambda x, y: x.sum() + y[0] - 2 * y[1] - 40,
     )
-    follower = Level(Box(-10, 20, shape=2), lambda x, y: jnp.sum((y - x + 20) ** 2), lambda x, y: 2 * y - x + 10)
+    follower = Level(
+        Box(-10, 20, shape=2), lambda x, y: jnp.sum((y - x + 20) ** 2), lambda x, y: 2 * y - x + 10
+    )
     return _example(number, leader, follower, [0, 30], [-10, 10], 0)
 
 
@@ -107,7 +137,9 @@ def _ex6() -> Example:
 def _ex10(number: int, outer: Callable[[Array], Array]) -> Example:
     leader = Level(
         Box(shape=2),
-        lambda x, y: jnp.abs(outer((x[0] - 30) ** 2 + (x[1] - 20) ** 2 - 20 * y[0] + 20 * y[1] - 225)),
+        lambda x, y: jnp.abs(
+            outer((x[0] - 30) ** 2 + (x[1] - 20) ** 2 - 20 * y[0] + 20 * y[1] - 225)
+        ),
         lambda x, y: [30 - x[0] - 2 * x[1], x[0] + x[1] - 25, x[1] - 15],
     )
     follower = Level(Box(0, 10, shape=2), lambda x, y: jnp.sum((y - x) ** 2))
@@ -130,7 +162,9 @@ def _ripples(x: Array, y: Array) -> Array:
     return jnp.abs(jnp.sin(_distance(x, y)))
 
 
-def _ex12(number: int, objective: Callable[..., Array], exponent: Callable[..., Array], bound: float) -> Example:
+def _ex12(
+    number: int, objective: Callable[..., Array], exponent: Callable[..., Array], bound: float
+) -> Example:
     leader = Level(Box(shape=10), objective)
     follower = Level(Box(-bound, bound, shape=10), lambda x, y: jnp.exp(exponent(x, y)))
     return _example(number, leader, follower, np.ones(10), np.zeros(10), 0)

@@ -74,20 +74,47 @@ class _Terms(NamedTuple):
     centre: float = 0
 
 
-_OFFSET: dict[str, Any] = {"leader_c": _square, "follower_c": lambda c: _square(c - 2), "leader_a": lambda a: _square(a - 2), "centre": 2}
+_OFFSET: dict[str, Any] = {
+    "leader_c": _square,
+    "follower_c": lambda c: _square(c - 2),
+    "leader_a": lambda a: _square(a - 2),
+    "centre": 2,
+}
 _TERMS = {
     1: _Terms(lambda b, d: b - jnp.tan(d), _WIDE, _TAN, _square, sign=1),
     2: _Terms(lambda b, d: b - jnp.log(d), (-5, 1), _LOG),
     3: _Terms(lambda b, d: b**2 - jnp.tan(d), _WIDE, _TAN, _square, _rastrigin, sign=1),
     4: _Terms(lambda b, d: jnp.abs(b) - jnp.log1p(d), (-1, 1), (0, math.e), follower_c=_rastrigin),
     5: _Terms(lambda b, d: jnp.abs(b) - d**2, _WIDE, _WIDE, lambda c: -_valley(c), _valley),
-    6: _Terms(lambda b, d: b - d, _WIDE, _WIDE, lambda c: _square(_split(c)[1]) - _square(_split(c)[0]), _pairs),
-    7: _Terms(lambda b, d: b - jnp.log(d), (-5, 1), _LOG, leader_a=_griewank, follower_a=lambda a: jnp.sum(a**3)),
-    8: _Terms(lambda b, d: b - d**3, _WIDE, _WIDE, lambda c: -_valley(c), _valley, _ackley, lambda a: jnp.sum(jnp.abs(a))),
+    6: _Terms(
+        lambda b, d: b - d,
+        _WIDE,
+        _WIDE,
+        lambda c: _square(_split(c)[1]) - _square(_split(c)[0]),
+        _pairs,
+    ),
+    7: _Terms(
+        lambda b, d: b - jnp.log(d),
+        (-5, 1),
+        _LOG,
+        leader_a=_griewank,
+        follower_a=lambda a: jnp.sum(a**3),
+    ),
+    8: _Terms(
+        lambda b, d: b - d**3,
+        _WIDE,
+        _WIDE,
+        lambda c: -_valley(c),
+        _valley,
+        _ackley,
+        lambda a: jnp.sum(jnp.abs(a)),
+    ),
     9: _Terms(lambda b, d: b - jnp.log1p(d), (-5, 1), (_EPS - 1, math.e - 1)),
     10: _Terms(lambda b, d: b - jnp.tan(d), _WIDE, _TAN, **_OFFSET),
     11: _Terms(lambda b, d: b - jnp.log(d), (-1, 1), (1 / math.e, math.e)),
-    12: _Terms(lambda b, d: b - jnp.tan(d), (-1, 1), (_EPS - math.pi / 4, math.pi / 4 - _EPS), **_OFFSET),
+    12: _Terms(
+        lambda b, d: b - jnp.tan(d), (-1, 1), (_EPS - math.pi / 4, math.pi / 4 - _EPS), **_OFFSET
+    ),
 }
 
 
@@ -133,14 +160,19 @@ def smd(number: int, leaders: int = 2, followers: int = 3) -> Example:
         9: (lambda x, y: _rings(x), lambda x, y: _rings(y)),
         10: (lambda x, y: _cubes(x), lambda x, y: _cubes(y[:q])),
         11: (lambda x, y: r**-0.5 + jnp.log(y[q:]) - x[p:], lambda x, y: 1 - mismatch(x, y)),
-        12: (lambda x, y: [_cubes(x), jnp.tan(y[q:]) - x[p:]], lambda x, y: [_cubes(y[:q]), 1 - mismatch(x, y)]),
+        12: (
+            lambda x, y: [_cubes(x), jnp.tan(y[q:]) - x[p:]],
+            lambda x, y: [_cubes(y[:q]), 1 - mismatch(x, y)],
+        ),
     }.get(number, (None, None))
     problem = Problem(
         Level(Box(*np.repeat([_WIDE, terms.b_range], [p, r], axis=0).T), leader, leader_rows),
         Level(Box(*np.repeat([_WIDE, terms.d_range], [q, r], axis=0).T), follower, follower_rows),
     )
     source = f"Sinha, Malo and Deb (2014), SMD{number}"
-    return Example(f"smd{number}-{leaders + followers}", problem, *_optimum(number, leaders, q, r), source)
+    return Example(
+        f"smd{number}-{leaders + followers}", problem, *_optimum(number, leaders, q, r), source
+    )
 
 
 EXAMPLES = tuple(smd(number, *split) for split in SIZES.values() for number in _TERMS)

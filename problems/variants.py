@@ -23,18 +23,27 @@ def _like(value: Any, constant: Any) -> Any:
     return np.asarray(constant, value.dtype)
 
 
-def substituted(example: Example, *, scale: tuple[Any, Any] = (1, 1), shift: tuple[Any, Any] = (0, 0)) -> Example:
+def substituted(
+    example: Example, *, scale: tuple[Any, Any] = (1, 1), shift: tuple[Any, Any] = (0, 0)
+) -> Example:
     """With x and y each replaced by `scale * old + shift`, for positive scales."""
 
     def composed(function: Callable[..., Any]) -> Callable[..., Any]:
         def new(x: Any, y: Any) -> Any:
-            return function(*((v - _like(v, b)) / _like(v, a) for v, a, b in zip((x, y), scale, shift, strict=True)))
+            return function(
+                *(
+                    (v - _like(v, b)) / _like(v, a)
+                    for v, a, b in zip((x, y), scale, shift, strict=True)
+                )
+            )
 
         return new
 
     levels = []
     for level, a, b in zip(_levels(example), scale, shift, strict=True):
-        functions: dict[str, Any] = {name: composed(f) for name in _FUNCTIONS if (f := getattr(level, name))}
+        functions: dict[str, Any] = {
+            name: composed(f) for name in _FUNCTIONS if (f := getattr(level, name))
+        }
         box = Box(a * level.variables.low + b, a * level.variables.high + b)
         levels.append(dataclasses.replace(level, variables=box, **functions))
     x, y = scale[0] * example.x + shift[0], scale[1] * example.y + shift[1]
@@ -44,8 +53,13 @@ def substituted(example: Example, *, scale: tuple[Any, Any] = (1, 1), shift: tup
 def shifted(example: Example) -> Example:
     """With the optimum moved off the origin, and its finite bounds moved along."""
     random = np.random.default_rng(0)
-    shift = tuple(random.uniform(1, 4, np.shape(v)) * random.choice([-1, 1], np.shape(v)) for v in (example.x, example.y))
-    return dataclasses.replace(substituted(example, shift=(shift[0], shift[1])), name=f"{example.name}-shifted")
+    shift = tuple(
+        random.uniform(1, 4, np.shape(v)) * random.choice([-1, 1], np.shape(v))
+        for v in (example.x, example.y)
+    )
+    return dataclasses.replace(
+        substituted(example, shift=(shift[0], shift[1])), name=f"{example.name}-shifted"
+    )
 
 
 def unboxed(example: Example) -> Example:

@@ -14,7 +14,9 @@ CURVED = Problem(
     Level(Box(-3, 3, 2), lambda x, y, radius: x.sum()),
     Level(
         Box([-5, 0, -5, -5], 5),
-        lambda x, y, radius: jnp.sum((y[:2] - x) ** 2) + jnp.exp(y[2]) + (y[3] - x[0]) ** 2 + jnp.abs(y[3]),
+        lambda x, y, radius: (
+            jnp.sum((y[:2] - x) ** 2) + jnp.exp(y[2]) + (y[3] - x[0]) ** 2 + jnp.abs(y[3])
+        ),
         lambda x, y, radius: jnp.sum(y[:2] ** 2) - radius**2,
         lambda x, y, radius: jnp.array([1, 2]) * (y[2] - x[0] * y[0] / 4),
     ),
@@ -50,10 +52,13 @@ def test_gradient_of_the_optimum(dtype):
     # The cap is slack, binds beyond the kink, and binds again for a lower target.
     for args in ((3.0, 4.0), (4.0, 0.5), (0.2, 0.4)):
         expected = [
-            (tracking_value(*(np.add(args, d))) - tracking_value(*(np.subtract(args, d)))) / (2 * step)
+            (tracking_value(*(np.add(args, d))) - tracking_value(*(np.subtract(args, d))))
+            / (2 * step)
             for d in step * np.eye(2)
         ]
-        np.testing.assert_allclose(gradient(args)[0], expected, atol=2e-3 if dtype == "float32" else 1e-6)
+        np.testing.assert_allclose(
+            gradient(args)[0], expected, atol=2e-3 if dtype == "float32" else 1e-6
+        )
     assert gradient((3.0, -20.0)) == ((0, 0), False)
     assert gradient((np.nan, 1.0)) == ((0, 0), False)
 

@@ -23,13 +23,25 @@ def test_regression(capsys):
     solution, data = regression.main(), regression.load()
 
     def fit(l1, l2):
-        model = ElasticNet(l1 + l2, l1_ratio=l1 / (l1 + l2), positive=True, fit_intercept=False, tol=1e-12, max_iter=10**5)
+        model = ElasticNet(
+            l1 + l2,
+            l1_ratio=l1 / (l1 + l2),
+            positive=True,
+            fit_intercept=False,
+            tol=1e-12,
+            max_iter=10**5,
+        )
         return model.fit(*data["train"]).coef_
 
     grid = itertools.product(np.logspace(-4, 1, 21), repeat=2)
     assert solution.success
-    assert solution.leader_value <= min(regression.error(fit(*pair), *data["validation"]) for pair in grid) + 1e-8
-    np.testing.assert_allclose(solution.y, fit(*(10 ** float(solution.x[k]) for k in ("l1", "l2"))), atol=1e-6)
+    assert (
+        solution.leader_value
+        <= min(regression.error(fit(*pair), *data["validation"]) for pair in grid) + 1e-8
+    )
+    np.testing.assert_allclose(
+        solution.y, fit(*(10 ** float(solution.x[k]) for k in ("l1", "l2"))), atol=1e-6
+    )
     assert "test error" in capsys.readouterr().out
 
 

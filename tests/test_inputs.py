@@ -41,13 +41,19 @@ CASES = {
     "follower's inequalities must be one function": with_follower(inequalities=[lambda x, y: y]),
     "follower's objective must return a scalar.*jnp.sum": with_follower(objective=lambda x, y: y),
     "follower's objective returned None": with_follower(objective=lambda x, y: None),
-    "follower's inequalities returned booleans.*y - 1": with_follower(inequalities=lambda x, y: y <= 1),
+    "follower's inequalities returned booleans.*y - 1": with_follower(
+        inequalities=lambda x, y: y <= 1
+    ),
     "follower's objective passes.*NumPy.*jnp": with_follower(objective=lambda x, y: np.sin(y[0])),
     "follower's objective needs.*`math`.*jnp": with_follower(objective=lambda x, y: math.exp(y[0])),
-    "follower's equalities uses a Python `if`.*jnp.where": with_follower(equalities=lambda x, y: y if y[0] > 0 else x),
+    "follower's equalities uses a Python `if`.*jnp.where": with_follower(
+        equalities=lambda x, y: y if y[0] > 0 else x
+    ),
     r"follower's objective takes \(y\).*2 arguments": with_follower(objective=lambda y: y[0]),
     r"follower's objective failed on x of shape \(2,\)": with_follower(variables=Box(0, 1, 3)),
-    "follower's functions reads index 2 of an axis of size 2": with_follower(objective=lambda x, y: y[1] + y[2]),
+    "follower's functions reads index 2 of an axis of size 2": with_follower(
+        objective=lambda x, y: y[1] + y[2]
+    ),
     "cannot differentiate the follower": with_follower(objective=opaque),
     "1,000,000 follower variables.*stops at 100,000": with_follower(variables=Box(shape=10**6)),
     r"follower\[1\] must be a jaxbl.Level": lambda: Problem(FINE, [FINE, None]),
@@ -65,7 +71,9 @@ CASES = {
     "every must be an int": lambda: jaxbl.solve(PROBLEM, every=0),
     "callback must be a function": lambda: jaxbl.solve(PROBLEM, callback=3),
     "do not work under jit": lambda: jax.jit(lambda: jaxbl.solve(PROBLEM, progress=True))(),
-    "too large for this problem": lambda: jaxbl.solve(PROBLEM, method=NestedEDA(population_size=10**9)),
+    "too large for this problem": lambda: jaxbl.solve(
+        PROBLEM, method=NestedEDA(population_size=10**9)
+    ),
     "population_size must be an int of at least 8": lambda: NestedEDA(population_size=2),
     "max_generations must be an int": lambda: NestedEDA(max_generations=1e3),
     "selected=20 must be less than": lambda: KKTEDA(population_size=10, selected=20),

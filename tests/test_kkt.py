@@ -33,13 +33,17 @@ def test_estimate():
     parents = np.random.default_rng(0).normal(size=(3, 40))
     mean, deviation = kkt.estimate(jnp.asarray(parents))
     np.testing.assert_allclose(mean, parents.sum(1) / 40)
-    np.testing.assert_allclose(deviation**2, ((parents - np.asarray(mean)[:, None]) ** 2).sum(1) / 39)
+    np.testing.assert_allclose(
+        deviation**2, ((parents - np.asarray(mean)[:, None]) ** 2).sum(1) / 39
+    )
 
 
 def test_sampling_is_redrawing_until_within_bounds():
     random = np.random.default_rng(0)
     low, high = np.array([0, -np.inf, 0]), np.array([2, np.inf, np.inf])
-    draws = kkt.sample(jnp.array([0.3, 1, 0]), jnp.array([1.0, 2, 0]), low, high, random.uniform(size=(3, 20000)))
+    draws = kkt.sample(
+        jnp.array([0.3, 1, 0]), jnp.array([1.0, 2, 0]), low, high, random.uniform(size=(3, 20000))
+    )
     redrawn = random.normal(0.3, 1, 40000)
     assert stats.ks_2samp(draws[0], redrawn[(redrawn >= 0) & (redrawn <= 2)]).pvalue > 0.01
     assert stats.kstest(draws[1], stats.norm(1, 2).cdf).pvalue > 0.01
@@ -59,7 +63,12 @@ def test_replacement_and_selection(selected):
 
 def test_defaults_are_the_papers():
     method = jaxbl.KKTEDA()
-    assert (method.population_size, method._parents, method.penalty, method.patience) == (1000, 400, 1e4, 5)
+    assert (method.population_size, method._parents, method.penalty, method.patience) == (
+        1000,
+        400,
+        1e4,
+        5,
+    )
 
 
 def test_initialization_rules_and_stopping():

@@ -37,7 +37,9 @@ def test_defaults_find_the_optimum(name):
         assert_solved(jaxbl.solve(example.problem, seed), example.optimum, 1e-5)
 
 
-@pytest.mark.parametrize(("name", "rewrite"), [("smd4-5", variants.shifted), ("jump", variants.unboxed)])
+@pytest.mark.parametrize(
+    ("name", "rewrite"), [("smd4-5", variants.shifted), ("jump", variants.unboxed)]
+)
 def test_rewritten_problems_have_the_same_optimum(name, rewrite):
     example = rewrite(problems.get(name))
     assert_solved(jaxbl.solve(example.problem), example.optimum, 1e-5)
@@ -45,7 +47,11 @@ def test_rewritten_problems_have_the_same_optimum(name, rewrite):
 
 @pytest.mark.parametrize(("name", "method"), [("ex7", jaxbl.NestedEDA()), ("ex7", jaxbl.KKTEDA())])
 def test_float32_under_strict_promotion(name, method):
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         solution = jaxbl.solve(problems.get(name).problem, method=method)
     assert solution.x.dtype == solution.leader_value.dtype == np.float32
     assert_solved(solution, 0, 1e-3 if isinstance(method, jaxbl.NestedEDA) else 1)

@@ -26,7 +26,9 @@ def rows(x, y, data):
     return data["A"] @ jnp.concatenate([x, y]) - data["b"]
 
 
-MINIMISING = Problem(Level(Box(-BOUND, BOUND, N), leader), Level(Box(-BOUND, BOUND, M), follower, rows))
+MINIMISING = Problem(
+    Level(Box(-BOUND, BOUND, N), leader), Level(Box(-BOUND, BOUND, M), follower, rows)
+)
 MAXIMISING = Problem(
     Level(Box(-BOUND, BOUND, N), lambda *a: -leader(*a), maximize=True),
     Level(Box(-BOUND, BOUND, M), lambda *a: -follower(*a), rows, maximize=True),
@@ -60,11 +62,18 @@ def exact(data):
         below = np.block([[sides, np.zeros((len(sides), k))], [np.zeros((k, N + M)), -np.eye(k)]])
         below_to = np.concatenate([np.delete(b, active), np.full(2 * N, BOUND), np.zeros(k)])
         hessian, slope = np.diag([data["bend"]] * (N + M) + [0] * k), np.pad(data["c"], (0, k))
-        for face in (list(s) for j in range(N + 1) for s in itertools.combinations(range(len(below)), j)):
-            held, held_to = np.vstack([equal, below[face]]), np.concatenate([equal_to, below_to[face]])
+        for face in (
+            list(s) for j in range(N + 1) for s in itertools.combinations(range(len(below)), j)
+        ):
+            held, held_to = (
+                np.vstack([equal, below[face]]),
+                np.concatenate([equal_to, below_to[face]]),
+            )
             system = np.block([[hessian, held.T], [held, np.zeros((len(held),) * 2)]])
             z = np.linalg.lstsq(system, np.concatenate([-slope, held_to]))[0][: N + M + k]
-            if np.allclose(held @ z, held_to, atol=1e-9, rtol=0) and np.all(below @ z <= below_to + 1e-9):
+            if np.allclose(held @ z, held_to, atol=1e-9, rtol=0) and np.all(
+                below @ z <= below_to + 1e-9
+            ):
                 best = min(best, z @ hessian @ z / 2 + slope @ z)
     return best
 
@@ -82,7 +91,9 @@ def test_maximising_the_negative_is_the_same_problem(seed):
     low, high = jaxbl.solve(MINIMISING, args=args), jaxbl.solve(MAXIMISING, args=args)
     assert_solved(high, -low.leader_value)
     assert high.follower_value == pytest.approx(-float(low.follower_value), abs=1e-5)
-    np.testing.assert_allclose(high.multipliers.inequalities, low.multipliers.inequalities, atol=1e-5)
+    np.testing.assert_allclose(
+        high.multipliers.inequalities, low.multipliers.inequalities, atol=1e-5
+    )
     np.testing.assert_array_equal(high.history.leader_value[-1], high.leader_value)
 
 

@@ -24,7 +24,12 @@ def test_twelve_site_interdiction_matches_brute_force(optimised):
     gain, weight, cost = random.uniform(1, 10, (3, 12))
     problem = Problem(
         Level(Box(0, 1, 12, integer=True), lambda x, y: gain @ y, lambda x, y: cost @ x - 22),
-        Level(Box(0, 1, 12), lambda x, y: (gain * (1 - x) - x) @ y, lambda x, y: weight @ y - 25, maximize=True),
+        Level(
+            Box(0, 1, 12),
+            lambda x, y: (gain * (1 - x) - x) @ y,
+            lambda x, y: weight @ y - 25,
+            maximize=True,
+        ),
     )
 
     def knapsack(closed):
@@ -51,7 +56,10 @@ def test_mixed_optimum_is_not_the_rounded_relaxation():
         ),
         Level(Box([-20, 0], [20, 1]), lambda x, y: (y[0] - x["n"][0] - x["z"]) ** 2),
     )
-    values = {n: valley(n) + (n[0] - 4) ** 2 / 2 - 1 for n in itertools.product(range(-5, 7), range(-5, 11))}
+    values = {
+        n: valley(n) + (n[0] - 4) ** 2 / 2 - 1
+        for n in itertools.product(range(-5, 7), range(-5, 11))
+    }
     best = min(values, key=values.get)
     assert best[0] != 3
     for solution in solve_20(problem, values[best]):
@@ -60,7 +68,9 @@ def test_mixed_optimum_is_not_the_rounded_relaxation():
 
 def cournot(count):
     def firm(i):
-        return Level(Box(low=0), lambda big, q: (12 - big - jnp.stack(q).sum()) * q[i], maximize=True)
+        return Level(
+            Box(low=0), lambda big, q: (12 - big - jnp.stack(q).sum()) * q[i], maximize=True
+        )
 
     leader = Level(Box(low=0), lambda big, q: (12 - big - jnp.stack(q).sum()) * big, maximize=True)
     return Problem(leader, [firm(i) for i in range(count)])
@@ -69,7 +79,9 @@ def cournot(count):
 @pytest.mark.parametrize("count", [2, 20])
 def test_cournot_followers(count):
     for solution in solve_20(cournot(count), 36 / (count + 1)):
-        np.testing.assert_allclose([solution.x, *solution.y], [6] + [6 / (count + 1)] * count, atol=1e-5)
+        np.testing.assert_allclose(
+            [solution.x, *solution.y], [6] + [6 / (count + 1)] * count, atol=1e-5
+        )
         np.testing.assert_allclose(solution.follower_value, (6 / (count + 1)) ** 2, atol=1e-5)
 
 
@@ -87,11 +99,15 @@ def test_game_with_no_potential():
         Level(Box(-5, 10), lambda x, y: (x - 7) ** 2 + (y[0] - 4) ** 2),
         [
             Level(Box(), lambda x, y: (y[0] - x - 2 * y[1]["b"]) ** 2),
-            Level({"b": Box()}, lambda x, y: (y[1]["b"] + y[0] - 1) ** 2, lambda x, y: -1 - y[1]["b"]),
+            Level(
+                {"b": Box()}, lambda x, y: (y[1]["b"] + y[0] - 1) ** 2, lambda x, y: -1 - y[1]["b"]
+            ),
         ],
     )
     for solution in solve_20(problem, 0.5):
-        np.testing.assert_allclose([solution.x, solution.y[0], solution.y[1]["b"]], [6.5, 4.5, -1], atol=1e-5)
+        np.testing.assert_allclose(
+            [solution.x, solution.y[0], solution.y[1]["b"]], [6.5, 4.5, -1], atol=1e-5
+        )
         assert solution.multipliers.inequalities == (None, pytest.approx(5, abs=1e-4))
 
 
@@ -109,7 +125,9 @@ def test_game_without_equilibrium_is_no_success():
 
 def test_price_is_the_optimistic_multiplier():
     problem = Problem(
-        Level(Box(0, 100), lambda q, g, m: m.equalities * g[0], maximize=True, uses_multipliers=True),
+        Level(
+            Box(0, 100), lambda q, g, m: m.equalities * g[0], maximize=True, uses_multipliers=True
+        ),
         Level(
             Box(0, [np.inf, 40, 40, np.inf]),
             lambda q, g: jnp.array([0, 50, 100, 1000]) @ g,
@@ -118,8 +136,12 @@ def test_price_is_the_optimistic_multiplier():
         ),
     )
     for solution in solve_20(problem, 20_000):
-        np.testing.assert_allclose([solution.x, solution.multipliers.equalities], [20, 1000], rtol=1e-6)
+        np.testing.assert_allclose(
+            [solution.x, solution.multipliers.equalities], [20, 1000], rtol=1e-6
+        )
     # At q = 20 every price from 100 to 1000 clears the market, and no other does.
     for price, clears in ((100, True), (1000, True), (1001, False)):
         multipliers = jaxbl.Multipliers(price, price)
-        assert jaxbl.certify(problem, 20, [20, 40, 40, 0], multipliers=multipliers).feasible == clears
+        assert (
+            jaxbl.certify(problem, 20, [20, 40, 40, 0], multipliers=multipliers).feasible == clears
+        )

@@ -17,7 +17,9 @@ from jaxbl.problems import large
 def test_matrix_free_follower_and_its_derivative():
     example = large.chain(800, 2)
     assert not is_dense(800, 0)
-    answer = jax.jit(lambda x: jax.jvp(lambda x: jaxbl.respond(example.problem, x).y, (x,), (jnp.ones(2),)))
+    answer = jax.jit(
+        lambda x: jax.jvp(lambda x: jaxbl.respond(example.problem, x).y, (x,), (jnp.ones(2),))
+    )
     y, slope = answer(example.x)
     np.testing.assert_allclose(y, example.y, atol=1e-6)
     np.testing.assert_allclose((answer(example.x + 1e-6)[0] - y) / 1e-6, slope, atol=1e-3)
@@ -33,7 +35,9 @@ def test_many_leader_variables():
 
 
 def test_population_in_chunks():
-    solution = jaxbl.solve(TRACKING, args=(3.0, 4.0), method=jaxbl.NestedEDA(population_size=3000, max_generations=1))
+    solution = jaxbl.solve(
+        TRACKING, args=(3.0, 4.0), method=jaxbl.NestedEDA(population_size=3000, max_generations=1)
+    )
     assert_solved(solution, 2, 1e-3)
     assert solution.stats.evaluations == 3000
     assert solution.status == jaxbl.Status.MAX_GENERATIONS
@@ -41,10 +45,14 @@ def test_population_in_chunks():
 
 @pytest.mark.parametrize("method", [jaxbl.NestedEDA(), jaxbl.KKTEDA()], ids=["nested", "kkt"])
 def test_lowers_for_cuda_as_a_loop_with_no_host_callback(method):
-    solve = jax.jit(lambda key: jaxbl.solve(problems.get("ex2").problem, key, method=method).leader_value)
+    solve = jax.jit(
+        lambda key: jaxbl.solve(problems.get("ex2").problem, key, method=method).leader_value
+    )
     text = jax.export.export(solve, platforms=["cuda"])(jax.random.key(0)).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text.replace("test_lowers_for_cuda_as_a_loop_with_no_host_callback", "")
+    assert "callback" not in text.replace(
+        "test_lowers_for_cuda_as_a_loop_with_no_host_callback", ""
+    )
     assert "lapack" not in text
 
 

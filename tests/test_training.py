@@ -77,7 +77,9 @@ def test_vmap_over_keys_and_float32_args_inside_scan():
 
 def test_callback_can_log_and_stop():
     seen = []
-    chex.assert_trees_all_equal(solve(callback=lambda s: seen.append(int(s.generation)), every=2), solve())
+    chex.assert_trees_all_equal(
+        solve(callback=lambda s: seen.append(int(s.generation)), every=2), solve()
+    )
     assert seen == list(range(2, int(solve().stats.generations) + 1, 2))
     assert solve(callback=stop_at(2)).stats.generations == 2
 
@@ -101,7 +103,9 @@ def test_ctrl_c_keeps_the_best_point():
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(callback=press)
     assert_solved(caught.value.solution, 2)
-    chex.assert_trees_all_equal(jaxbl.finish(jaxbl.step(caught.value.state, generations=99)), solve())
+    chex.assert_trees_all_equal(
+        jaxbl.finish(jaxbl.step(caught.value.state, generations=99)), solve()
+    )
 
 
 KILLED = """
@@ -145,7 +149,13 @@ def test_checkpoint_of_another_search_is_refused_and_kept(tmp_path, message, cal
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda b: b[: len(b) // 2], lambda b: b[:-1], lambda b: b"", lambda b: b"x,y\n1,2\n", lambda b: b[:300] + b"?" + b[301:]],
+    [
+        lambda b: b[: len(b) // 2],
+        lambda b: b[:-1],
+        lambda b: b"",
+        lambda b: b"x,y\n1,2\n",
+        lambda b: b[:300] + b"?" + b[301:],
+    ],
 )
 def test_damaged_checkpoint_is_refused_and_kept(tmp_path, damage):
     solve(checkpoint=(path := tmp_path / "run"), callback=stop_at(1))
@@ -181,8 +191,14 @@ def test_solutions_round_trip(tmp_path, dtype):
 def test_custom_containers_come_back_with_the_problem(tmp_path):
     pair = namedtuple("Pair", "z a")
     level = Level(pair(Box(), Box(shape=2)), lambda x, y: x.z)
-    fields = vars(solve()) | {"x": pair(np.array(2.0), np.ones(2)), "y": np.array(0.0), "multipliers": jaxbl.Multipliers(None, None)}
-    jaxbl.save(path := tmp_path / "best", jaxbl.Solution(**fields | {"follower_value": np.array(0.0)}))
+    fields = vars(solve()) | {
+        "x": pair(np.array(2.0), np.ones(2)),
+        "y": np.array(0.0),
+        "multipliers": jaxbl.Multipliers(None, None),
+    }
+    jaxbl.save(
+        path := tmp_path / "best", jaxbl.Solution(**fields | {"follower_value": np.array(0.0)})
+    )
     assert jaxbl.load(path).x["z"] == 2
     assert jaxbl.load(path, problem=Problem(level, Level(Box(), lambda x, y: y))).x.z == 2
 

@@ -24,7 +24,9 @@ def test_follower_opposes_the_leader():
     )
     solution = jaxbl.solve(problem)
     assert_solved(solution, 7)
-    np.testing.assert_allclose([solution.x, solution.y, solution.multipliers.inequalities], [2, 5, 1])
+    np.testing.assert_allclose(
+        [solution.x, solution.y, solution.multipliers.inequalities], [2, 5, 1]
+    )
 
 
 def test_leader_constraint_does_not_bind_the_follower():
@@ -98,7 +100,9 @@ def test_units_do_not_change_the_answer(change):
     units = dict.fromkeys("FGfgxy", 1.0) | {"F0": 0.0, "f0": 0.0} | change
     solution = jaxbl.solve(UNITS, args=(units,))
     assert solution.success, solution
-    np.testing.assert_allclose([solution.x / units["x"], solution.y / units["y"]], [1, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        [solution.x / units["x"], solution.y / units["y"]], [1, 0], atol=1e-6
+    )
 
 
 def test_optimum_at_a_jump_that_sampling_cannot_reach():
@@ -118,7 +122,9 @@ def test_leader_that_jax_cannot_differentiate():
         result = jax.ShapeDtypeStruct((), x.dtype)
         return jax.pure_callback(outside, result, x, y, vmap_method="broadcast_all")
 
-    problem = Problem(Level(Box(-5, 5, 2), simulate), Level(Box(-5, 5), lambda x, y: (y - x[1]) ** 2))
+    problem = Problem(
+        Level(Box(-5, 5, 2), simulate), Level(Box(-5, 5), lambda x, y: (y - x[1]) ** 2)
+    )
     assert_solved(jaxbl.solve(problem), 2)
 
 

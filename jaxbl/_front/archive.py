@@ -20,7 +20,9 @@ def path_of(name: str, path: Any) -> Path:
     if path.is_dir():
         raise IsADirectoryError(f"{name}={str(path)!r} is a folder. Name a file.")
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"{name}: the folder {str(path.parent)!r} does not exist. Create it first.")
+        raise FileNotFoundError(
+            f"{name}: the folder {str(path.parent)!r} does not exist. Create it first."
+        )
     return path
 
 
@@ -45,8 +47,20 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
-            ours, newer, found = header["format"] == "jaxbl", header["version"] > VERSION, header["kind"]
-        except (zipfile.BadZipFile, OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError):
+            ours, newer, found = (
+                header["format"] == "jaxbl",
+                header["version"] > VERSION,
+                header["kind"],
+            )
+        except (
+            zipfile.BadZipFile,
+            OSError,
+            EOFError,
+            ValueError,
+            KeyError,
+            TypeError,
+            RuntimeError,
+        ):
             ours = False
     if not ours:
         raise ValueError(
@@ -54,7 +68,11 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             "restore it, delete it or use another path."
         )
     if newer:
-        raise ValueError(f"{path} has format version {header['version']}, from a newer jaxbl. Upgrade jaxbl.")
+        raise ValueError(
+            f"{path} has format version {header['version']}, from a newer jaxbl. Upgrade jaxbl."
+        )
     if found != kind:
-        raise ValueError(f"{path} holds a {found}, not a {kind}. It was left as it is; use another path.")
+        raise ValueError(
+            f"{path} holds a {found}, not a {kind}. It was left as it is; use another path."
+        )
     return header, arrays

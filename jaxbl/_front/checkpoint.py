@@ -43,7 +43,10 @@ def _digest(arrays: Any) -> str:
 
 
 def _named(run: Run) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(run)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(run)
+    }
 
 
 class Checkpoint:
@@ -56,7 +59,10 @@ class Checkpoint:
         self.probes = np.asarray(_probe(setup, state._args, run))
         boxes = [(space.low, space.high, space.integer) for space in (flat.x, flat.y)]
         counts = (flat.leader.inequalities, flat.inequalities, flat.player_of)
-        settings = {name: value if value is None else float(value) for name, value in vars(setup.method).items()}
+        settings = {
+            name: value if value is None else float(value)
+            for name, value in vars(setup.method).items()
+        }
         self.identity = {
             "precision": str(self.probes.dtype),
             "problem": _digest((boxes, counts)),
@@ -74,23 +80,37 @@ class Checkpoint:
         if not differing and not self._same_functions(arrays["probes"]):
             differing = ["problem"]
         fresh = _named(self.state._run)
-        if not differing and any(name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()):
+        if not differing and any(
+            name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()
+        ):
             differing = ["devices"]
         if differing:
             raise ValueError(
                 f"{self.path} is a checkpoint of another search: it differs in its {' and '.join(differing)}. "
                 "It was left as it is; repeat the original call, or use another path."
             )
-        leaves = [jax.device_put(arrays[name], leaf.sharding if leaf.committed else None) for name, leaf in fresh.items()]
-        return dataclasses.replace(self.state, _run=jax.tree.structure(self.state._run).unflatten(leaves))
+        leaves = [
+            jax.device_put(arrays[name], leaf.sharding if leaf.committed else None)
+            for name, leaf in fresh.items()
+        ]
+        return dataclasses.replace(
+            self.state, _run=jax.tree.structure(self.state._run).unflatten(leaves)
+        )
 
     def _same_functions(self, probes: np.ndarray) -> bool:
         if probes.shape != self.probes.shape:
             return False
         size = np.median(abs(np.nan_to_num(probes, posinf=0, neginf=0)), axis=0)
         slack = 1e3 * np.finfo(probes.dtype).eps
-        return bool(np.isclose(probes, self.probes, rtol=slack, atol=slack * size, equal_nan=True).all())
+        return bool(
+            np.isclose(probes, self.probes, rtol=slack, atol=slack * size, equal_nan=True).all()
+        )
 
     def write(self, state: State) -> None:
         if jax.process_index() == 0:
-            archive.write(self.path, "checkpoint", self.identity, {"probes": self.probes, **_named(state._run)})
+            archive.write(
+                self.path,
+                "checkpoint",
+                self.identity,
+                {"probes": self.probes, **_named(state._run)},
+            )

@@ -35,7 +35,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxbl", description=jaxbl.__doc__)
     parser.add_argument("--version", action="version", version=jaxbl.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    commands.add_parser("list", help="list the built-in problems").set_defaults(run=_list, float32=False)
+    commands.add_parser("list", help="list the built-in problems").set_defaults(
+        run=_list, float32=False
+    )
     solve = commands.add_parser("solve", help="solve one problem")
     solve.add_argument("problem", help="a name from `jaxbl list`, or FILE.py:NAME")
     solve.add_argument("--method", choices=_METHODS, default="nested", help="default: nested")
@@ -45,7 +47,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.set_defaults(run=_solve)
     compare = commands.add_parser("paper", help="run both methods on the paper's 16 problems")
     compare.add_argument("--seeds", type=_positive, default=50, help="runs of each; default: 50")
-    compare.add_argument("--only", nargs="+", choices=paper.REPORTED, metavar="NAME", help="such as ex1 ex2")
+    compare.add_argument(
+        "--only", nargs="+", choices=paper.REPORTED, metavar="NAME", help="such as ex1 ex2"
+    )
     compare.set_defaults(run=_paper)
     for command in (solve, compare):
         command.add_argument("--float32", action="store_true", help="default: float64")
@@ -98,13 +102,17 @@ def _find(text: str) -> jaxbl.Problem:
         with contextlib.redirect_stdout(sys.stderr):  # standard output is the solution's alone
             loader.exec_module(module)
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
         place = f"{file}, line {lines[-1]}" if lines else file
         hint = " Is it Python, saved as UTF-8?" * isinstance(error, SyntaxError)
         raise ValueError(f"{place}: {type(error).__name__}: {error}{hint}") from error
     found = {key: value for key, value in vars(module).items() if isinstance(value, jaxbl.Problem)}
     if name not in found:
-        raise ValueError(f"{file} has no jaxbl.Problem named {name!r}. It has: {', '.join(found) or 'none'}.")
+        raise ValueError(
+            f"{file} has no jaxbl.Problem named {name!r}. It has: {', '.join(found) or 'none'}."
+        )
     return found[name]
 
 
@@ -130,11 +138,15 @@ def _solve(options: argparse.Namespace) -> int:
     states: list[jaxbl.State] = []
     stopped = False
     try:
-        solution = jaxbl.solve(problem, options.seed, method=_METHODS[options.method](), callback=states.append)
+        solution = jaxbl.solve(
+            problem, options.seed, method=_METHODS[options.method](), callback=states.append
+        )
     except jaxbl.Interrupted as interrupt:
         solution, stopped = interrupt.solution, True
     if options.json:
-        history = jax.tree.map(lambda a: np.asarray(a)[: int(solution.stats.generations)], solution.history)
+        history = jax.tree.map(
+            lambda a: np.asarray(a)[: int(solution.stats.generations)], solution.history
+        )
         print(json.dumps(_plain(dataclasses.replace(solution, history=history))))
     else:
         print(solution)
@@ -158,7 +170,10 @@ def _blank_figure(file: str) -> Any:
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")
-    if archive.path_of("--plot", file).suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+    if (
+        archive.path_of("--plot", file).suffix[1:].lower()
+        not in figure.canvas.get_supported_filetypes()
+    ):
         raise ValueError(f"--plot {file} names no picture format. End it in .png, .svg or .pdf.")
     return figure
 
@@ -177,7 +192,11 @@ def _paper(options: argparse.Namespace) -> int:
             runs = []
             for seed in seeds:
                 if sys.stderr.isatty():
-                    print(f"{name} {type(method).__name__} {seed + 1}/{len(seeds)}\x1b[K", end="\r", file=sys.stderr)
+                    print(
+                        f"{name} {type(method).__name__} {seed + 1}/{len(seeds)}\x1b[K",
+                        end="\r",
+                        file=sys.stderr,
+                    )
                 solution = jaxbl.solve(example.problem, seed, method=method)
                 runs.append((solution.leader_value, solution.success))
             values, success = map(np.array, zip(*runs, strict=True))
@@ -188,5 +207,7 @@ def _paper(options: argparse.Namespace) -> int:
             row += f" | {f'{solved}/{len(seeds)}':>8} {best:12.7g} {np.median(certified):12.7g}"
         print(row, flush=True)
     rates = totals / (len(names) * len(seeds))
-    print(f"Solved: NestedEDA {rates[0]:.1%}, KKTEDA {rates[1]:.1%}. Best and median are over certified runs.")
+    print(
+        f"Solved: NestedEDA {rates[0]:.1%}, KKTEDA {rates[1]:.1%}. Best and median are over certified runs."
+    )
     return int(rates[0] < _REQUIRED_RATE)

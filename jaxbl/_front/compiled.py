@@ -22,7 +22,10 @@ def _options(unoptimised: bool) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if not unoptimised:  # higher levels take longer to compile and run no faster
         options["xla_backend_optimization_level"] = 1
-    if jax.__version_info__ < (0, 11):  # the older emitters compile twice as fast, and are gone after that
+    if jax.__version_info__ < (
+        0,
+        11,
+    ):  # the older emitters compile twice as fast, and are gone after that
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 

@@ -17,21 +17,23 @@ def _only_if(success: Array, tree: Any) -> Any:
     """The same values, with no derivative unless `success`, so that one failure spoils no other."""
 
     def gate(leaf: Array) -> Array:
-        return jnp.where(success, leaf, jax.lax.stop_gradient(leaf)) if leaf.dtype.kind == "f" else leaf
+        return (
+            jnp.where(success, leaf, jax.lax.stop_gradient(leaf))
+            if leaf.dtype.kind == "f"
+            else leaf
+        )
 
     return jax.tree.map(gate, tree)
 
 
-def of_response(task: Task, x: Array, response: Members, success: Array) -> tuple[Array, Array, Array]:
+def of_response(
+    task: Task, x: Array, response: Members, success: Array
+) -> tuple[Array, Array, Array]:
     """(y, multipliers, follower values), differentiable in x and in the task's args."""
-    flat = task.flat
-
-    def build(parameters: Any, units: Any) -> tuple[Program, Any]:
-        x, args = parameters
-        return follower.program(Task(flat, args, units)), (x, jnp.zeros(flat.y.size), False)
-
-    x, args = _only_if(success, (x, task.args))
-    point = follow(build, (x, args), task.units, response.y[:, 0], response.multipliers[:, 0], task.units.y)
+    flat, (x, args) = task.flat, _only_if(success, (x, task.args))
+    point = follower.differentiable(
+        Task(flat, args, task.units), x, response.y[:, 0], response.multipliers[:, 0]
+    )
     return _only_if(success, (*point, flat.follower(x, point[0], args)[: len(flat.players)]))
 
 
@@ -57,12 +59,18 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
         def outputs(args: Any) -> tuple[Array, Array, Array]:
             point, _ = follow(build, args, (units, data), result.z[:, 0], result.duals[:, 0], unit)
             x, y, multipliers = refine.split(flat, point)
-            return point, flat.leader.exact(x, y, multipliers, *args)[0], flat.follower(x, y, args)[: len(flat.players)]
+            return (
+                point,
+                flat.leader.exact(x, y, multipliers, *args)[0],
+                flat.follower(x, y, args)[: len(flat.players)],
+            )
 
         values, changes = jax.jvp(outputs, (args,), (tangents[0],))
         # If that solve left for another value, the optimum is held by a jump in the response,
         # which KKT conditions cannot see.
         holds = abs(values[1] - best.leader_value[0]) <= 1e3 * best.margin[0]
-        return optimum(*primals), jax.tree.map(lambda c: c * jnp.where(holds, 1.0, jnp.nan), changes)
+        return optimum(*primals), jax.tree.map(
+            lambda c: c * jnp.where(holds, 1.0, jnp.nan), changes
+        )
 
     return _only_if(success, optimum(_only_if(success, task.args), task.units, best))

@@ -14,9 +14,13 @@ from jaxbl._search.driver import Method
 
 def check_problem(problem: Any, args: Any) -> None:
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jaxbl.Problem, not {type(problem).__name__}. Build one with Problem(leader, follower).")
+        raise TypeError(
+            f"problem must be a jaxbl.Problem, not {type(problem).__name__}. Build one with Problem(leader, follower)."
+        )
     if type(args) is not tuple:
-        raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value.")
+        raise TypeError(
+            f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
+        )
     for i, entry in enumerate(args):
         for leaf in jax.tree.leaves(entry):
             number = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
@@ -29,7 +33,9 @@ def check_problem(problem: Any, args: Any) -> None:
 
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
-        raise TypeError(f"method must be jaxbl.NestedEDA() or jaxbl.KKTEDA(), with the parentheses, not {method!r}.")
+        raise TypeError(
+            f"method must be jaxbl.NestedEDA() or jaxbl.KKTEDA(), with the parentheses, not {method!r}."
+        )
 
 
 def key_words(key: Any) -> Any:
@@ -43,14 +49,24 @@ def key_words(key: Any) -> Any:
             return jnp.stack([np.uint32(0), key.astype(np.uint32)])
         if key.dtype == np.uint32 and key.shape == (2,):
             return key
-    raise TypeError(f"key must be one int or one JAX key, not {key!r}. For several keys, use jax.vmap.")
+    raise TypeError(
+        f"key must be one int or one JAX key, not {key!r}. For several keys, use jax.vmap."
+    )
 
 
 def mesh_of(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
     """All of the given devices on one axis."""
     if devices is None:
         return None
-    listed = np.array(devices.devices if isinstance(devices, Mesh) else devices, dtype=object).ravel()
-    if not listed.size or not all(isinstance(d, jax.Device) for d in listed) or len(set(listed)) < listed.size:
-        raise TypeError(f"devices must be a Mesh or a list of distinct devices, such as jax.devices(), not {devices!r}.")
+    listed = np.array(
+        devices.devices if isinstance(devices, Mesh) else devices, dtype=object
+    ).ravel()
+    if (
+        not listed.size
+        or not all(isinstance(d, jax.Device) for d in listed)
+        or len(set(listed)) < listed.size
+    ):
+        raise TypeError(
+            f"devices must be a Mesh or a list of distinct devices, such as jax.devices(), not {devices!r}."
+        )
     return Mesh(listed, ("lanes",))

@@ -38,10 +38,14 @@ def _respond(problem: Problem, leaves: list[Any], args: tuple) -> Response:
     response = optimistic.respond(frozen, jax.lax.stop_gradient(x))
     success = response.standing[0] == members.RESPONSE
     y, multipliers, values = derivatives.of_response(task, x, response, success)
-    return Response(flat.y.layout.unpack(y), flat.multipliers.unpack(multipliers), success, flat.signed(values))
+    return Response(
+        flat.y.layout.unpack(y), flat.multipliers.unpack(multipliers), success, flat.signed(values)
+    )
 
 
-def certify(problem: Problem, x: Any, y: Any, *, args: tuple = (), multipliers: Multipliers | None = None) -> Certificate:
+def certify(
+    problem: Problem, x: Any, y: Any, *, args: tuple = (), multipliers: Multipliers | None = None
+) -> Certificate:
     """Check any point, whoever found it: is it feasible, and would the follower choose it?
 
     Args:
@@ -55,7 +59,9 @@ def certify(problem: Problem, x: Any, y: Any, *, args: tuple = (), multipliers: 
     check_problem(problem, args)
     flat = flat_form(problem, args)[0]
     given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
-    return _certify(problem, flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y), given, args)
+    return _certify(
+        problem, flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y), given, args
+    )
 
 
 @compiled

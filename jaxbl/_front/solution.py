@@ -95,7 +95,13 @@ def _text(tree: Any) -> str:
     def leaf(array: Any) -> Leaf:
         digits = 8 if np.asarray(array).dtype == np.float64 else 6
         formatter: Any = {"all": lambda v: f"{v:.{digits}g}"}
-        text = np.array2string(np.asarray(array), separator=", ", formatter=formatter, threshold=12, max_line_width=10**6)
+        text = np.array2string(
+            np.asarray(array),
+            separator=", ",
+            formatter=formatter,
+            threshold=12,
+            max_line_width=10**6,
+        )
         return Leaf(" ".join(text.split()))
 
     return repr(jax.tree.map(leaf, tree))
@@ -123,7 +129,14 @@ def _batch_report(solution: Solution) -> tuple[str, dict[str, str]]:
     lines = {"status": ", ".join(f"{count} {name}" for name, count in counts.most_common())}
     if success.any():
         values = np.asarray(solution.leader_value)[success]
-        lines["leader value"] = f"min {values.min():.6g}, median {np.median(values):.6g}, max {values.max():.6g}"
+        lines["leader value"] = (
+            f"min {values.min():.6g}, median {np.median(values):.6g}, max {values.max():.6g}"
+        )
     if not success.all():
-        lines["failed at"] = _text(np.argwhere(~success).squeeze(1) if success.ndim == 1 else np.argwhere(~success))
-    return f"Solution batch of shape {success.shape}: {success.sum()} of {success.size} succeeded", lines
+        lines["failed at"] = _text(
+            np.argwhere(~success).squeeze(1) if success.ndim == 1 else np.argwhere(~success)
+        )
+    return (
+        f"Solution batch of shape {success.shape}: {success.sum()} of {success.size} succeeded",
+        lines,
+    )

@@ -27,7 +27,9 @@ class Interrupted(KeyboardInterrupt):
     """
 
     def __init__(self, solution: Solution, state: State) -> None:
-        super().__init__("The best point so far is this exception's .solution (sys.last_value.solution).")
+        super().__init__(
+            "The best point so far is this exception's .solution (sys.last_value.solution)."
+        )
         self.solution, self.state = solution, state
 
 
@@ -108,7 +110,9 @@ def _check_watching(watched: bool, callback: Any, time_limit: Any, every: Any) -
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the State, not {callback!r}.")
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
+    if time_limit is not None and not (
+        isinstance(time_limit, numbers.Real) and float(time_limit) >= 0
+    ):
         raise ValueError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}.")
     if not isinstance(every, numbers.Integral) or every < 1:
         raise ValueError(f"every must be an int of at least 1, not {every!r}.")
@@ -126,7 +130,9 @@ def _bar(wanted: bool) -> Iterator[Callable[[State], None]]:
     with tqdm(desc="jaxbl", unit=" generations") as bar:
 
         def show(state: State) -> None:
-            bar.set_postfix(best=f"{state.leader_value:.8g}", violation=f"{state.violation:.0e}", refresh=False)
+            bar.set_postfix(
+                best=f"{state.leader_value:.8g}", violation=f"{state.violation:.0e}", refresh=False
+            )
             bar.update(int(state.generation) - bar.n)
 
         yield show

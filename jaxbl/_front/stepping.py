@@ -82,11 +82,17 @@ def _frozen(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_tracing() else tree
 
 
-def prepare(problem: Problem, key: Any, args: tuple, method: Method, guess: Any, devices: Any) -> State:
+def prepare(
+    problem: Problem, key: Any, args: tuple, method: Method, guess: Any, devices: Any
+) -> State:
     """The state before its first generation."""
     inputs.check_problem(problem, args)
     inputs.check_method(method)
-    setup, words, start = Setup(problem, method, inputs.mesh_of(devices)), inputs.key_words(key), None
+    setup, words, start = (
+        Setup(problem, method, inputs.mesh_of(devices)),
+        inputs.key_words(key),
+        None,
+    )
     if guess is not None:
         flat = flat_form(problem, args)[0]
         solved = isinstance(guess, Solution)
@@ -109,7 +115,9 @@ def _start(setup: Setup, words: Array, args: tuple, start: Any) -> Run:
 
 @compiled
 def _advance(setup: Setup, args: tuple, run: Run, generations: Array) -> Run:
-    return setup.replicate(driver.advance(setup.bind(args, run), setup.method, run, run.generation + generations))
+    return setup.replicate(
+        driver.advance(setup.bind(args, run), setup.method, run, run.generation + generations)
+    )
 
 
 def init(
@@ -127,9 +135,13 @@ def init(
 
 def _check_state(state: Any) -> None:
     if not isinstance(state, State):
-        raise TypeError(f"state must come from jaxbl.init or jaxbl.step, but is a {type(state).__name__}.")
+        raise TypeError(
+            f"state must come from jaxbl.init or jaxbl.step, but is a {type(state).__name__}."
+        )
     if np.ndim(state.generation):
-        raise ValueError("state holds a batch. Use jax.vmap(jaxbl.step) and jax.vmap(jaxbl.finish).")
+        raise ValueError(
+            "state holds a batch. Use jax.vmap(jaxbl.step) and jax.vmap(jaxbl.finish)."
+        )
 
 
 def step(state: State, *, generations: int = 1) -> State:
@@ -155,7 +167,9 @@ def _finish(setup: Setup, args: tuple, run: Run) -> Solution:
     flat, best = task.flat, setup.method._best(task, run.inner)
     certificate = certificate_of(task, best)
     success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
-    point, leader_value, follower_values = derivatives.of_optimum(setup.bind(args, run), best, success)
+    point, leader_value, follower_values = derivatives.of_optimum(
+        setup.bind(args, run), best, success
+    )
     x, y, multipliers = refine.split(flat, point)
     solution = Solution(
         x=flat.x.layout.unpack(x),
@@ -176,7 +190,8 @@ def _cause(best: members.Members) -> Array:
     """Why even the best member is not certified."""
     standing = best.standing[0]
     causes = {
-        Status.NOT_FINITE: (standing >= members.NOT_FINITE) | (best.excess[0] >= members.NOT_FINITE),
+        Status.NOT_FINITE: (standing >= members.NOT_FINITE)
+        | (best.excess[0] >= members.NOT_FINITE),
         Status.FOLLOWER_UNBOUNDED: standing >= members.UNBOUNDED,
         Status.FOLLOWER_INFEASIBLE: standing >= members.INFEASIBLE,
         Status.NOT_CERTIFIED: standing > members.RESPONSE,

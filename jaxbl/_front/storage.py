@@ -18,7 +18,9 @@ from jaxbl._model.task import flat_form
 from jaxbl._response.certificate import Certificate
 from jaxbl._search.status import Status
 
-_OWN: dict[str, Any] = {kind.__name__: kind for kind in (Solution, Multipliers, Certificate, Stats, History, Status)}
+_OWN: dict[str, Any] = {
+    kind.__name__: kind for kind in (Solution, Multipliers, Certificate, Stats, History, Status)
+}
 
 
 def _encode(tree: Any, arrays: dict[str, Any]) -> Any:
@@ -53,7 +55,11 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
 def _in_order(tree: Any) -> list[Any]:
     """The leaves in the order in which they were saved; `jax.tree.leaves` would sort dicts."""
     if isinstance(tree, dict | list | tuple):
-        return [leaf for child in (tree.values() if isinstance(tree, dict) else tree) for leaf in _in_order(child)]
+        return [
+            leaf
+            for child in (tree.values() if isinstance(tree, dict) else tree)
+            for leaf in _in_order(child)
+        ]
     return [] if tree is None else [tree]
 
 
@@ -63,7 +69,9 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     The write is atomic. It replaces an earlier solution, and refuses to replace any other file.
     """
     if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}. Call save(path, solution).")
+        raise TypeError(
+            f"solution must be a Solution, not {type(solution).__name__}. Call save(path, solution)."
+        )
     file = archive.path_of("path", path)
     if file.exists() and file.stat().st_size:
         archive.read(file, "solution")
@@ -71,7 +79,9 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     archive.write(file, "solution", {"tree": _encode(solution, arrays)}, arrays)
 
 
-def load(path: str | os.PathLike[str], *, problem: Problem | None = None, args: tuple = ()) -> Solution:
+def load(
+    path: str | os.PathLike[str], *, problem: Problem | None = None, args: tuple = ()
+) -> Solution:
     """Read a solution that `save` wrote. Its arrays are NumPy's, in the precision saved.
 
     Args:
@@ -86,9 +96,15 @@ def load(path: str | os.PathLike[str], *, problem: Problem | None = None, args: 
         return solution
     check_problem(problem, args)
     flat, leaves = flat_form(problem, args)
-    error = ValueError(f"{path} holds a solution of another problem, or of other args. Load it without `problem`.")
+    error = ValueError(
+        f"{path} holds a solution of another problem, or of other args. Load it without `problem`."
+    )
     batch, trees, vectors = np.shape(solution.success), {}, []
-    for name, layout in (("x", flat.x.layout), ("y", flat.y.layout), ("multipliers", flat.multipliers)):
+    for name, layout in (
+        ("x", flat.x.layout),
+        ("y", flat.y.layout),
+        ("multipliers", flat.multipliers),
+    ):
         saved = _in_order(getattr(solution, name))
         if [leaf.shape for leaf in saved] != [batch + shape for shape in layout.shapes]:
             raise error

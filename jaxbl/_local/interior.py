@@ -62,18 +62,24 @@ def is_dense(variables: int, rows: int) -> bool:
     return variables**2 * (variables + rows) <= _DENSE_WORK
 
 
-def linearize(program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array) -> Derivatives:
+def linearize(
+    program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array
+) -> Derivatives:
     """The program's derivatives, in the form that suits its size."""
     form = Dense if is_dense(len(z), program.rows) else MatrixFree
     return form(program, z, unit, data, stage, duals)
 
 
-def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> tuple[Barrier, Array]:
+def _barrier(
+    rows: Rows, derivatives: Derivatives, it: _Iterate, count: int
+) -> tuple[Barrier, Array]:
     """Measure the iterate afresh, and give new rows their first slack and dual."""
     old, first = _Gauges(*it.gauges), it.count == 0
     values, norms = rows.values(derivatives.values[count:], it.z), rows.norms(derivatives.norms)
     slope = largest(abs(derivatives.gradient))
-    scale = jnp.maximum(slope, jnp.minimum(jnp.where(first, jnp.inf, old.scale), derivatives.curvature))
+    scale = jnp.maximum(
+        slope, jnp.minimum(jnp.where(first, jnp.inf, old.scale), derivatives.curvature)
+    )
     scale = jnp.where((slope > 0) | first & (scale > 0), scale, old.scale)
     floor = jnp.where(first, scale, jnp.minimum(old.floor, scale))
     pressure = jnp.maximum(scale, largest((abs(it.duals) * norms)[: rows.count]))
@@ -89,10 +95,14 @@ def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> 
     return Barrier(values, norms, slack, duals, rest, old.level, weight, scale, pressure), floor
 
 
-def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any, it: _Iterate) -> _Iterate:
+def _iterate(
+    program: Program, rows: Rows, unit: Array, data: Any, horizon: Any, it: _Iterate
+) -> _Iterate:
     tol, old = tolerances(), _Gauges(*it.gauges)
     running = old.outcome == RUNNING
-    derivatives = linearize(program, it.z, unit, data, Stage(old.level, it.memory), it.duals[: rows.count])
+    derivatives = linearize(
+        program, it.z, unit, data, Stage(old.level, it.memory), it.duals[: rows.count]
+    )
     at, floor = _barrier(rows, derivatives, it, program.objectives)
     reach = jnp.maximum(1, abs(it.z - program.origin[:, None]) / rows.unit)
     least = jnp.maximum(old.shift, 1e-2 * jnp.maximum(old.level, tol.eps))
@@ -104,17 +114,25 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
 
     keep = jnp.clip(old.level, tol.eps**0.5, 0.01)[None]  # the share of a slack or dual that stays
     blocking = -to.slack / (at.slack * (1 - keep))
-    longest = 1 / jnp.maximum(jnp.maximum(largest(blocking), largest(abs(to.step) / reach) / _GROWTH), 1e-3)
+    longest = 1 / jnp.maximum(
+        jnp.maximum(largest(blocking), largest(abs(to.step) / reach) / _GROWTH), 1e-3
+    )
     extent = 1 + largest(jnp.where(rows.free, abs(it.z) / rows.unit, 0))
-    noise = 8 * tol.eps * (total(abs(derivatives.values[: program.objectives])) + at.pressure * extent)
-    move = line_search.search(program, rows, derivatives, at, to, advance, it.z, data, longest, noise)
+    noise = (
+        8 * tol.eps * (total(abs(derivatives.values[: program.objectives])) + at.pressure * extent)
+    )
+    move = line_search.search(
+        program, rows, derivatives, at, to, advance, it.z, data, longest, noise
+    )
 
     moves = (running & (move.length > 0))[None]
     cut = jnp.minimum(1, move.length / jnp.minimum(1, longest))
     paired = (at.norms > 0) & ~rows.equality
     slack = jnp.maximum(at.slack + move.length[None] * to.slack, keep * at.slack)
     limit = jnp.where(rows.general, 10 * tol.pressure * at.scale[None] / at.norms, jnp.inf)
-    duals = jnp.clip(at.duals + cut[None] * to.duals, jnp.where(paired, keep * at.duals, -limit), limit)
+    duals = jnp.clip(
+        at.duals + cut[None] * to.duals, jnp.where(paired, keep * at.duals, -limit), limit
+    )
     slack, duals = jnp.where(moves, slack, at.slack), jnp.where(moves, duals, it.duals)
 
     # The level follows complementarity down, but waits for the part of the step still owed.
@@ -128,16 +146,45 @@ def _iterate(program: Program, rows: Rows, unit: Array, data: Any, horizon: Any,
     strikes = old.strikes + ((move.length == 0) | crushed).astype(float)
     rested = move.promise <= (tol.decrement + (4 * tol.eps * extent) ** 2) * at.pressure
     rested |= largest(abs(to.step)) <= tol.eps**0.7
-    converged = rested & (gap <= 30 * tol.barrier) & ((old.level <= tol.barrier) | (not program.gradual))
+    converged = (
+        rested & (gap <= 30 * tol.barrier) & ((old.level <= tol.barrier) | (not program.gradual))
+    )
     broken = ~jnp.isfinite(move.promise) | crushed & (strikes >= _STRIKES)
-    outcome = jnp.where(broken, FAILED, jnp.where(converged | (strikes >= _STRIKES), SETTLED, RUNNING))
+    outcome = jnp.where(
+        broken, FAILED, jnp.where(converged | (strikes >= _STRIKES), SETTLED, RUNNING)
+    )
     outcome = jnp.where(largest(reach) > horizon, DIVERGED, outcome)
-    shift = jnp.where(cut < 0.02, jnp.maximum(30 * to.shift, 1e-3), jnp.where(cut < 1, to.shift, to.shift / 10))
+    shift = jnp.where(
+        cut < 0.02, jnp.maximum(30 * to.shift, 1e-3), jnp.where(cut < 1, to.shift, to.shift / 10)
+    )
     shift = jnp.where((to.shift <= least) & (old.shift < 1e-6) & (cut >= 1), 0, shift)
-    curved = jnp.maximum(old.curved, ((to.shift > least) & (to.shift > 1e-4) & (at.pressure < 10 * at.scale)).astype(float))
-    gauges = jnp.stack(_Gauges(level, jnp.maximum(old.level, move.promise / at.pressure), at.scale, floor, shift, strikes, outcome, curved))
+    curved = jnp.maximum(
+        old.curved,
+        ((to.shift > least) & (to.shift > 1e-4) & (at.pressure < 10 * at.scale)).astype(float),
+    )
+    gauges = jnp.stack(
+        _Gauges(
+            level,
+            jnp.maximum(old.level, move.promise / at.pressure),
+            at.scale,
+            floor,
+            shift,
+            strikes,
+            outcome,
+            curved,
+        )
+    )
     z = jnp.where(moves, advance(move.length[None])[:, 0], it.z)
-    return _Iterate(it.count + 1, z, slack, duals, at.rest, at.norms, jnp.where(running[None], gauges, it.gauges), lanewise(program.remember)(it.z, data, old.level))
+    return _Iterate(
+        it.count + 1,
+        z,
+        slack,
+        duals,
+        at.rest,
+        at.norms,
+        jnp.where(running[None], gauges, it.gauges),
+        lanewise(program.remember)(it.z, data, old.level),
+    )
 
 
 def minimize(
@@ -169,14 +216,29 @@ def minimize(
     low, high = program.low[:, None], program.high[:, None]
     inset = jnp.minimum(_INSET * jnp.sqrt(level)[None] * unit, (high - low) / 4)
     zero, blank = jnp.zeros_like(level), jnp.zeros((len(rows.general), len(level)))
-    gauges = _Gauges(level, level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero)
-    first = _Iterate(jnp.int32(0), jnp.clip(start, low + inset, high - inset), blank, blank, blank, blank, jnp.stack(gauges), jax.tree.map(jnp.zeros_like, lanewise(program.remember)(start, data, level)))
+    gauges = _Gauges(
+        level, level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero
+    )
+    first = _Iterate(
+        jnp.int32(0),
+        jnp.clip(start, low + inset, high - inset),
+        blank,
+        blank,
+        blank,
+        blank,
+        jnp.stack(gauges),
+        jax.tree.map(jnp.zeros_like, lanewise(program.remember)(start, data, level)),
+    )
 
     def unfinished(it: _Iterate) -> Array:
         left = jnp.sum(_Gauges(*it.gauges).outcome == RUNNING)
         return (it.count < iterations) & (left > jnp.where(it.count < 12, 0, stragglers))
 
-    it = jax.lax.while_loop(unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first)
+    it = jax.lax.while_loop(
+        unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first
+    )
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)
-    return Result(it.z, it.duals[: rows.count], dual_units, end.scale, end.unrest, end.outcome, end.curved > 0)
+    return Result(
+        it.z, it.duals[: rows.count], dual_units, end.scale, end.unrest, end.outcome, end.curved > 0
+    )

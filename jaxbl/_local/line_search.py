@@ -30,7 +30,9 @@ class Move(NamedTuple):
     miss: Array  # the model's error at that length
 
 
-def _changes(program: Program, z: Array, values: Array, trials: Array, data: Any, level: Array) -> Array:
+def _changes(
+    program: Program, z: Array, values: Array, trials: Array, data: Any, level: Array
+) -> Array:
     """The change in the outputs from z to each of the (variables, lengths, lanes) trials."""
 
     def change(trial: Array, z: Array, values: Array, data: Any, level: Array) -> Array:
@@ -39,10 +41,14 @@ def _changes(program: Program, z: Array, values: Array, trials: Array, data: Any
             return changes
         # A game has no objective. Integrate each player's own slope, rivals held halfway.
         middle, count = (z + trial) / 2, program.objectives
-        ends = jax.vmap(lambda end: program.evaluate(end, middle, data, Stage(level)))(jnp.stack([z, trial]))
+        ends = jax.vmap(lambda end: program.evaluate(end, middle, data, Stage(level)))(
+            jnp.stack([z, trial])
+        )
         return jnp.concatenate([(ends[1] - ends[0])[:count], changes[count:]])
 
-    return jax.vmap(lanewise(change), (1, None, None, None, None), 1)(trials, z, values, data, level)
+    return jax.vmap(lanewise(change), (1, None, None, None, None), 1)(
+        trials, z, values, data, level
+    )
 
 
 def search(
@@ -88,4 +94,6 @@ def search(
     worst = tuple(np.array(v, z.dtype) for v in (np.inf, 0, 0))
     score, length, miss = jax.lax.reduce((score, lengths, miss), worst, better, (0,))
     gains = score <= 0
-    return Move(jnp.where(gains, length, 0), promise, jnp.where(gains, jnp.maximum(abs(miss) - noise, 0), 0))
+    return Move(
+        jnp.where(gains, length, 0), promise, jnp.where(gains, jnp.maximum(abs(miss) - noise, 0), 0)
+    )

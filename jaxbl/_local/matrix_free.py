@@ -60,7 +60,9 @@ class MatrixFree:
     def solver(self, stiffness: Array) -> Callable[[Array, Array], Array]:
         typical = self.typical
         if len(stiffness) > _EXACT_ROWS:  # a few stiff rows cost a few iterations; many need this
-            probes = _random.normal(np.uint32(3), (4, len(stiffness), 1)) * jnp.sqrt(stiffness)[None]
+            probes = (
+                _random.normal(np.uint32(3), (4, len(stiffness), 1)) * jnp.sqrt(stiffness)[None]
+            )
             typical += jnp.mean(jax.vmap(self.pull)(probes) ** 2, axis=0)
 
         def solve(diagonal: Array, rhs: Array) -> Array:

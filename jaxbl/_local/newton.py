@@ -89,7 +89,9 @@ def direction(
     stiffness = jnp.where(live, 1 / (jnp.where(paired, at.slack / duals, 0) + give), 0)
     pulled = jnp.where(live, stiffness * (at.values + jnp.where(paired, weight / duals, 0)), 0)
     force = at.duals + pulled - jnp.where(paired, weight / at.rest, 0)
-    rhs = -derivatives.gradient - derivatives.pull(force[: rows.count]) - rows.on_bounds(force, True)
+    rhs = (
+        -derivatives.gradient - derivatives.pull(force[: rows.count]) - rows.on_bounds(force, True)
+    )
     solve = derivatives.solver(stiffness[: rows.count])
     diagonal = rows.on_bounds(stiffness, False) + jnp.where(rows.free, 0, at.scale[None])
     metric = at.pressure[None] / reach**2

@@ -15,7 +15,12 @@ from jaxbl._tolerances import tolerances
 
 
 def follow(
-    build: Callable[[Any, Any], tuple[Program, Any]], parameters: Any, fixed: Any, z: Array, duals: Array, unit: Array
+    build: Callable[[Any, Any], tuple[Program, Any]],
+    parameters: Any,
+    fixed: Any,
+    z: Array,
+    duals: Array,
+    unit: Array,
 ) -> tuple[Array, Array]:
     """Return one solution (z, duals) unchanged, but differentiable in `parameters`.
 
@@ -23,25 +28,36 @@ def follow(
     """
 
     @jax.custom_jvp
-    def solution(parameters: Any, fixed: Any, z: Array, duals: Array, unit: Array) -> tuple[Array, Array]:
+    def solution(
+        parameters: Any, fixed: Any, z: Array, duals: Array, unit: Array
+    ) -> tuple[Array, Array]:
         return z, duals
 
     @solution.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         parameters, fixed, _, _, unit = primals
         z, duals = solution(*primals)
-        return (z, duals), _tangents(lambda p: build(p, fixed), parameters, tangents[0], z, duals, unit)
+        return (z, duals), _tangents(
+            lambda p: build(p, fixed), parameters, tangents[0], z, duals, unit
+        )
 
     return solution(parameters, *jax.lax.stop_gradient((fixed, z, duals, unit)))
 
 
 def _tangents(
-    build: Callable[[Any], tuple[Program, Any]], parameters: Any, tangent: Any, z: Array, duals: Array, unit: Array
+    build: Callable[[Any], tuple[Program, Any]],
+    parameters: Any,
+    tangent: Any,
+    z: Array,
+    duals: Array,
+    unit: Array,
 ) -> tuple[Array, Array]:
     tol, size = tolerances(), len(z)
     stage = Stage(jnp.asarray(tol.barrier), width=jnp.asarray(tol.sticky))
     program, data = build(jax.lax.stop_gradient(parameters))
-    lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, stage, duals)))
+    lane = jax.tree.map(
+        lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, stage, duals))
+    )
     here = linearize(program, *lane)
     norms = jnp.where(here.norms > 0, here.norms, 1)[:, 0]
     scale = jnp.maximum(abs(here.gradient).max(), here.curvature[0] * tol.sticky)
@@ -52,7 +68,9 @@ def _tangents(
     room = jnp.where(force > 0, lane[0][:, 0] - program.low, program.high - lane[0][:, 0])
     pinned = (unit == 0) | (abs(force) * unit > room)
     slack = -here.values[program.objectives :, 0] / norms
-    held = (np.arange(program.rows) >= program.inequalities) | (lane[4][:, 0] * norms / scale > slack)
+    held = (np.arange(program.rows) >= program.inequalities) | (
+        lane[4][:, 0] * norms / scale > slack
+    )
     held &= here.norms[:, 0] > 0
 
     def residual(step: Array, parameters: Any) -> Array:
@@ -62,10 +80,16 @@ def _tangents(
         values, pull = jax.vjp(lambda own: program.evaluate(own, point, data, stage), point)
         gradient = pull(jnp.concatenate([jnp.ones(program.objectives), forces]))[0] * unit / scale
         # The small terms in `step` pick one answer where ties or dependent rows allow many.
-        return jnp.concatenate([
-            jnp.where(pinned, step[:size], gradient + tol.ridge * step[:size]),
-            jnp.where(held, values[program.objectives :] / norms - tol.ridge * step[size:], step[size:]),
-        ])
+        return jnp.concatenate(
+            [
+                jnp.where(pinned, step[:size], gradient + tol.ridge * step[:size]),
+                jnp.where(
+                    held,
+                    values[program.objectives :] / norms - tol.ridge * step[size:],
+                    step[size:],
+                ),
+            ]
+        )
 
     origin = jnp.zeros(size + program.rows)
     rhs = -jax.jvp(lambda p: residual(origin, p), (parameters,), (tangent,))[1]

@@ -71,14 +71,18 @@ class Formula:
         self.differentiable = tracing.is_differentiable(self.jaxpr, position.index(2))
         self.moving = [i < 3 for i in position]
         self.kinks = self._count_kinks(inputs, self.moving)
-        self.kinked = bool(self.kinks and self._count_kinks(inputs, [i == 1 for i in position]))  # in y
+        self.kinked = bool(
+            self.kinks and self._count_kinks(inputs, [i == 1 for i in position])
+        )  # in y
         self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*self._leaves(*a))[0])
         self.rounded = jax.jit(self._rounded)
 
     def _count_kinks(self, inputs: list[Any], moving: list[bool]) -> int:
         if not self.differentiable:
             return 0
-        return jax.eval_shape(lambda *a: kinks.survey(self.jaxpr, self._leaves(*a), moving, None)[0], *inputs).size
+        return jax.eval_shape(
+            lambda *a: kinks.survey(self.jaxpr, self._leaves(*a), moving, None)[0], *inputs
+        ).size
 
     def split(self, y: Array | list[Array]) -> list[Array]:
         """Each player's part of y."""
@@ -93,12 +97,18 @@ class Formula:
 
     def slopes(self, widths: Array, *inputs: Array) -> Array:
         """The slope of each rounded kink at a point."""
-        return kinks.survey(self.jaxpr, self._leaves(*inputs), self.moving, widths)[1] if self.kinks else widths
+        return (
+            kinks.survey(self.jaxpr, self._leaves(*inputs), self.moving, widths)[1]
+            if self.kinks
+            else widths
+        )
 
     def _rounded(self, widths: Array, memory: Array | None, *inputs: Array) -> Array:
         if not self.differentiable:
             return tracing.with_finite_differences(self.exact)(*inputs)
-        return kinks.Rounder(widths, memory).run(self.jaxpr, self._leaves(*inputs), self.moving)[0][0]
+        return kinks.Rounder(widths, memory).run(self.jaxpr, self._leaves(*inputs), self.moving)[0][
+            0
+        ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,7 +157,9 @@ class Flat:
         if not self.is_game:
             return None
         order = np.arange(len(self.players))
-        rows = [order.repeat([getattr(p, kind) for p in self.players]) for kind in Multipliers._fields]
+        rows = [
+            order.repeat([getattr(p, kind) for p in self.players]) for kind in Multipliers._fields
+        ]
         return np.concatenate([order, *rows])[:, None] == self.player_of
 
     def signed(self, values: Array) -> Any:
@@ -172,10 +184,15 @@ class Flat:
         for i, player in enumerate(self.players):
             inputs = (x, [*rivals[:i], own[i], *rivals[i + 1 :]], jnp.zeros(0), *args)
             rounded = rounding and player.kinks
-            outputs.append(player.rounded(*rounding[i], *inputs) if rounded else player.exact(*inputs))
+            outputs.append(
+                player.rounded(*rounding[i], *inputs) if rounded else player.exact(*inputs)
+            )
         if not self.is_game:
             return outputs[0]
-        parts = [jnp.split(o, [1, 1 + p.inequalities]) for o, p in zip(outputs, self.players, strict=True)]
+        parts = [
+            jnp.split(o, [1, 1 + p.inequalities])
+            for o, p in zip(outputs, self.players, strict=True)
+        ]
         return join([part[kind] for kind in range(3) for part in parts])
 
 
@@ -209,12 +226,18 @@ def flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: An
     layouts = [Layout(level.variables) for level in levels.values()]
 
     def formula(role: str, level: Level, multipliers: Layout) -> Formula:
-        def unpack(with_multipliers: bool, own: Array, parts: list[Array], duals: Array, *rest: Array) -> tuple:
-            theirs = per_player([layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)])
+        def unpack(
+            with_multipliers: bool, own: Array, parts: list[Array], duals: Array, *rest: Array
+        ) -> tuple:
+            theirs = per_player(
+                [layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)]
+            )
             shown = [multipliers.unpack(duals)] if with_multipliers else []
             return (x.layout.unpack(own), theirs, *shown, *structure.unflatten(rest))
 
-        vectors = jax.tree.map(lambda a: jax.ShapeDtypeStruct((a.size,), dtype), [x, layouts, multipliers])
+        vectors = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((a.size,), dtype), [x, layouts, multipliers]
+        )
         return Formula(role, level, unpack, [*vectors, *shapes], len(structure.children()))
 
     players = tuple(formula(role, level, Layout(None)) for role, level in levels.items())

@@ -122,7 +122,9 @@ def _is_real(variable: Any) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
 
 
-def survey(closed: Any, inputs: Sequence[Any], moving: Sequence[bool], widths: Array | None) -> tuple[Array, Array]:
+def survey(
+    closed: Any, inputs: Sequence[Any], moving: Sequence[bool], widths: Array | None
+) -> tuple[Array, Array]:
     """The distance to each kink that the `moving` inputs can reach, and its rounded slope."""
     rounder = Rounder(widths)
     rounder.run(closed, inputs, moving)

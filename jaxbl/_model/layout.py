@@ -92,7 +92,9 @@ def space_of(variables: Any, dtype: Any) -> Space:
     boxes: list[Box] = jax.tree.leaves(variables)
 
     def gather(values: list[Any]) -> NDArray[Any]:
-        return np.concatenate([np.full(b.shape, v).ravel() for b, v in zip(boxes, values, strict=True)])
+        return np.concatenate(
+            [np.full(b.shape, v).ravel() for b, v in zip(boxes, values, strict=True)]
+        )
 
     integer = gather([box.integer for box in boxes])
     low, high = gather([box.low for box in boxes]), gather([box.high for box in boxes])

@@ -44,36 +44,57 @@ class Task:
             return jax.tree.map(jnp.transpose, tree)
 
         # Loops that start from constants and come to differ between devices need check_vma off.
-        sharded = jax.shard_map(lambda *a: flip(function(*flip(a))), mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        sharded = jax.shard_map(
+            lambda *a: flip(function(*flip(a))),
+            mesh=self.mesh,
+            in_specs=spec,
+            out_specs=spec,
+            check_vma=False,
+        )
         return lambda *arrays: flip(sharded(*flip(arrays)))
 
     def _rounding(self, rounding: Rounding) -> list[tuple[Array, Array | None]]:
         memory = rounding.memory or (None,) * len(self.units.kinks)
-        return [(rounding.width * unit, m) for unit, m in zip(self.units.kinks, memory, strict=False)]
+        return [
+            (rounding.width * unit, m) for unit, m in zip(self.units.kinks, memory, strict=False)
+        ]
 
-    def follower(self, x: Array, y: Array, others: Array | None = None, rounding: Rounding | None = None) -> Array:
+    def follower(
+        self, x: Array, y: Array, others: Array | None = None, rounding: Rounding | None = None
+    ) -> Array:
         """The followers' [objectives, g, h], with kinks rounded if `rounding` is given."""
-        return self.flat.follower(x, y, self.args, others, self._rounding(rounding) if rounding else ())
+        return self.flat.follower(
+            x, y, self.args, others, self._rounding(rounding) if rounding else ()
+        )
 
-    def leader(self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None) -> Array:
+    def leader(
+        self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None
+    ) -> Array:
         """The leader's [objective, G, H], with kinks rounded if `rounding` is given."""
         leader, inputs = self.flat.leader, (x, y, multipliers, *self.args)
         if rounding is None or (leader.differentiable and not leader.kinks):
             return leader.exact(*inputs)
         return leader.rounded(*self._rounding(rounding)[-1], *inputs)
 
-    def slopes(self, width: Array, x: Array, y: Array, multipliers: Array | None = None) -> tuple[Array, ...]:
+    def slopes(
+        self, width: Array, x: Array, y: Array, multipliers: Array | None = None
+    ) -> tuple[Array, ...]:
         """The slopes of each player's rounded kinks and, given multipliers, of the leader's."""
         formulas = [(player, jnp.zeros(0)) for player in self.flat.players]
         formulas += [] if multipliers is None else [(self.flat.leader, multipliers)]
-        return tuple(f.slopes(width * unit, x, y, m, *self.args) for (f, m), unit in zip(formulas, self.units.kinks, strict=False))
+        return tuple(
+            f.slopes(width * unit, x, y, m, *self.args)
+            for (f, m), unit in zip(formulas, self.units.kinks, strict=False)
+        )
 
 
 def flat_form(problem: Problem, args: tuple) -> tuple[Flat, tuple[Array, ...]]:
     """The flat problem, and the leaves of `args` with floats in the working dtype."""
     leaves, structure = jax.tree.flatten(args)
     arrays = tuple(
-        jnp.asarray(leaf, dtype=float if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
+        jnp.asarray(
+            leaf, dtype=float if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None
+        )
         for leaf in leaves
     )
     shapes = tuple(
@@ -82,9 +103,9 @@ def flat_form(problem: Problem, args: tuple) -> tuple[Flat, tuple[Array, ...]]:
     return flatten(problem, structure, shapes, jnp.result_type(float)), arrays
 
 
-def bind(problem: Problem, args: tuple, units: Units | None = None, mesh: Mesh | None = None) -> Task:
+def bind(
+    problem: Problem, args: tuple, units: Units | None = None, mesh: Mesh | None = None
+) -> Task:
     """Bind `problem` to `args`, measuring its units unless they are given."""
     flat, arrays = flat_form(problem, args)
     return Task(flat, arrays, units or measure(flat, jax.lax.stop_gradient(arrays)), mesh)
-
-

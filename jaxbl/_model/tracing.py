@@ -94,8 +94,12 @@ def check_indices(role: str, jaxpr: Any) -> None:
     constants = {}
     for equation in equations(jaxpr):
         name, operands = equation.primitive.name, equation.invars
-        if name == "lt" and all(isinstance(a, core.Literal) and a.aval.dtype.kind == "i" for a in operands):
-            constants[equation.outvars[0]] = int(operands[0].val)  # JAX asks if the index is negative
+        if name == "lt" and all(
+            isinstance(a, core.Literal) and a.aval.dtype.kind == "i" for a in operands
+        ):
+            constants[equation.outvars[0]] = int(
+                operands[0].val
+            )  # JAX asks if the index is negative
         elif name == "select_n" and isinstance(operands[0], core.Var) and operands[0] in constants:
             constants[equation.outvars[0]] = constants[operands[0]]
         elif name == "dynamic_slice":
@@ -115,7 +119,9 @@ def is_differentiable(closed: Any, count: int) -> bool:
     function = core.jaxpr_as_fun(closed)
     inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
     try:
-        jax.eval_shape(jax.hessian(lambda *a: function(*a)[0].sum(), argnums=tuple(range(count))), *inputs)
+        jax.eval_shape(
+            jax.hessian(lambda *a: function(*a)[0].sum(), argnums=tuple(range(count))), *inputs
+        )
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

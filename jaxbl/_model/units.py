@@ -78,8 +78,13 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
 
     def outputs(point: Array) -> tuple[Array, Array]:
         x, y = point[: flat.x.size], point[flat.x.size :]
-        ours, theirs = flat.leader.exact(x, y, jnp.ones(flat.rows), *args), flat.follower(x, y, args)
-        return jnp.concatenate([ours[:1], theirs[:players]]), jnp.concatenate([ours[1:], theirs[players:]])
+        ours, theirs = (
+            flat.leader.exact(x, y, jnp.ones(flat.rows), *args),
+            flat.follower(x, y, args),
+        )
+        return jnp.concatenate([ours[:1], theirs[:players]]), jnp.concatenate(
+            [ours[1:], theirs[players:]]
+        )
 
     def scan_axis(base: Array, mask: Array) -> Array:
         points = jnp.where(mask[None], origin[None] + ladder[:, None], base[None])
@@ -100,13 +105,21 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
     def sweep(index: Array, unit: Array) -> Array:
         known = jnp.where(jnp.isnan(unit), jnp.where(index == 2, fallback, 0), unit)
         base = origin + offsets * jnp.where(index == 0, 0, known)
-        found = jax.lax.map(lambda m: scan_axis(base, m), moved, batch_size=None if origin.size > 256 else count)
-        return jnp.where(loose, jnp.fmax(unit, jnp.where(jnp.isnan(unit) | (index < 2), found[group], jnp.nan)), unit)
+        found = jax.lax.map(
+            lambda m: scan_axis(base, m), moved, batch_size=None if origin.size > 256 else count
+        )
+        return jnp.where(
+            loose,
+            jnp.fmax(unit, jnp.where(jnp.isnan(unit) | (index < 2), found[group], jnp.nan)),
+            unit,
+        )
 
     unit = jax.lax.fori_loop(0, 3, sweep, jnp.where(loose, np.nan, width))
     # A finite bound must never look like infinity.
     farthest = np.max([np.where(np.isfinite(b), abs(b - origin), 0) for b in (low, high)], axis=0)
-    unit = jnp.maximum(jnp.where(jnp.isnan(unit), fallback, unit), farthest * 100 / tolerances().horizon)
+    unit = jnp.maximum(
+        jnp.where(jnp.isnan(unit), fallback, unit), farthest * 100 / tolerances().horizon
+    )
     unit = jnp.minimum(unit, width)
     whole = np.concatenate([flat.x.integer, flat.y.integer])
     return jnp.where(whole & loose, jnp.maximum(unit, 4), unit)

@@ -63,7 +63,9 @@ def audit(task: Task, x: Array, y: Array, multipliers: Array) -> Members:
     # If the search was still improving when it ended, it vouches for nothing.
     doubt = jnp.where(found.best.standing == members.UNSETTLED, members.UNSETTLED, 0)
     doubt = jnp.where(found.best.standing == members.UNBOUNDED, members.UNBOUNDED, doubt)
-    return found.proposal.replace(standing=jnp.maximum(found.proposal.standing, doubt)).take(np.zeros(1, np.int32))
+    return found.proposal.replace(standing=jnp.maximum(found.proposal.standing, doubt)).take(
+        np.zeros(1, np.int32)
+    )
 
 
 def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
@@ -73,7 +75,14 @@ def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
     if not flat.rows:
         return jnp.asarray(zeros)
     lane, one = (x[:, None], y[:, None], jnp.zeros(1, bool)), jnp.ones(1)
-    here = interior.linearize(follower.program(task), lane[1], task.units.y[:, None], lane, Stage(tolerances().kink * one), zeros[:, None])
+    here = interior.linearize(
+        follower.program(task),
+        lane[1],
+        task.units.y[:, None],
+        lane,
+        Stage(tolerances().kink * one),
+        zeros[:, None],
+    )
     scale = largest(abs(here.gradient))
     scale = jnp.where(scale > 0, scale, 1)
     unit = scale[None] / jnp.where(here.norms > 0, here.norms, 1)
@@ -83,5 +92,10 @@ def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
 
     low = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
     program = Program(misfit, 1, 0, 0, low, zeros + np.inf, zeros, owners=None, gradual=False)
-    settings = {"level": 1e-2 * one, "active": one > 0, "iterations": 80, "horizon": tolerances().horizon}
+    settings = {
+        "level": 1e-2 * one,
+        "active": one > 0,
+        "iterations": 80,
+        "horizon": tolerances().horizon,
+    }
     return interior.minimize(program, jnp.zeros_like(unit), unit, one, **settings).z[:, 0]

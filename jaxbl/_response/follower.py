@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxbl._local import interior
 from jaxbl._local.program import Program, Stage, lanewise, largest
+from jaxbl._local.sensitivity import follow
 from jaxbl._model.task import Rounding, Task
 from jaxbl._tolerances import tolerances
 
@@ -29,17 +30,31 @@ def program(task: Task) -> Program:
 
     def evaluate(y: Array, others: Array, data: tuple, stage: Stage) -> Array:
         x, rivals, frozen = data
-        return task.follower(x, y, jnp.where(frozen, rivals, others), rounding(stage) if flat.kinked else None)
+        return task.follower(
+            x, y, jnp.where(frozen, rivals, others), rounding(stage) if flat.kinked else None
+        )
 
     def remember(y: Array, data: tuple, level: Array) -> tuple[Array, ...]:
         return task.slopes(rounding(Stage(level)).width, data[0], y) if flat.kinked else ()
 
     equalities = flat.rows - flat.inequalities
     bounds = (flat.y.low, flat.y.high, flat.y.origin)
-    return Program(evaluate, len(flat.players), flat.inequalities, equalities, *bounds, flat.owners, flat.kinked, flat.quadratic, remember)
+    return Program(
+        evaluate,
+        len(flat.players),
+        flat.inequalities,
+        equalities,
+        *bounds,
+        flat.owners,
+        flat.kinked,
+        flat.quadratic,
+        remember,
+    )
 
 
-def lagrangian_gradient(task: Task, x: Array, y: Array, multipliers: Array, rounded: Rounding | None = None) -> tuple[Array, Array]:
+def lagrangian_gradient(
+    task: Task, x: Array, y: Array, multipliers: Array, rounded: Rounding | None = None
+) -> tuple[Array, Array]:
     """At one point: the follower's outputs, and ∇L along each player's own variables."""
     values, pull = jax.vjp(lambda own: task.follower(x, own, y, rounded), y)
     return values, pull(jnp.concatenate([jnp.ones(len(task.flat.players)), multipliers]))[0]
@@ -71,7 +86,9 @@ def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
         gradient, duals, sizes = lanewise(gradients)(x, y, duals, sizes)
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count into floats
             update, state = optimizer.update(jnp.where(jnp.isfinite(gradient), gradient, 0), state)
-        y = optax.projections.projection_box(y + update * unit, flat.y.low[:, None], flat.y.high[:, None])
+        y = optax.projections.projection_box(
+            y + update * unit, flat.y.low[:, None], flat.y.high[:, None]
+        )
         return y, state, duals, sizes
 
     duals = jnp.zeros((flat.rows, y.shape[1]))
@@ -89,7 +106,9 @@ def as_given(task: Task, x: Array, y: Array) -> Array:
     return jnp.where(far, interior.DIVERGED, interior.SETTLED)
 
 
-def solve(task: Task, data: tuple, start: Array, level: Array, active: Array, stragglers: Any) -> interior.Result:
+def solve(
+    task: Task, data: tuple, start: Array, level: Array, active: Array, stragglers: Any
+) -> interior.Result:
     """A local solve of the follower's problem in each lane."""
     return interior.minimize(
         program(task),
@@ -102,6 +121,17 @@ def solve(task: Task, data: tuple, start: Array, level: Array, active: Array, st
         horizon=_horizon(task, data[0]),
         stragglers=stragglers,
     )
+
+
+def differentiable(task: Task, x: Array, y: Array, multipliers: Array) -> tuple[Array, Array]:
+    """One response (y, multipliers), unchanged but with derivatives in x and the task's args."""
+    flat = task.flat
+
+    def build(parameters: Any, units: Any) -> tuple[Program, Any]:
+        x, args = parameters
+        return program(Task(flat, args, units)), (x, jnp.zeros(flat.y.size), False)
+
+    return follow(build, (x, task.args), task.units, y, multipliers, task.units.y)
 
 
 def distinct(task: Task, a: Array, b: Array) -> Array:

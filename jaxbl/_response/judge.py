@@ -34,7 +34,9 @@ def _neighbourhood(task: Task, point: Array) -> Array:
     rounding = tol.eps * (2 * abs(point) + unit / 2) * (1 - column("integer", 0))
     steps = draws * jnp.where(kind == 1, probe, rounding)
     inside = (point + steps >= low) & (point + steps <= high)
-    return jnp.where(kind == 0, point, jnp.clip(point + jnp.where(inside, steps, -steps), low, high))
+    return jnp.where(
+        kind == 0, point, jnp.clip(point + jnp.where(inside, steps, -steps), low, high)
+    )
 
 
 def _squash(distance: Array) -> Array:
@@ -43,7 +45,9 @@ def _squash(distance: Array) -> Array:
     return root / (1 + root)
 
 
-def judge(task: Task, x: Array, result: interior.Result, strict: float, others: Array | None = None) -> Members:
+def judge(
+    task: Task, x: Array, result: interior.Result, strict: float, others: Array | None = None
+) -> Members:
     """The members (x, result.z, result.duals), held to `strict` times the certificate's tolerances.
 
     In a game, rivals may be held at `others`.
@@ -64,14 +68,25 @@ def judge(task: Task, x: Array, result: interior.Result, strict: float, others: 
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
     slope = largest(changes[:_PROBES]) / tol.probe
     # A jump, as in `floor`, is no rounding error: noise may be only a small part of the slope.
-    noise = jnp.minimum(largest(changes[_PROBES:]), 1e-2 * tol.probe * slope) + 2 * tol.eps * abs(values)
+    noise = jnp.minimum(largest(changes[_PROBES:]), 1e-2 * tol.probe * slope) + 2 * tol.eps * abs(
+        values
+    )
 
-    counts = [1, leader.inequalities, leader.equalities, players, flat.inequalities, flat.rows - flat.inequalities]
+    counts = [
+        1,
+        leader.inequalities,
+        leader.equalities,
+        players,
+        flat.inequalities,
+        flat.rows - flat.inequalities,
+    ]
     kind = np.repeat(np.arange(6), counts)[:, None]
     objective, start = kind % 3 == 0, sum(counts[:3])
     allowed = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
     allowed = jnp.minimum(allowed, tol.relative * slope)
-    violation = jnp.where(objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0)))
+    violation = jnp.where(
+        objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0))
+    )
     # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
     # So the search grants the follower's rows little more than rounding error.
     share = np.where(kind > 3, strict**3, strict).astype(values.dtype)
@@ -82,7 +97,9 @@ def judge(task: Task, x: Array, result: interior.Result, strict: float, others: 
     theirs = slice(start, start + players)
     # A row may be infinitely well met, and an infinitely good value means no minimum exists.
     broken = jnp.isnan(values) | (values == jnp.inf) | (kind % 3 == 2) & jnp.isinf(values)
-    follower_broken = broken[start:].any(0) | ~jnp.isfinite(result.duals).all(0) & flat.uses_multipliers
+    follower_broken = (
+        broken[start:].any(0) | ~jnp.isfinite(result.duals).all(0) & flat.uses_multipliers
+    )
     standing = jnp.where(result.outcome == interior.SETTLED, members.RESPONSE, members.UNSETTLED)
     endless = (result.outcome == interior.DIVERGED) | (values[theirs] == -jnp.inf).any(0)
     standing = jnp.where(follower_excess > 0, members.INFEASIBLE + follower_excess, standing)
@@ -98,7 +115,9 @@ def judge(task: Task, x: Array, result: interior.Result, strict: float, others: 
         multiplier_units=result.dual_units,
         follower_value=values[theirs],
         cost=cost,
-        tie=jnp.maximum(allowed if strict == 1 else jnp.minimum(strict * allowed, tol.tie * slope), 2 * noise)[theirs],
+        tie=jnp.maximum(
+            allowed if strict == 1 else jnp.minimum(strict * allowed, tol.tie * slope), 2 * noise
+        )[theirs],
         floor=jnp.where(((follower_excess == 0) & ~follower_broken)[None], cost, jnp.inf),
         leader_value=jnp.where(leader_broken, jnp.inf, values[0]),
         margin=tol.progress * slope[0] + 2 * jnp.where(jnp.isfinite(noise[0]), noise[0], 0),

@@ -74,7 +74,9 @@ class Members:
         return self.table[_rows(self.sizes, name)]
 
     def replace(self, **fields: Array) -> "Members":
-        return Members.of(**{name: fields.get(name, getattr(self, name)) for name in _VECTORS + _SCALARS})
+        return Members.of(
+            **{name: fields.get(name, getattr(self, name)) for name in _VECTORS + _SCALARS}
+        )
 
     def take(self, columns: Array) -> "Members":
         return Members(jnp.take(self.table, columns, axis=1, mode="clip"), self.sizes)

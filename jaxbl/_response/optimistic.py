@@ -29,12 +29,14 @@ def _quadratic(task: Task, x: Array) -> tuple[Members, Array]:
     flat, tol = task.flat, tolerances()
     start, one = jnp.asarray(flat.y.origin)[:, None], jnp.ones(1)
     data, unit = (x[:, None], start, one < 0), task.units.y[:, None]
-    hessian = Dense(follower.program(task), start, unit, data, Stage(one), jnp.zeros((flat.rows, 1))).hessian
+    hessian = Dense(
+        follower.program(task), start, unit, data, Stage(one), jnp.zeros((flat.rows, 1))
+    ).hessian
     eye = np.eye(flat.y.size, dtype=bool)[..., None]
     lowered = jnp.where(eye, jnp.where(unit[None] > 0, hessian * (1 - tol.eps**0.5), 1), hessian)
     strictly_convex = jnp.isfinite(total(solve_positive(lowered, jnp.ones_like(start))))[0]
     result = follower.solve(task, data, start, 1e-2 * one, one > 0, 0)
-    return judge(task, data[0], result, tol.strict), strictly_convex & (result.outcome[0] != interior.RUNNING)
+    return judge(task, data[0], result, tol.strict), strictly_convex
 
 
 def _break_ties(task: Task, response: Members) -> Members:
@@ -42,25 +44,32 @@ def _break_ties(task: Task, response: Members) -> Members:
     point, tight = refined.z, refine.is_tight(refined)
     x, y, multipliers = refine.split(task.flat, point)
     outcome = jnp.where(tight, interior.SETTLED, interior.RUNNING)
-    result = interior.Result(y, multipliers, response.multiplier_units, response.follower_scale, outcome, outcome, tight)
+    result = interior.Result(
+        y, multipliers, response.multiplier_units, response.follower_scale, outcome, outcome, tight
+    )
     rival = against(judge(task, x, result, tolerances().strict), response.floor)
     # The solver's own answer is the more exact, so the rival must be worth something.
     standing, excess, value = preference(response)
-    return rival.where(precedes(preference(rival), (standing, excess, value - response.margin)), response)
+    return rival.where(
+        precedes(preference(rival), (standing, excess, value - response.margin)), response
+    )
 
 
 def respond(task: Task, x: Array) -> Members:
     """One member: the best response to `x` that the leader likes most."""
     flat = task.flat
 
-    def thorough(_: Members) -> Members:
-        best = search_one(task, x, tolerances().strict).best.take(np.zeros(1, np.int32))
-        if flat.is_game:
+    def thorough(first: Members) -> Members:
+        # Reading x from the loop's carry stops XLA from hoisting the search out of `_if_needed`.
+        best = search_one(task, first.x[:, 0], tolerances().strict).best.take(np.zeros(1, np.int32))
+        if flat.is_game or not refine.is_affordable(flat):
             return best
-        return _if_needed(best.standing[0] == members.RESPONSE, lambda m: _break_ties(task, m), best)
+        return _if_needed(
+            best.standing[0] == members.RESPONSE, lambda m: _break_ties(task, m), best
+        )
 
     simple = flat.quadratic and not flat.is_game and not flat.uses_multipliers
     if simple and interior.is_dense(flat.y.size, flat.rows):
         response, unique = _quadratic(task, x)
         return _if_needed(~unique, thorough, response)
-    return thorough(Members.blank(flat, 1))
+    return thorough(Members.blank(flat, 1).replace(x=x[:, None]))

@@ -26,6 +26,12 @@ def size(flat: Flat) -> int:
     return flat.x.size + flat.y.size + flat.rows
 
 
+def is_affordable(flat: Flat) -> bool:
+    """Whether the single-level problem is small enough for dense Newton steps."""
+    rows = flat.leader.inequalities + flat.leader.equalities + 2 * (flat.rows + flat.y.size)
+    return interior.is_dense(size(flat), rows)
+
+
 def has_rivals(flat: Flat) -> bool:
     return not flat.is_game and not flat.players[0].linear
 
@@ -69,7 +75,10 @@ def program(task: Task) -> Program:
     return Program(
         evaluate,
         objectives=1,
-        inequalities=leader.inequalities + 2 * flat.inequalities + 2 * flat.y.size + has_rivals(flat),
+        inequalities=leader.inequalities
+        + 2 * flat.inequalities
+        + 2 * flat.y.size
+        + has_rivals(flat),
         equalities=leader.equalities + flat.rows - flat.inequalities,
         low=np.concatenate([flat.x.low, low, signs]),
         high=np.concatenate([flat.x.high, high, zeros + np.inf]),
@@ -94,10 +103,20 @@ def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, tuple
     x_unit = jnp.where(task.flat.x.integer | (not move_x), 0, task.units.x)
     unit = jnp.concatenate([x_unit, task.units.y])
     unit = jnp.concatenate([jnp.broadcast_to(unit[:, None], (len(unit), lanes)), multiplier_units])
-    return jnp.concatenate([seeds.x, seeds.y, multipliers]), unit, (positive(seeds.follower_scale), seeds.y, jnp.zeros(lanes, bool))
+    return (
+        jnp.concatenate([seeds.x, seeds.y, multipliers]),
+        unit,
+        (positive(seeds.follower_scale), seeds.y, jnp.zeros(lanes, bool)),
+    )
 
 
-def solve(task: Task, seeds: Members, level: Array, move_x: bool = True, rivals: tuple[Array, Array] | None = None) -> interior.Result:
+def solve(
+    task: Task,
+    seeds: Members,
+    level: Array,
+    move_x: bool = True,
+    rivals: tuple[Array, Array] | None = None,
+) -> interior.Result:
     """Solve the single-level problem from each seed.
 
     A lane with a low `level` stays near its seed. One with a high level first sees the follower's

@@ -84,7 +84,15 @@ def _rounds_wanted(flat: Flat, request: Request, found: Found) -> Array:
     return jnp.where(request.audit, auditing, jnp.where(request.careful, 2, 1))
 
 
-def _answer(task: Task, strict: float, data: tuple, start: Array, level: Array, multipliers: Array, flags: Array) -> tuple[Members, Array]:
+def _answer(
+    task: Task,
+    strict: float,
+    data: tuple,
+    start: Array,
+    level: Array,
+    multipliers: Array,
+    flags: Array,
+) -> tuple[Members, Array]:
     """Solve and judge each lane, or only judge it as given. Also whether it met negative curvature."""
     (x, rivals, frozen), (solving, descending, hurried) = data, flags[:, 0]
     start = follower.descend(task, x, start, jnp.where(descending, follower.DESCENT_STEPS, 0))
@@ -97,7 +105,9 @@ def _answer(task: Task, strict: float, data: tuple, start: Array, level: Array, 
     if task.flat.uses_multipliers:  # proposed multipliers are part of the response, and must fit
         errors = lanewise(lambda *a: follower.imbalance(task, *a))(x, result.z, result.duals)
         fits = largest(abs(errors)) <= strict * tolerances().stationary * judged.follower_slope
-        judged = judged.replace(standing=jnp.maximum(judged.standing, jnp.where(fits | solving, RESPONSE, REFUTED)))
+        judged = judged.replace(
+            standing=jnp.maximum(judged.standing, jnp.where(fits | solving, RESPONSE, REFUTED))
+        )
     return judged, result.curved
 
 
@@ -138,18 +148,27 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
     )
     # The solver's own answer is the more exact, so a proposal must be worth something to stay.
     standing, excess, value = preference(old)
-    wins = precedes(preference(new), (standing, excess, value + jnp.where(index == 1, old.margin, 0)))
+    wins = precedes(
+        preference(new), (standing, excess, value + jnp.where(index == 1, old.margin, 0))
+    )
     if flat.is_game:
         wins &= ~frozen & ((index == 1) | (old.standing > RESPONSE))
     chosen = new.where(wins | ~solving, old)
     chosen = chosen.take(jnp.where(audit, first_of(*preference(chosen)), lane))
     proposal = new.where(~solving, found.proposal)
-    proposal = against(proposal, jnp.where(comparable & (audit | (not flat.is_game)), floor, proposal.floor))
+    proposal = against(
+        proposal, jnp.where(comparable & (audit | (not flat.is_game)), floor, proposal.floor)
+    )
 
     settled = (best.standing == RESPONSE) & (index > 1)
     misled = (settled & (old.standing == REFUTED)).any()
     rugged = misled | (curved | settled & (new.standing == REFUTED)).any()
-    tied = (solving & ~frozen & (jnp.maximum(old.standing, new.standing) == RESPONSE) & _apart(task, old, new)).any()
+    tied = (
+        solving
+        & ~frozen
+        & (jnp.maximum(old.standing, new.standing) == RESPONSE)
+        & _apart(task, old, new)
+    ).any()
     gained = (floor < best.floor - chosen.tie)[:, 0].any() & (index > 1)
     doubtful = (index == 1) & (chosen.standing[0] == UNSETTLED)
     quiet = jnp.where(~solving | audit & (gained | doubtful), 0, carry.quiet + 1)
@@ -161,7 +180,9 @@ def _apart(task: Task, a: Members, b: Members) -> Array:
     """The lanes in which two answers differ in what the leader sees."""
     apart = follower.distinct(task, a.y, b.y)
     if task.flat.uses_multipliers:
-        apart |= (abs(a.multipliers - b.multipliers) > tolerances().distinct * b.multiplier_units).any(0)
+        apart |= (
+            abs(a.multipliers - b.multipliers) > tolerances().distinct * b.multiplier_units
+        ).any(0)
     return apart
 
 
@@ -178,19 +199,39 @@ def search(task: Task, request: Request, strict: float) -> Found:
 
     blank, no, zero = Members.blank(flat, request.x.shape[1]), jnp.bool_(False), jnp.int32(0)
     first = _Carry(Found(blank, blank, jnp.asarray(request.rugged), no, no, zero), zero, request.y)
-    found, quiet, _ = jax.lax.while_loop(unfinished, lambda c: _round(task, request, strict, c), first)
+    found, quiet, _ = jax.lax.while_loop(
+        unfinished, lambda c: _round(task, request, strict, c), first
+    )
     # In an audit, what settles a response is that further rounds could not improve on it.
     verdict = jnp.where(quiet >= _rounds_wanted(flat, request, found), RESPONSE, UNSETTLED)
-    standing = jnp.where(request.audit & (found.best.standing <= UNSETTLED), verdict, found.best.standing)
+    standing = jnp.where(
+        request.audit & (found.best.standing <= UNSETTLED), verdict, found.best.standing
+    )
     return found._replace(best=found.best.replace(standing=standing))
 
 
-def search_one(task: Task, x: Array, strict: float, proposal: tuple[Array, Array] | None = None) -> Found:
+def search_one(
+    task: Task, x: Array, strict: float, proposal: tuple[Array, Array] | None = None
+) -> Found:
     """Audit one x, with or without a proposed (y, multipliers)."""
     flat, lanes = task.flat, _audit_starts(task.flat)
     y, multipliers = proposal or (jnp.asarray(flat.y.origin), jnp.zeros(flat.rows))
-    x, ys, multipliers, units = (jnp.broadcast_to(a[:, None], (len(a), lanes)) for a in (x, y, multipliers, jnp.zeros(flat.rows)))
+    x, ys, multipliers, units = (
+        jnp.broadcast_to(a[:, None], (len(a), lanes))
+        for a in (x, y, multipliers, jnp.zeros(flat.rows))
+    )
     proposed, pool = jnp.full(lanes, proposal is not None), starts.first_pool(task, y)
     # Nothing is known of this follower, so it is searched as if it were non-convex.
-    request = Request(x, ys, multipliers, units, proposed, pool, jnp.uint32(0), audit=True, cold=False, rugged=not flat.quadratic)
+    request = Request(
+        x,
+        ys,
+        multipliers,
+        units,
+        proposed,
+        pool,
+        jnp.uint32(0),
+        audit=True,
+        cold=False,
+        rugged=not flat.quadratic,
+    )
     return search(dataclasses.replace(task, mesh=None), request, strict)

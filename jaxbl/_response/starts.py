@@ -38,7 +38,9 @@ def first_pool(task: Task, y: Array) -> Array:
     """Warm starts before any response is known: `y`, the point nearest to 0, and the box's origin."""
     zero = task.flat.y.clip(jnp.zeros_like(y))
     slot = np.arange(POOL)[None]
-    return jnp.where(slot == 0, y[:, None], jnp.where(slot == 1, zero[:, None], task.flat.y.origin[:, None]))
+    return jnp.where(
+        slot == 0, y[:, None], jnp.where(slot == 1, zero[:, None], task.flat.y.origin[:, None])
+    )
 
 
 def _random_candidates(task: Task, request: Request, best: Members, seed: Array) -> Array:
@@ -63,7 +65,9 @@ def _random_candidates(task: Task, request: Request, best: Members, seed: Array)
     return jnp.where(local, jnp.where(style < 0.85, redrawn, nudged), fresh)
 
 
-def choose(task: Task, request: Request, best: Members, warm: Array, seed: Array) -> tuple[Array, Array]:
+def choose(
+    task: Task, request: Request, best: Members, warm: Array, seed: Array
+) -> tuple[Array, Array]:
     """Each lane's start and barrier level. The `warm` lanes choose from the pool."""
     flat, lanes = task.flat, request.x.shape[1]
     slot, players = np.arange(POOL)[:, None], len(flat.players)

@@ -60,8 +60,14 @@ class Method(abc.ABC):
             value = getattr(self, name)
             if value is None and getattr(type(self), name) is None:
                 continue
-            if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
-                raise ValueError(f"{type(self).__name__}: {name} must be an int of at least {minimum}, not {value!r}.")
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, numbers.Integral)
+                or value < minimum
+            ):
+                raise ValueError(
+                    f"{type(self).__name__}: {name} must be an int of at least {minimum}, not {value!r}."
+                )
 
 
 class Run(NamedTuple):
@@ -81,7 +87,9 @@ def start(task: Task, method: Method, seed: Array, guess: Guess) -> Run:
     """The run before its first generation."""
     inner, solves = method._init(task, seed, guess)
     zero, history = jnp.int32(0), jnp.zeros((2, method.max_generations))
-    return Run(seed, task.units, zero, zero, zero + solves, jnp.int32(Status.RUNNING), history, inner)
+    return Run(
+        seed, task.units, zero, zero, zero + solves, jnp.int32(Status.RUNNING), history, inner
+    )
 
 
 def advance(task: Task, method: Method, run: Run, until: Any) -> Run:
@@ -97,8 +105,12 @@ def advance(task: Task, method: Method, run: Run, until: Any) -> Run:
             evaluations=run.evaluations + report.evaluations,
             follower_solves=run.follower_solves + report.follower_solves,
             status=jnp.where(spent, Status.MAX_GENERATIONS, report.status).astype(jnp.int32),
-            history=jnp.where(ahead, jnp.stack([report.leader_value, report.violation])[:, None], run.history),
+            history=jnp.where(
+                ahead, jnp.stack([report.leader_value, report.violation])[:, None], run.history
+            ),
             inner=inner,
         )
 
-    return jax.lax.while_loop(lambda run: (run.status == Status.RUNNING) & (run.generation < until), generation, run)
+    return jax.lax.while_loop(
+        lambda run: (run.status == Status.RUNNING) & (run.generation < until), generation, run
+    )

@@ -48,7 +48,14 @@ class _Pass(NamedTuple):
 
 
 def evaluate(
-    task: Task, plan: Plan, known: Knowledge, points: Array, proposed: Array, seed: Array, cold: Array, thorough: Array
+    task: Task,
+    plan: Plan,
+    known: Knowledge,
+    points: Array,
+    proposed: Array,
+    seed: Array,
+    cold: Array,
+    thorough: Array,
 ) -> Evaluation:
     """Answer the [x; y; multipliers] `points`, whose first lane holds the best point so far.
 
@@ -70,37 +77,73 @@ def evaluate(
         offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
         offered = jnp.where(audit, suspect.standing < members.INFEASIBLE, offered)
         units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
-        request = Request(*refine.split(flat, asked), units, offered, known.pool, _random.fold(seed, index), audit, cold & ~audit, known.rugged, careful)
+        request = Request(
+            *refine.split(flat, asked),
+            units,
+            offered,
+            known.pool,
+            _random.fold(seed, index),
+            audit,
+            cold & ~audit,
+            known.rugged,
+            careful,
+        )
         found = search(task, request, tolerances().strict)
 
         # An audit changes one column. Writing whole chunks serves both cases without a branch.
         offset = jnp.where(audit, candidate // plan.chunk * plan.chunk, offset)
-        stored = Members(jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1), population.sizes)
+        stored = Members(
+            jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1), population.sizes
+        )
         written = found.best.where(~audit | (within == candidate - offset), stored)
-        population = Members(jax.lax.dynamic_update_slice_in_dim(population.table, written.table, offset, 1), population.sizes)
+        population = Members(
+            jax.lax.dynamic_update_slice_in_dim(population.table, written.table, offset, 1),
+            population.sizes,
+        )
 
         checked = Members(found.best.table[:, :1], population.sizes)
         refuted = offered[0] & (found.proposal.standing[0] == members.REFUTED)
         dethroned = (index == 0) & refuted & (known.best.standing[0] == members.RESPONSE)
         best = Members.blank(flat, 1).where(dethroned, known.best)
-        crowned = audit & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[0]
+        crowned = (
+            audit
+            & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[
+                0
+            ]
+        )
         best = checked.where(crowned, best)
         # The last response that refuted a best point keeps a place in the pool.
-        pool = jnp.where((audit & refuted | dethroned) & (np.arange(POOL) == STANDARD)[None], checked.y, known.pool)
-        known = Knowledge(best, pool, known.rugged | found.rugged, known.misled | found.misled | audit & refuted, known.tied | found.tied)
+        pool = jnp.where(
+            (audit & refuted | dethroned) & (np.arange(POOL) == STANDARD)[None],
+            checked.y,
+            known.pool,
+        )
+        known = Knowledge(
+            best,
+            pool,
+            known.rugged | found.rugged,
+            known.misled | found.misled | audit & refuted,
+            known.tied | found.tied,
+        )
 
         top = first_of(population.penalty, population.leader_value)
         leading = population.take(top[None])
         bar = best.leader_value - 1e-3 * best.margin
         better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
-        worthwhile = thorough & ((leading.penalty[0] == 0) | ~audit) | (best.standing[0] > members.NOT_FINITE)
+        worthwhile = thorough & ((leading.penalty[0] == 0) | ~audit) | (
+            best.standing[0] > members.NOT_FINITE
+        )
         solves += (found.rounds - 1) * plan.chunk
-        result = Evaluation(population, known, leading.x, jnp.where(crowned, candidate, winner), solves)
+        result = Evaluation(
+            population, known, leading.x, jnp.where(crowned, candidate, winner), solves
+        )
         return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), result)
 
     def unfinished(carry: _Pass) -> Array:
         return (carry.index < chunks) | (carry.candidate >= 0) & (carry.index < chunks + _AUDITS)
 
     none, zero = jnp.int32(-1), jnp.int32(0)
-    first = _Pass(zero, none, Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero))
+    first = _Pass(
+        zero, none, Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero)
+    )
     return jax.lax.while_loop(unfinished, one_pass, first).result

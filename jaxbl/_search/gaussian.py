@@ -77,12 +77,17 @@ def widths(task: Task, islands: Islands) -> Array:
 def rank(penalty: Array, value: Array) -> Array:
     """The lanes of each island's best third, in order, from (islands, size) keys."""
     count, size = value.shape
-    selected, lanes = max(2, size // 3), np.arange(count * size, dtype=np.int32).reshape(count, size)
+    selected, lanes = (
+        max(2, size // 3),
+        np.arange(count * size, dtype=np.int32).reshape(count, size),
+    )
     if size > _COUNTED:
         return jax.lax.sort([penalty, value, lanes], num_keys=2)[2][:, :selected]
     keys = (penalty, value, lanes)
     ahead = precedes(tuple(k[:, :, None] for k in keys), tuple(k[:, None] for k in keys))
-    place = ahead.sum(1, dtype=jnp.int32)[..., None] == np.arange(selected, dtype=np.int32)[None, None]
+    place = (
+        ahead.sum(1, dtype=jnp.int32)[..., None] == np.arange(selected, dtype=np.int32)[None, None]
+    )
     return jnp.where(place, lanes[..., None], 0).sum(1, dtype=jnp.int32)
 
 
@@ -100,7 +105,11 @@ def update(task: Task, islands: Islands, samples: Array, order: Array) -> Island
     steps = (elite - islands.mean[..., None]) / unit[None, :, None]
     weighted = steps * weights[None, None]
     shift = weighted.sum(2)
-    whitened = solve_triangular(islands.root, shift[..., None], lower=True)[..., 0] if full else shift / islands.root
+    whitened = (
+        solve_triangular(islands.root, shift[..., None], lower=True)[..., 0]
+        if full
+        else shift / islands.root
+    )
     path = (1 - forget) * islands.path + (forget * (2 - forget) * mass) ** 0.5 * whitened
     growth = jnp.exp(jnp.clip(forget * (jnp.sum(path**2, 1) / n - 1) / 2, -0.5, 0.7))[:, None]
 
@@ -109,7 +118,9 @@ def update(task: Task, islands: Islands, samples: Array, order: Array) -> Island
     least = jnp.where(space.integer, wide / unit, tolerances().collapse / 10)[None] ** 2
     if full:
         old = islands.root @ jnp.swapaxes(islands.root, 1, 2)
-        covariance = ((1 - learn) * old + learn * weighted @ jnp.swapaxes(steps, 1, 2)) * growth[..., None] ** 2
+        covariance = ((1 - learn) * old + learn * weighted @ jnp.swapaxes(steps, 1, 2)) * growth[
+            ..., None
+        ] ** 2
         eye = np.eye(n, dtype=bool)[None]
         lifted = jnp.maximum(covariance * (1 + 100 * tolerances().eps), least[:, None])
         root = jnp.linalg.cholesky(jnp.where(eye, lifted, covariance), symmetrize_input=False)

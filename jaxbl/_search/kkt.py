@@ -59,7 +59,9 @@ class KKTEDA(Method):
     def __post_init__(self) -> None:
         self._check_counts(population_size=3, max_generations=1, selected=2, patience=1)
         if self._parents >= self.population_size:
-            raise ValueError(f"KKTEDA: selected={self.selected} must be less than population_size={self.population_size}.")
+            raise ValueError(
+                f"KKTEDA: selected={self.selected} must be less than population_size={self.population_size}."
+            )
         if not (isinstance(self.penalty, numbers.Real) and 0 < self.penalty < math.inf):
             raise ValueError(f"KKTEDA: penalty must be a positive number, not {self.penalty!r}.")
 
@@ -70,7 +72,9 @@ class KKTEDA(Method):
     def _fitness(self, task: Task, points: Array) -> Array:
         count, devices = points.shape[1], task.devices
         padded = jnp.pad(points, ((0, 0), (0, -count % devices)), mode="edge")
-        return task.across_devices(lanewise(lambda z: fitness(task, z, self.penalty)))(padded)[:count]
+        return task.across_devices(lanewise(lambda z: fitness(task, z, self.penalty)))(padded)[
+            :count
+        ]
 
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[KKTState, Array]:
         check_population(task.flat, self.population_size)
@@ -78,13 +82,18 @@ class KKTEDA(Method):
         parents, values = truncate(points, self._fitness(task, points), self._parents)
         return KKTState(parents, values, jnp.int32(0)), solves
 
-    def _step(self, task: Task, state: KKTState, seed: Array, generation: Array) -> tuple[KKTState, Report]:
+    def _step(
+        self, task: Task, state: KKTState, seed: Array, generation: Array
+    ) -> tuple[KKTState, Report]:
         flat = task.flat
         uniform = _random.uniform(seed, (len(state.parents), self.population_size))
         offspring = sample(*estimate(state.parents), *bounds(flat), uniform)
         if flat.x.integer.any():
             offspring = offspring.at[: flat.x.size].set(flat.x.snap(offspring[: flat.x.size]))
-        parents, values = replace(state.parents, state.fitness, offspring, self._fitness(task, offspring))
+        offspring = jax.lax.optimization_barrier(offspring)  # or XLA draws them again for each use
+        parents, values = replace(
+            state.parents, state.fitness, offspring, self._fitness(task, offspring)
+        )
         stall = jnp.where(values[0] > state.fitness[0], 0, state.stall + 1)
         status = jnp.where(stall >= self.patience, Status.CONVERGED, Status.RUNNING)
         x, y, multipliers = refine.split(flat, parents[: refine.size(flat), 0])
@@ -93,7 +102,9 @@ class KKTEDA(Method):
             _violations(ours[1:], flat.leader.inequalities),
             _violations(task.follower(x, y)[len(flat.players) :], flat.inequalities),
         ]
-        report = Report(ours[0], jnp.concatenate(rows).max(initial=0), self.population_size, 0, status)
+        report = Report(
+            ours[0], jnp.concatenate(rows).max(initial=0), self.population_size, 0, status
+        )
         return KKTState(parents, values, stall), report
 
     def _best(self, task: Task, state: KKTState) -> Members:
@@ -117,7 +128,9 @@ def bounds(flat: Flat) -> tuple[np.ndarray, np.ndarray]:
     count = flat.rows + sum(map(len, _bounded(flat)))
     low, high = np.zeros(count, flat.x.low.dtype), np.full(count, np.inf, flat.x.low.dtype)
     low[flat.inequalities : flat.rows] = -np.inf
-    return np.concatenate([flat.x.low, flat.y.low, low]), np.concatenate([flat.x.high, flat.y.high, high])
+    return np.concatenate([flat.x.low, flat.y.low, low]), np.concatenate(
+        [flat.x.high, flat.y.high, high]
+    )
 
 
 def fitness(task: Task, z: Array, penalty: float) -> Array:
@@ -147,8 +160,10 @@ def fitness(task: Task, z: Array, penalty: float) -> Array:
 
 def truncate(points: Array, values: Array, count: int) -> tuple[Array, Array]:
     """The `count` fittest points and their fitness, best first."""
-    values, order = jax.lax.top_k(values, count)
-    return jnp.take(points, order, axis=1, mode="clip"), values
+    # XLA selects quickly only in float32. Measured from the best, that keeps 7 digits of each gap.
+    gaps = jnp.nan_to_num(values - values.max(), nan=0.0, neginf=-jnp.inf).astype(jnp.float32)
+    order = jax.lax.top_k(gaps, count)[1]
+    return jnp.take(points, order, axis=1, mode="clip"), jnp.take(values, order, mode="clip")
 
 
 def estimate(parents: Array) -> tuple[Array, Array]:
@@ -157,21 +172,30 @@ def estimate(parents: Array) -> tuple[Array, Array]:
     return mean, jnp.sqrt(jnp.sum((parents - mean[:, None]) ** 2, 1) / (parents.shape[1] - 1))
 
 
-def sample(mean: Array, deviation: Array, low: np.ndarray, high: np.ndarray, uniform: Array) -> Array:
+def sample(
+    mean: Array, deviation: Array, low: np.ndarray, high: np.ndarray, uniform: Array
+) -> Array:
     """Normals (25) redrawn until they lie within bounds, which is to say truncated normals."""
     width = jnp.where(deviation > 0, deviation, 1) * 2**0.5
     start, end = (erf((bound - mean) / width)[:, None] for bound in (low, high))
-    inside = 1 - tolerances().eps
-    steps = erfinv(jnp.clip(start + (end - start) * uniform, -inside, inside))
-    return jnp.clip(mean[:, None] + (deviation * 2**0.5)[:, None] * steps, low[:, None], high[:, None])
+    inside = 1 - 2.0**-23  # the draws have 23 bits, so float32 loses nothing
+    quantiles = jnp.clip(start + (end - start) * uniform, -inside, inside)
+    steps = erfinv(quantiles.astype(jnp.float32)).astype(mean.dtype)
+    return jnp.clip(
+        mean[:, None] + (deviation * 2**0.5)[:, None] * steps, low[:, None], high[:, None]
+    )
 
 
-def replace(parents: Array, values: Array, offspring: Array, offspring_values: Array) -> tuple[Array, Array]:
+def replace(
+    parents: Array, values: Array, offspring: Array, offspring_values: Array
+) -> tuple[Array, Array]:
     """Steps 5 and 3: join the N parents with the best PopSize - N offspring, and select N again."""
     count, room = len(values), len(offspring_values) - len(values)
     if room < count:  # otherwise no offspring that step 5 drops could have been selected
         offspring, offspring_values = truncate(offspring, offspring_values, room)
-    return truncate(jnp.concatenate([parents, offspring], 1), jnp.concatenate([values, offspring_values]), count)
+    return truncate(
+        jnp.concatenate([parents, offspring], 1), jnp.concatenate([values, offspring_values]), count
+    )
 
 
 def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[Array, Array]:
@@ -183,10 +207,25 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
     flat = task.flat
     chunk = chunk_lanes(flat, size, task.devices)
     lanes = round_up(size, chunk)
-    y, zeros = jnp.broadcast_to(guess.y[:, None], (flat.y.size, chunk)), jnp.zeros((flat.rows, chunk))
+    y, zeros = (
+        jnp.broadcast_to(guess.y[:, None], (flat.y.size, chunk)),
+        jnp.zeros((flat.rows, chunk)),
+    )
 
     def answer(x: Array, seed: Array) -> tuple[Array, Array, Array]:
-        request = Request(x, y, zeros, zeros, jnp.zeros(chunk, bool), first_pool(task, guess.y), seed, audit=False, cold=True, rugged=False, careful=not flat.quadratic)
+        request = Request(
+            x,
+            y,
+            zeros,
+            zeros,
+            jnp.zeros(chunk, bool),
+            first_pool(task, guess.y),
+            seed,
+            audit=False,
+            cold=True,
+            rugged=False,
+            careful=not flat.quadratic,
+        )
         found = search(task, request, tolerances().strict)
         return found.best.table[: refine.size(flat)], found.best.penalty, (found.rounds - 1) * chunk
 
@@ -197,19 +236,40 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
         low = jnp.where(guide, points[: flat.x.size], jnp.inf).min(1, keepdims=True)
         high = jnp.where(guide, points[: flat.x.size], -jnp.inf).max(1, keepdims=True)
         low, high = flat.x.clip(low - (high - low) / 4), flat.x.clip(high + (high - low) / 4)
-        x = jnp.where(index == 0, spread(flat.x, task.units.x, draws), flat.x.snap(low + (high - low) * draws))
-        x = jnp.where(((index == 0) & guess.given & (np.arange(lanes) == 0))[None], guess.x[:, None], x)
+        x = jnp.where(
+            index == 0, spread(flat.x, task.units.x, draws), flat.x.snap(low + (high - low) * draws)
+        )
+        x = jnp.where(
+            ((index == 0) & guess.given & (np.arange(lanes) == 0))[None], guess.x[:, None], x
+        )
         chunks = jnp.swapaxes(x.reshape(flat.x.size, -1, chunk), 0, 1)
-        new, new_penalty, spent = jax.lax.map(lambda x: answer(x, _random.fold(seed, index)), chunks)
+        new, new_penalty, spent = jax.lax.map(
+            lambda x: answer(x, _random.fold(seed, index)), chunks
+        )
         new, new_penalty = jnp.swapaxes(new, 0, 1).reshape(-1, lanes), new_penalty.ravel()
         # Admissible members stay, in their order; the best of the others fill the rest.
-        kept, values = truncate(jnp.concatenate([points, new], 1), -jnp.concatenate([penalty, new_penalty]), lanes)
+        kept, values = truncate(
+            jnp.concatenate([points, new], 1), -jnp.concatenate([penalty, new_penalty]), lanes
+        )
         return index + 1, kept, -values, solves + spent.sum(dtype=jnp.int32)
 
-    start = (jnp.int32(0), jnp.zeros((refine.size(flat), lanes)), jnp.full(lanes, jnp.inf), jnp.int32(0))
-    _, points, penalty, solves = jax.lax.while_loop(lambda c: (c[0] < _REDRAWS) & (c[2][size - 1] > 0), redraw, start)
+    start = (
+        jnp.int32(0),
+        jnp.zeros((refine.size(flat), lanes)),
+        jnp.full(lanes, jnp.inf),
+        jnp.int32(0),
+    )
+    _, points, penalty, solves = jax.lax.while_loop(
+        lambda c: (c[0] < _REDRAWS) & (c[2][size - 1] > 0), redraw, start
+    )
     admissible = jnp.sum(penalty == 0)
-    points = jnp.take(points, jnp.arange(size) % jnp.where(admissible > 0, admissible, size), axis=1)
-    gradient = lanewise(lambda *a: follower.lagrangian_gradient(task, *a)[1])(*refine.split(flat, points))
+    points = jnp.take(
+        points, jnp.arange(size) % jnp.where(admissible > 0, admissible, size), axis=1
+    )
+    gradient = lanewise(lambda *a: follower.lagrangian_gradient(task, *a)[1])(
+        *refine.split(flat, points)
+    )
     below, above = _bounded(flat)
-    return jnp.concatenate([points, jnp.maximum(gradient[below], 0), jnp.maximum(-gradient[above], 0)]), solves
+    return jnp.concatenate(
+        [points, jnp.maximum(gradient[below], 0), jnp.maximum(-gradient[above], 0)]
+    ), solves

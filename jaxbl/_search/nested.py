@@ -10,6 +10,7 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._local.program import largest
 from jaxbl._model.task import Task
+from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
 from jaxbl._response.starts import POOL, STANDARD, first_pool
 from jaxbl._search import gaussian, scouting
@@ -40,7 +41,7 @@ class NestedEDA(Method):
     """Islands of normal distributions over x, with local refinement and audited best points.
 
     Attributes:
-        population_size: Points in each generation. By default 128, and down to 32 for large followers.
+        population_size: Points in each generation. By default 128, and down to 16 for large followers.
         max_generations: The most generations.
         islands: Independent distributions, which share the population. By default up to 4.
         patience: Stop after this many generations without progress. By default it follows the
@@ -71,16 +72,27 @@ class NestedEDA(Method):
         knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 3)
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
         shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
-        return NestedState(islands, records, knowledge, scouting.first(flat, plan), best.x, jnp.int32(0), shown), 0
+        return NestedState(
+            islands, records, knowledge, scouting.first(flat, plan), best.x, jnp.int32(0), shown
+        ), 0
 
-    def _step(self, task: Task, state: NestedState, seed: Array, generation: Array) -> tuple[NestedState, Report]:
+    def _step(
+        self, task: Task, state: NestedState, seed: Array, generation: Array
+    ) -> tuple[NestedState, Report]:
         plan, before = self._plan(task), state.knowledge.best
         refining = (generation % _REFINE_EVERY == 1) | (generation == 3)
+        refining |= not refine.is_affordable(
+            task.flat
+        )  # linearised steps are cheap, and need repeating
         drawn = _draw(task, plan, state, seed)
-        points, proposed = scouting.propose(task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2))
+        points, proposed = scouting.propose(
+            task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2)
+        )
         cold = generation == 0
         thorough = cold | refining | (generation + 1 == self.max_generations)
-        result = evaluate(task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, thorough)
+        result = evaluate(
+            task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, thorough
+        )
         best = result.knowledge.best
 
         # Until a feasible point is known, progress is a clearly smaller violation.
@@ -91,7 +103,9 @@ class NestedEDA(Method):
         )[0]
         stall = jnp.where(gained, 0, state.stall + 1)
         islands, records, order = _learn(task, plan, state, drawn, result, gained)
-        scouts = scouting.review(task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained)
+        scouts = scouting.review(
+            task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained
+        )
         knowledge = result.knowledge._replace(pool=_warm_starts(task, plan, result, order))
         shown = result.population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
         state = NestedState(islands, records, knowledge, scouts, result.leading, stall, shown)
@@ -99,7 +113,9 @@ class NestedEDA(Method):
         done = refining & self._satisfied(plan, state)  # the leading sample has just been audited
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
         status = jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status)
-        return state, Report(best.leader_value[0], best.violation[0], plan.lanes, result.solves, status)
+        return state, Report(
+            best.leader_value[0], best.violation[0], plan.lanes, result.solves, status
+        )
 
     def _satisfied(self, plan: Plan, state: NestedState) -> Array:
         """Stop early if every refinement agrees, and late if few reach the best value."""
@@ -108,7 +124,9 @@ class NestedEDA(Method):
         scouts, known = state.scouts, state.knowledge
         confirmed = scouts.hits >= max(6, int(1.6 * plan.scouts))
         unanimous = confirmed & ~scouts.dissent & (state.stall >= jnp.where(known.rugged, 8, 2))
-        return unanimous | (state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2))
+        return unanimous | (
+            state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2)
+        )
 
     def _best(self, task: Task, state: NestedState) -> Members:
         return state.knowledge.best
@@ -121,31 +139,52 @@ def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
     """Every lane's x, before rounding."""
     sampled = gaussian.sample(task, state.islands, _random.fold(seed, 0), plan.island_size)
     spare = (plan.first_sample, plan.lanes - plan.first_sample - sampled.shape[1])
-    roaming = jnp.pad(jnp.repeat(state.islands.fresh, plan.island_size), spare, constant_values=True)
+    roaming = jnp.pad(
+        jnp.repeat(state.islands.fresh, plan.island_size), spare, constant_values=True
+    )
     explored = gaussian.explore(task, _random.fold(seed, 1), plan.lanes)
     drawn = jnp.where(roaming[None], explored, jnp.pad(sampled, ((0, 0), spare)))
     return jnp.where(np.arange(plan.lanes)[None] == plan.lanes - 1, state.leading, drawn)
 
 
-def _learn(task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array) -> tuple[Islands, Array, Array]:
+def _learn(
+    task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array
+) -> tuple[Islands, Array, Array]:
     """Update or restart each island. Also returns their records, and their best lanes in order."""
     population, best = result.population, result.knowledge.best
     span = slice(plan.first_sample, plan.first_sample + plan.islands * plan.island_size)
-    keys = (a[span].reshape(plan.islands, -1) for a in (population.penalty, population.leader_value))
+    keys = (
+        a[span].reshape(plan.islands, -1) for a in (population.penalty, population.leader_value)
+    )
     order = gaussian.rank(*keys)
     islands = gaussian.update(task, state.islands, drawn[:, span], order)
     leaders = population.take(order[:, 0] + plan.first_sample)
     penalty, value = leaders.penalty, leaders.leader_value
 
     record = precedes((penalty, value + best.margin), tuple(state.records[:2]))
-    records = jnp.where(record[None], jnp.stack([penalty, value, jnp.zeros(plan.islands)]), state.records + np.array([[0], [0], [1]], drawn.dtype))
+    records = jnp.where(
+        record[None],
+        jnp.stack([penalty, value, jnp.zeros(plan.islands)]),
+        state.records + np.array([[0], [0], [1]], drawn.dtype),
+    )
     width = gaussian.widths(task, islands)
-    spent = ~(width > tolerances().collapse) | (width == jnp.inf) | (records[2] > 4 + plan.patience // 4)
+    spent = (
+        ~(width > tolerances().collapse)
+        | (width == jnp.inf)
+        | (records[2] > 4 + plan.patience // 4)
+    )
     # A best point that no island found gets an island of its own.
-    home = gained & (result.winner < plan.first_sample) & (np.arange(plan.islands) == 0) & (plan.islands > 1)
+    home = (
+        gained
+        & (result.winner < plan.first_sample)
+        & (np.arange(plan.islands) == 0)
+        & (plan.islands > 1)
+    )
     moved = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), 0.05)
     islands = gaussian.choose(home | spent, moved._replace(fresh=~home), islands)
-    records = jnp.where((home | spent)[None], np.array([[np.inf], [np.inf], [0]], drawn.dtype), records)
+    records = jnp.where(
+        (home | spent)[None], np.array([[np.inf], [np.inf], [0]], drawn.dtype), records
+    )
     return islands, records, order + plan.first_sample
 
 

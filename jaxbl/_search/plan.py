@@ -8,7 +8,9 @@ from jaxbl._response import refine
 from jaxbl._response.search import is_large
 
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
-_CHUNK_LANES = 1024  # wider chunks fall out of a CPU's cache, and wait longer for their slowest lane
+_CHUNK_LANES = (
+    1024  # wider chunks fall out of a CPU's cache, and wait longer for their slowest lane
+)
 _MAX_NUMBERS = 2**29  # in a whole population
 
 
@@ -51,13 +53,18 @@ def plan(flat: Flat, population: int | None, islands: int | None, devices: int) 
     """Fill in the settings that the user left open."""
     joint = refine.size(flat)
     if population is None:
-        population = max(32 if is_large(flat) else 64 if flat.y.size >= 8 else 128, 16 * (islands or 1))
+        population = max(
+            16 if flat.y.size > 1000 else 32 if is_large(flat) else 64 if flat.y.size >= 8 else 128,
+            16 * (islands or 1),
+        )
     check_population(flat, population)
     if islands is None:
         islands = max(1, min(4, population // 24))
-    scouts = 16 if joint <= 32 else 8 if joint <= 128 else 4 if joint <= 400 else 1
+    scouts = 16 if joint <= 32 else 8 if joint <= 128 else 4
     scouts = max(1, min(scouts, population // 4, 8 if flat.y.size >= 8 else 16))
     size = (population - 2 - scouts) // islands
     chunk = chunk_lanes(flat, population, devices)
     patience = min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
+    if not refine.is_affordable(flat):
+        patience = 4  # doubled, since nothing confirms such refinements
     return Plan(islands, size, scouts, chunk, round_up(population, chunk), patience)

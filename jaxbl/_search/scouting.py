@@ -15,7 +15,7 @@ from jaxbl import _random
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
-from jaxbl._response import follower, members, refine
+from jaxbl._response import follower, linearized, members, refine
 from jaxbl._response.members import Members
 from jaxbl._search.evaluate import Evaluation, Knowledge
 from jaxbl._search.plan import Plan
@@ -39,26 +39,42 @@ def _leading(plan: Plan) -> int:
     return 1 + min(plan.islands, plan.scouts - 1)
 
 
-def propose(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, drawn: Array, refining: Array, seed: Array) -> tuple[Array, Array]:
+def propose(
+    task: Task,
+    plan: Plan,
+    scouts: Scouts,
+    known: Knowledge,
+    drawn: Array,
+    refining: Array,
+    seed: Array,
+) -> tuple[Array, Array]:
     """Every lane's [x; y; multipliers], and the lanes whose y is a proposal."""
     flat, best, size = task.flat, known.best, refine.size(task.flat)
     holder = np.arange(plan.lanes) == 0
     rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
     points = jnp.concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
     proposed = holder & (best.standing[0] == members.RESPONSE)
+    if not refine.is_affordable(flat):
+        return points.at[: flat.x.size, 1 : plan.first_sample].set(
+            linearized.steps(task, best, plan.scouts)
+        ), proposed
 
     # Half of the explorers start from a random y, to reach branches that no response lies on.
     draws = _random.uniform(seed, (flat.y.size + 1, plan.scouts))
     lane = np.arange(plan.scouts)
     local = (lane < _leading(plan)) | scouts.challenged
     wild = ~local & (lane % 2 == 0)
-    seeds = scouts.seeds.replace(y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y))
+    seeds = scouts.seeds.replace(
+        y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y)
+    )
     level = 10 ** jnp.where(local, -3 - 5 * draws[0], -0.5 - 7 * draws[0] ** 2)
 
     batches = refining.astype(jnp.int32)
     if flat.x.integer.any():
         # Refinement cannot move integers. Where it decides the ranking, every sample needs it.
-        needed = (known.tied | (flat.leader.equalities > 0)) & (best.standing[0] < members.INFEASIBLE)
+        needed = (known.tied | (flat.leader.equalities > 0)) & (
+            best.standing[0] < members.INFEASIBLE
+        )
         batches = jnp.where(needed, -(-(plan.lanes - 1) // plan.scouts), batches)
 
     def batch(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,9 +83,13 @@ def propose(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, drawn: Arr
         if flat.x.integer.any():
             offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
             samples = jax.lax.dynamic_slice_in_dim(points[: flat.x.size], offset, plan.scouts, 1)
-            starts = seeds.where(index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples))
+            starts = seeds.where(
+                index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples)
+            )
             levels = jnp.where(index == 0, level, 1e-2)
-        result = refine.solve(task, starts, levels, rivals=(scouts.rivals, scouts.challenged & (index == 0)))
+        result = refine.solve(
+            task, starts, levels, rivals=(scouts.rivals, scouts.challenged & (index == 0))
+        )
         return (
             jax.lax.dynamic_update_slice_in_dim(points, result.z, offset, 1),
             jax.lax.dynamic_update_slice_in_dim(proposed, refine.is_tight(result), offset, 0),
@@ -79,7 +99,15 @@ def propose(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, drawn: Arr
 
 
 def review(
-    task: Task, plan: Plan, scouts: Scouts, result: Evaluation, leaders: Array, points: Array, proposed: Array, refining: Array, gained: Array
+    task: Task,
+    plan: Plan,
+    scouts: Scouts,
+    result: Evaluation,
+    leaders: Array,
+    points: Array,
+    proposed: Array,
+    refining: Array,
+    gained: Array,
 ) -> Scouts:
     """Count this generation's refinements, and choose the next seeds. `leaders` are lanes."""
     flat, best, span = task.flat, result.knowledge.best, slice(1, plan.first_sample)
@@ -87,7 +115,13 @@ def review(
     own = Members(result.population.table[:, span], best.sizes)
     proposal = refine.split(flat, points[:, span])[1]
     moved = follower.distinct(task, own.y, proposal)
-    refuted = refining & proposed[span] & moved & (own.standing == members.RESPONSE) & result.knowledge.rugged
+    refuted = (
+        refining
+        & proposed[span]
+        & moved
+        & (own.standing == members.RESPONSE)
+        & result.knowledge.rugged
+    )
     arrived = refining & proposed[span] & (own.penalty == 0)
     agrees = own.leader_value <= best.leader_value + 100 * best.margin
     hits = jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32)

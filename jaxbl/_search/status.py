@@ -100,4 +100,6 @@ class Status:
 
 def is_concrete(value: Any) -> bool:
     """Whether `value` is an array whose numbers can be read now."""
-    return isinstance(value, jax.Array | np.ndarray | np.generic | int) and not isinstance(value, jax.core.Tracer)
+    return isinstance(value, jax.Array | np.ndarray | np.generic | int) and not isinstance(
+        value, jax.core.Tracer
+    )
