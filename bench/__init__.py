@@ -1,1 +1,1 @@
-"""Benchmarks. Run them from the repository's root: `python -m bench.run`, `python -m bench.accuracy`."""
+"""Benchmarks, run from the repository's root: `python -m bench.run`, `python -m bench.accuracy`."""

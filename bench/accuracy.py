@@ -1,4 +1,4 @@
-"""Solve everything in jaxbl.problems with default settings, and tabulate the errors and the work."""
+"""Solve everything in jaxbl.problems with default settings, and tabulate errors and work."""
 
 import argparse
 import json

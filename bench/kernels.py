@@ -1,5 +1,7 @@
 """jaxbl's inner loops against libraries that do just that one thing."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +72,9 @@ def model_overhead(repeats: int, size: int, population: int = 128) -> Row:
     @jax.jit
     def ours(seed: Array) -> Array:
         def generation(i: Array, islands: gaussian.Islands) -> gaussian.Islands:
-            x = gaussian.sample(task, islands, _random.fold(seed, i), population // count)
+            x = gaussian.sample(
+                task, islands, _random.fold(seed.astype(jnp.uint32), i), population // count
+            )
             values = jnp.sum(x**2, 0).reshape(count, -1)
             return gaussian.update(task, islands, x, gaussian.rank(jnp.zeros_like(values), values))
 
@@ -94,7 +98,7 @@ def model_overhead(repeats: int, size: int, population: int = 128) -> Row:
             jax.random.split(key, _GENERATIONS),
         )[0].mean
 
-    runs = [repeated(lambda seed, run=run: run(np.uint32(seed)), repeats) for run in (ours, theirs)]  # type: ignore[misc]
+    runs = [repeated(run, repeats) for run in (ours, theirs)]
     return _row(f"NestedEDA model, {size} variables", "evosax", runs[0], runs[1], _GENERATIONS)
 
 
@@ -118,12 +122,12 @@ def quadratic_followers(repeats: int, size: int, batch: int = 1024) -> Row:
     tolerance = 1e-9 if hessian.dtype == jnp.float64 else 1e-4
     nothing = (jnp.zeros((0, size)), jnp.zeros(0))
     solvers = (
-        lambda x: jaxbl.respond(problem, x).y,
-        lambda x: qpax.solve_qp(hessian, x["q"], *nothing, rows, x["h"], solver_tol=tolerance)[0],
+        lambda x, _: jaxbl.respond(problem, x).y,
+        lambda x, _: qpax.solve_qp(hessian, x["q"], *nothing, rows, x["h"], solver_tol=tolerance)[
+            0
+        ],
     )
-    runs = [
-        repeated(lambda _, run=jax.jit(jax.vmap(solver)): run(x), repeats) for solver in solvers
-    ]  # type: ignore[misc]  # noqa: B008
+    runs = [repeated(partial(jax.jit(jax.vmap(s, (0, None))), x), repeats) for s in solvers]
     errors = {
         f"{name} error": float(np.max(abs(run[2][0] - best)))
         for name, run in zip(("jaxbl", "peer"), runs, strict=True)

@@ -132,14 +132,14 @@ def kkt_ipopt(model: Model) -> Callable[[int], Point]:
         "f": leader,
         "g": casadi.vertcat(below, equal),
     }
-    quiet = {
+    quiet: Row = {
         "print_time": False,
         "show_eval_warnings": False,
         "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 100},
     }
-    solver = casadi.nlpsol("kkt", "ipopt", program, quiet)
+    solver: Any = casadi.nlpsol("kkt", "ipopt", program, quiet)
     sizes = [lam.numel(), nu.numel()]
-    limits_of = {
+    limits_of: Row = {
         "lbx": np.concatenate(
             [model.bounds[0][0], model.bounds[1][0], np.repeat([0, -np.inf], sizes)]
         ),

@@ -59,7 +59,8 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
 
 def _plot(results: dict[str, list[Row]], path: Path) -> None:
     figure = Figure(figsize=(10, 6), layout="constrained")
-    top, bottom = figure.subfigures(2)
+    grid = figure.add_gridspec(2)
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     axes, rows = top.subplots(), results.get("peers", [])
     for offset, name in enumerate(("jaxbl", "SciPy", "IPOPT"), -1):
         hatches = ["" if row[f"{name} solved"] > 0.5 else "xxx" for row in rows] or None
@@ -110,7 +111,7 @@ def main() -> None:
         jax.config.update("jax_platforms", "cpu")
     if options.device == "gpu" and jax.default_backend() != "gpu":
         sys.exit(
-            '--device gpu: JAX finds no GPU. Install a build for it, such as `pip install "jax[cuda13]"`.'
+            '--device gpu: JAX finds no GPU. Install one of its CUDA builds, such as jax[cuda13].'
         )
 
     results, file = {"machine": [common.machine()]}, options.out / "speed.json"

@@ -88,4 +88,4 @@ def scalarize(
         name: getattr(library, name) for name in ("fabs", "exp", "log", "sin", "cos", "tan", "sqrt")
     }
     exec("\n    ".join(["def function(x, y):", *writer.lines, f"return [{result}]"]), scope)
-    return scope["function"]  # type: ignore[no-any-return]
+    return scope["function"]

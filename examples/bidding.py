@@ -41,7 +41,8 @@ def main() -> jaxbl.Solution:
     solution = jaxbl.solve(problem)
     print(f"Bid {solution.x:.2f} for a profit of {solution.leader_value:.2f}.")
     print(
-        f"Output {solution.y['output'].round(2)} at prices {solution.multipliers.equalities.round(2)}."
+        f"Output {solution.y['output'].round(2)} at prices "
+        f"{solution.multipliers.equalities.round(2)}."
     )
     return solution
 

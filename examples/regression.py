@@ -11,7 +11,7 @@ from sklearn.datasets import load_diabetes
 import jaxbl
 
 
-def load() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def load() -> dict[str, tuple]:
     """A small training set, so that the penalties matter. It alone sets the standardisation."""
     table = np.random.default_rng(0).permutation(np.column_stack(load_diabetes(return_X_y=True)))
     table = (table - table[:60].mean(0)) / table[:60].std(0)
@@ -42,7 +42,8 @@ def main() -> jaxbl.Solution:
     solution = jaxbl.solve(problem, args=(data,))
     print(f"Penalties: l1 = {10 ** solution.x['l1']:.4f}, l2 = {10 ** solution.x['l2']:.4f}")
     print(
-        f"Validation error {solution.leader_value:.4f}, test error {error(solution.y, *data['test']):.4f}"
+        f"Validation error {solution.leader_value:.4f}, "
+        f"test error {error(solution.y, *data['test']):.4f}"
     )
     return solution
 

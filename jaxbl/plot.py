@@ -55,7 +55,7 @@ def convergence(result: Solution | State, *, ax: Axes | None = None) -> Axes:
 
 
 def _grid(task: Task, best: np.ndarray, resolution: int) -> list[np.ndarray]:
-    """Ticks along each leader variable: across its box, or about the optimum where that is loose."""
+    """Ticks along each leader variable: across its box, or about the optimum if that is loose."""
     space, unit = task.flat.x, np.maximum(task.units.x, abs(best - task.flat.x.origin))
     low = np.where(space.loose, np.maximum(space.low, best - unit), space.low)
     high = np.where(space.loose, np.minimum(space.high, best + unit), space.high)
@@ -73,7 +73,7 @@ def landscape(
     resolution: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the leader's objective along the follower's response, for one or two leader variables.
+    """Draw the leader's objective along the response, for one or two leader variables.
 
     Args:
         problem: The problem.
@@ -86,16 +86,18 @@ def landscape(
     flat = task.flat
     if flat.x.size > 2:
         raise ValueError(
-            f"landscape needs 1 or 2 leader variables, and this problem has {flat.x.size}. Use convergence."
+            f"landscape needs 1 or 2 leader variables, and this problem has {flat.x.size}. "
+            "Use convergence."
         )
     best = np.asarray(join(jax.tree.leaves(solution.x)))
     ticks = _grid(task, best, resolution or (400 if flat.x.size == 1 else 100))
 
     def look(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         response = respond(problem, flat.x.layout.unpack(x), args=args)
-        outputs = task.leader(
-            x, *(join(jax.tree.leaves(tree)) for tree in (response.y, response.multipliers))
+        y, multipliers = (
+            join(jax.tree.leaves(tree)) for tree in (response.y, response.multipliers)
         )
+        outputs = task.leader(x, y, multipliers)
         rows = jnp.where(
             np.arange(len(outputs) - 1) < flat.leader.inequalities, outputs[1:], abs(outputs[1:])
         )
@@ -143,6 +145,8 @@ def landscape(
         "clip_on": False,
     }
     star["label"] = "optimum" if solution.success else "best point (failed)"
+    members: tuple
+    optimum: tuple
     if flat.x.size == 1:
         _draw_curve(axes, ticks[0], values[:count], faults[:count])
         members, optimum = (

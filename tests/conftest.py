@@ -1,4 +1,4 @@
-"""Tests run in float64 unless they say otherwise, and without optimisation, which compiles faster."""
+"""By default tests run in float64, and without optimisation, which compiles faster."""
 
 import gc
 import os

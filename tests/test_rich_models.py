@@ -94,7 +94,7 @@ def test_certificate_rejects_collusion():
 
 
 def test_game_with_no_potential():
-    """One chases and one flees: a = x + 2b and b = max(1 - a, -1), so a = (x + 2) / 3 up to x = 4."""
+    """One chases and one flees: a = x + 2b, and b = max(1 - a, -1)."""
     problem = Problem(
         Level(Box(-5, 10), lambda x, y: (x - 7) ** 2 + (y[0] - 4) ** 2),
         [

@@ -19,7 +19,7 @@ from jaxbl._search.driver import Run
 
 @compiled
 def _probe(setup: Setup, args: tuple, run: Run) -> Array:
-    """The problem's functions at a few fixed points. Unlike its code, these outlive a JAX upgrade."""
+    """The problem's values at a few fixed points. Unlike its jaxpr, they outlive JAX upgrades."""
     task = setup.bind(args, run)
     flat = task.flat
     draws = _random.uniform(np.uint32(0), (flat.x.size + flat.y.size, 16))
@@ -86,7 +86,8 @@ class Checkpoint:
             differing = ["devices"]
         if differing:
             raise ValueError(
-                f"{self.path} is a checkpoint of another search: it differs in its {' and '.join(differing)}. "
+                f"{self.path} is a checkpoint of another search: "
+                f"it differs in its {' and '.join(differing)}. "
                 "It was left as it is; repeat the original call, or use another path."
             )
         leaves = [
@@ -94,7 +95,7 @@ class Checkpoint:
             for name, leaf in fresh.items()
         ]
         return dataclasses.replace(
-            self.state, _run=jax.tree.structure(self.state._run).unflatten(leaves)
+            self.state, _run=jax.tree.unflatten(jax.tree.structure(self.state._run), leaves)
         )
 
     def _same_functions(self, probes: np.ndarray) -> bool:

@@ -208,6 +208,7 @@ def _paper(options: argparse.Namespace) -> int:
         print(row, flush=True)
     rates = totals / (len(names) * len(seeds))
     print(
-        f"Solved: NestedEDA {rates[0]:.1%}, KKTEDA {rates[1]:.1%}. Best and median are over certified runs."
+        f"Solved: NestedEDA {rates[0]:.1%}, KKTEDA {rates[1]:.1%}. "
+        "Best and median are over certified runs."
     )
     return int(rates[0] < _REQUIRED_RATE)

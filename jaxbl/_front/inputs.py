@@ -15,7 +15,8 @@ from jaxbl._search.driver import Method
 def check_problem(problem: Any, args: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"problem must be a jaxbl.Problem, not {type(problem).__name__}. Build one with Problem(leader, follower)."
+            f"problem must be a jaxbl.Problem, not {type(problem).__name__}. "
+            "Build one with Problem(leader, follower)."
         )
     if type(args) is not tuple:
         raise TypeError(
@@ -34,7 +35,8 @@ def check_problem(problem: Any, args: Any) -> None:
 def check_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be jaxbl.NestedEDA() or jaxbl.KKTEDA(), with the parentheses, not {method!r}."
+            "method must be jaxbl.NestedEDA() or jaxbl.KKTEDA(), with the parentheses, "
+            f"not {method!r}."
         )
 
 
@@ -67,6 +69,7 @@ def mesh_of(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
         or len(set(listed)) < listed.size
     ):
         raise TypeError(
-            f"devices must be a Mesh or a list of distinct devices, such as jax.devices(), not {devices!r}."
+            "devices must be a Mesh or a list of distinct devices, such as jax.devices(), "
+            f"not {devices!r}."
         )
     return Mesh(listed, ("lanes",))

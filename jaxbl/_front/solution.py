@@ -119,7 +119,10 @@ def _report(solution: Solution) -> tuple[str, dict[str, str]]:
             f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}, "
             f"KKT residual {check.kkt_residual:.1e}"
         ),
-        "work": f"{stats.generations} generations, {stats.evaluations} evaluations, {stats.follower_solves} follower solves",
+        "work": (
+            f"{stats.generations} generations, {stats.evaluations} evaluations, "
+            f"{stats.follower_solves} follower solves"
+        ),
     }
 
 

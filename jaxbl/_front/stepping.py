@@ -75,7 +75,10 @@ class State:
         return self._run.history[..., 1, -1]
 
     def __repr__(self) -> str:
-        return f"State(generation={self.generation}, leader_value={self.leader_value}, done={self.done})"
+        return (
+            f"State(generation={self.generation}, leader_value={self.leader_value}, "
+            f"done={self.done})"
+        )
 
 
 def _frozen(tree: Any) -> Any:

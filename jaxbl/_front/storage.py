@@ -53,7 +53,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _in_order(tree: Any) -> list[Any]:
-    """The leaves in the order in which they were saved; `jax.tree.leaves` would sort dicts."""
+    """The leaves in the order of saving; `jax.tree.leaves` would sort dicts."""
     if isinstance(tree, dict | list | tuple):
         return [
             leaf
@@ -70,7 +70,8 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     """
     if not isinstance(solution, Solution):
         raise TypeError(
-            f"solution must be a Solution, not {type(solution).__name__}. Call save(path, solution)."
+            f"solution must be a Solution, not {type(solution).__name__}. Call save(path, "
+            "solution)."
         )
     file = archive.path_of("path", path)
     if file.exists() and file.stat().st_size:

@@ -47,7 +47,7 @@ class _Gauges(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    number: Array
     z: Array
     slack: Array
     duals: Array
@@ -74,7 +74,7 @@ def _barrier(
     rows: Rows, derivatives: Derivatives, it: _Iterate, count: int
 ) -> tuple[Barrier, Array]:
     """Measure the iterate afresh, and give new rows their first slack and dual."""
-    old, first = _Gauges(*it.gauges), it.count == 0
+    old, first = _Gauges(*it.gauges), it.number == 0
     values, norms = rows.values(derivatives.values[count:], it.z), rows.norms(derivatives.norms)
     slope = largest(abs(derivatives.gradient))
     scale = jnp.maximum(
@@ -176,7 +176,7 @@ def _iterate(
     )
     z = jnp.where(moves, advance(move.length[None])[:, 0], it.z)
     return _Iterate(
-        it.count + 1,
+        it.number + 1,
         z,
         slack,
         duals,
@@ -232,7 +232,7 @@ def minimize(
 
     def unfinished(it: _Iterate) -> Array:
         left = jnp.sum(_Gauges(*it.gauges).outcome == RUNNING)
-        return (it.count < iterations) & (left > jnp.where(it.count < 12, 0, stragglers))
+        return (it.number < iterations) & (left > jnp.where(it.number < 12, 0, stragglers))
 
     it = jax.lax.while_loop(
         unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first

@@ -17,7 +17,7 @@ from jaxbl._tolerances import tolerances
 
 
 class Rows:
-    """A program's rows followed by its bounds. Bounds stay a diagonal and never enter a Jacobian."""
+    """A program's rows followed by its bounds. Bounds stay a diagonal, outside the Jacobian."""
 
     def __init__(self, program: Program, unit: Array) -> None:
         self.count, self.size = program.rows, len(unit)

@@ -60,7 +60,7 @@ class Rounder:
         """The rounded |value|, the width, and a term that is 0 but adds curvature."""
         width = self._width(jnp.abs(value))
         rounded = jnp.sqrt(value**2 + width**2)
-        fixed, radius = jax.lax.stop_gradient((value, rounded))
+        fixed, radius = jax.lax.stop_gradient(value), jax.lax.stop_gradient(rounded)
         self.slopes[-1] = slope = fixed / radius
         if self.memory is None:
             return rounded, width, jnp.zeros_like(value)
@@ -78,7 +78,7 @@ class Rounder:
         if name in ("max", "min"):
             gap = jnp.clip(sign * (first - values[1]), -_FAR, _FAR)
             # Start from the operand that wins, so that a far larger loser cannot swallow it.
-            winner, margin = jnp.where(gap > 0, *values), jnp.where(gap > 0, gap, -gap)
+            winner, margin = jnp.where(gap > 0, first, values[1]), jnp.where(gap > 0, gap, -gap)
             rounded, width, damping = self._abs(gap)
             return winner + sign * (width * (width / (rounded + margin)) + damping) / 2
         axes = equation.params["axes"]

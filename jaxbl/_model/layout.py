@@ -25,7 +25,8 @@ class Layout:
     """The structure and shapes of a pytree whose leaves have a `.shape`."""
 
     def __init__(self, tree: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(tree)
+        leaves = jax.tree.leaves(tree)
+        self.structure: Any = jax.tree.structure(tree)
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.edges = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         self.size: int = self.edges[-1]

@@ -102,7 +102,7 @@ class Box:
 
     def __repr__(self) -> str:
         low, high = (
-            np.array2string(a.flat[0] if np.unique(a).size == 1 else a, separator=", ")
+            np.array2string(np.asarray(a.flat[0]) if np.unique(a).size == 1 else a, separator=", ")
             for a in (self.low, self.high)
         )
         return f"Box(low={low}, high={high}, shape={self.shape}{', integer=True' * self.integer})"

@@ -33,7 +33,7 @@ def _as_arrays(label: str, output: Any, scalar: bool) -> Any:
     def convert(leaf: Any) -> Array:
         if not isinstance(leaf, Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"{label} returned {leaf!r}. Return real numbers or arrays.")
-        if jnp.result_type(leaf) == bool:
+        if jnp.issubdtype(jnp.result_type(leaf), bool):
             fix = "Return a number." if scalar else "Write `y - 1` for y <= 1 or for y == 1."
             raise TypeError(f"{label} returned booleans. {fix}")
         if jnp.iscomplexobj(leaf):
@@ -95,7 +95,7 @@ def check_indices(role: str, jaxpr: Any) -> None:
     for equation in equations(jaxpr):
         name, operands = equation.primitive.name, equation.invars
         if name == "lt" and all(
-            isinstance(a, core.Literal) and a.aval.dtype.kind == "i" for a in operands
+            isinstance(a, core.Literal) and np.asarray(a.val).dtype.kind == "i" for a in operands
         ):
             constants[equation.outvars[0]] = int(
                 operands[0].val

@@ -26,7 +26,7 @@ class Units(NamedTuple):
 
 def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:
     """Map (variables, lanes) numbers in [0, 1] onto the box, or onto `reach` units where loose."""
-    low, high = space.low[:, None], space.high[:, None]
+    low, high = jnp.asarray(space.low[:, None]), jnp.asarray(space.high[:, None])
     if space.loose.any():
         origin, radius = space.origin[:, None], unit[:, None] * reach
         low = jnp.where(space.loose[:, None], jnp.maximum(low, origin - radius), low)

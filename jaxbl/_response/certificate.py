@@ -1,6 +1,6 @@
 """The check of one point: every constraint is met, and the follower can do no better."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -81,18 +81,18 @@ def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
         task.units.y[:, None],
         lane,
         Stage(tolerances().kink * one),
-        zeros[:, None],
+        jnp.zeros((flat.rows, 1)),
     )
     scale = largest(abs(here.gradient))
     scale = jnp.where(scale > 0, scale, 1)
     unit = scale[None] / jnp.where(here.norms > 0, here.norms, 1)
 
-    def misfit(multipliers: Array, *_: Array) -> Array:
+    def misfit(multipliers: Array, *_: Any) -> Array:
         return jnp.sum((follower.imbalance(task, x, y, multipliers) / scale) ** 2)[None]
 
     low = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
     program = Program(misfit, 1, 0, 0, low, zeros + np.inf, zeros, owners=None, gradual=False)
-    settings = {
+    settings: dict[str, Any] = {
         "level": 1e-2 * one,
         "active": one > 0,
         "iterations": 80,

@@ -17,7 +17,7 @@ _PROBES = 3
 
 
 def _neighbourhood(task: Task, point: Array) -> Array:
-    """The points [x; y; multipliers], then neighbours a probe away, then neighbours a float away."""
+    """The points [x; y; multipliers], then neighbours a probe away, then others a float away."""
     flat, tol = task.flat, tolerances()
 
     def column(name: str, fill: float) -> np.ndarray:

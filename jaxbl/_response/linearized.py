@@ -21,7 +21,7 @@ _MAX_ENTRIES = 10**7  # of the response's Jacobian; past this there is no refine
 
 
 def steps(task: Task, best: Members, count: int) -> Array:
-    """(variables, count) values of x, ever shorter steps from `best` towards the model's optimum."""
+    """(variables, count) values of x: ever shorter steps from `best` to the model's optimum."""
     flat, leader, x = task.flat, task.flat.leader, best.x[:, 0]
     if flat.x.size * (flat.y.size + flat.rows) > _MAX_ENTRIES:
         return jnp.tile(best.x, (1, count))

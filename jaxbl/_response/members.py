@@ -78,7 +78,7 @@ class Members:
             **{name: fields.get(name, getattr(self, name)) for name in _VECTORS + _SCALARS}
         )
 
-    def take(self, columns: Array) -> "Members":
+    def take(self, columns: Array | np.ndarray) -> "Members":
         return Members(jnp.take(self.table, columns, axis=1, mode="clip"), self.sizes)
 
     def where(self, keep: Array, other: "Members") -> "Members":

@@ -21,7 +21,9 @@ from jaxbl._tolerances import tolerances
 
 def _if_needed(needed: Array, improve: Callable[[Any], Any], value: Any) -> Any:
     """Like `lax.cond`, but under `vmap` it is still skipped when no instance needs it."""
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, improve(c[1])), (needed, value))[1]
+    return jax.lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool_(False), improve(c[1])), (needed, value)
+    )[1]
 
 
 def _quadratic(task: Task, x: Array) -> tuple[Members, Array]:

@@ -93,7 +93,7 @@ def _answer(
     multipliers: Array,
     flags: Array,
 ) -> tuple[Members, Array]:
-    """Solve and judge each lane, or only judge it as given. Also whether it met negative curvature."""
+    """Solve and judge each lane, or only judge it. Also whether it met negative curvature."""
     (x, rivals, frozen), (solving, descending, hurried) = data, flags[:, 0]
     start = follower.descend(task, x, start, jnp.where(descending, follower.DESCENT_STEPS, 0))
     stragglers = jnp.where(hurried, len(level) // 32, 0)

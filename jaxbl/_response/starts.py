@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
 
 def first_pool(task: Task, y: Array) -> Array:
-    """Warm starts before any response is known: `y`, the point nearest to 0, and the box's origin."""
+    """Starts for when no response is known: `y`, the point nearest to 0, and the box's origin."""
     zero = task.flat.y.clip(jnp.zeros_like(y))
     slot = np.arange(POOL)[None]
     return jnp.where(

@@ -66,7 +66,8 @@ class Method(abc.ABC):
                 or value < minimum
             ):
                 raise ValueError(
-                    f"{type(self).__name__}: {name} must be an int of at least {minimum}, not {value!r}."
+                    f"{type(self).__name__}: {name} must be an int of at least {minimum}, "
+                    f"not {value!r}."
                 )
 
 

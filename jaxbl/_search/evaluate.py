@@ -42,7 +42,7 @@ class Evaluation(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    index: Array
+    number: Array
     candidate: Array  # the lane to audit next, or -1
     result: Evaluation
 
@@ -77,8 +77,11 @@ def evaluate(
         offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
         offered = jnp.where(audit, suspect.standing < members.INFEASIBLE, offered)
         units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
+        x, y, multipliers = refine.split(flat, asked)
         request = Request(
-            *refine.split(flat, asked),
+            x,
+            y,
+            multipliers,
             units,
             offered,
             known.pool,
@@ -140,7 +143,7 @@ def evaluate(
         return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), result)
 
     def unfinished(carry: _Pass) -> Array:
-        return (carry.index < chunks) | (carry.candidate >= 0) & (carry.index < chunks + _AUDITS)
+        return (carry.number < chunks) | (carry.candidate >= 0) & (carry.number < chunks + _AUDITS)
 
     none, zero = jnp.int32(-1), jnp.int32(0)
     first = _Pass(

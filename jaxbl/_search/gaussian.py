@@ -53,7 +53,7 @@ def choose(first: Array, a: Islands, b: Islands) -> Islands:
 
 
 def explore(task: Task, seed: Array, lanes: int) -> Array:
-    """(variables, lanes) draws from the whole box, its faces included; at many scales where loose."""
+    """(variables, lanes) draws from the whole box and its faces; at many scales where loose."""
     draws = _random.uniform(seed, (task.flat.x.size + 1, lanes))
     reach = jnp.where(draws[-1:] < 0.6, 1, 10 ** (12.5 * draws[-1:] - 9.5))
     return spread(task.flat.x, task.units.x, jnp.clip(1.1 * draws[:-1] - 0.05, 0, 1), reach)
@@ -79,7 +79,7 @@ def rank(penalty: Array, value: Array) -> Array:
     count, size = value.shape
     selected, lanes = (
         max(2, size // 3),
-        np.arange(count * size, dtype=np.int32).reshape(count, size),
+        jnp.arange(count * size, dtype=np.int32).reshape(count, size),
     )
     if size > _COUNTED:
         return jax.lax.sort([penalty, value, lanes], num_keys=2)[2][:, :selected]

@@ -60,7 +60,8 @@ class KKTEDA(Method):
         self._check_counts(population_size=3, max_generations=1, selected=2, patience=1)
         if self._parents >= self.population_size:
             raise ValueError(
-                f"KKTEDA: selected={self.selected} must be less than population_size={self.population_size}."
+                f"KKTEDA: selected={self.selected} must be less than "
+                f"population_size={self.population_size}."
             )
         if not (isinstance(self.penalty, numbers.Real) and 0 < self.penalty < math.inf):
             raise ValueError(f"KKTEDA: penalty must be a positive number, not {self.penalty!r}.")

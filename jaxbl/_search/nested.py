@@ -41,7 +41,7 @@ class NestedEDA(Method):
     """Islands of normal distributions over x, with local refinement and audited best points.
 
     Attributes:
-        population_size: Points in each generation. By default 128, and down to 16 for large followers.
+        population_size: Points in each generation. By default 128; less for large followers.
         max_generations: The most generations.
         islands: Independent distributions, which share the population. By default up to 4.
         patience: Stop after this many generations without progress. By default it follows the
@@ -67,7 +67,7 @@ class NestedEDA(Method):
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[NestedState, int]:
         flat, plan = task.flat, self._plan(task)
         islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
-        islands = islands._replace(fresh=(np.arange(plan.islands) > 0) | ~guess.given)
+        islands = islands._replace(fresh=(jnp.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
         knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 3)
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)

@@ -8,14 +8,12 @@ from jaxbl._response import refine
 from jaxbl._response.search import is_large
 
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
-_CHUNK_LANES = (
-    1024  # wider chunks fall out of a CPU's cache, and wait longer for their slowest lane
-)
+_CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
 _MAX_NUMBERS = 2**29  # in a whole population
 
 
 class Plan(NamedTuple):
-    """A generation's lanes are [the best point, scouts, the islands' samples, ..., the best sample]."""
+    """A generation's lanes are [best point, scouts, islands' samples, spares, best sample]."""
 
     islands: int
     island_size: int

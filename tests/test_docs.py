@@ -1,0 +1,47 @@
+"""The code in the README, the docs and the docstrings runs, and the reference is complete."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxbl
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_code_runs_in_jaxs_default_precision(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    with jax.enable_x64(False):
+        for block in blocks(page):
+            exec(block, scope)
+    assert scope["solution"].success
+
+
+@pytest.mark.parametrize("name", ["_model.problem", "_search.nested", "_front.solve", "problems"])
+def test_docstrings(name):
+    result = doctest.testmod(importlib.import_module(f"jaxbl.{name}"))
+    assert result.attempted
+    assert not result.failed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_reference_has_every_public_name_and_status():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in [*jaxbl.__all__, *jaxbl.Status(range(9)).name]:
+        assert f"`{name}" in text
