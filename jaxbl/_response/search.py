@@ -81,7 +81,7 @@ def _rounds_wanted(flat: Flat, request: Request, found: Found) -> Array:
     extra = flat.y.size // 4 if flat.y.size <= 20 else 0
     deep = (2 + jnp.where(found.misled, extra, 0)) * batches
     auditing = jnp.where(found.rugged, deep, 1 if flat.quadratic else batches)
-    return jnp.where(request.audit, auditing, jnp.where(request.careful, 2, 1))
+    return jnp.where(request.audit, auditing, request.effort)
 
 
 def _answer(
@@ -119,7 +119,8 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
     # In a game, rounds that seek an equilibrium alternate with rounds that seek deviations from it.
     frozen = flat.is_game & solving & ((index % 2 == 0) | audit & request.proposed[0])
     warm = (index == 1) & (~audit | (lane < min(starts.POOL, lanes // 4)))
-    start, level = starts.choose(task, request, best, warm, _random.fold(request.seed, index))
+    contest, seed = ~audit & (index == 3), _random.fold(request.seed, index)
+    start, level = starts.choose(task, request, best, warm, contest, seed)
     if flat.is_game:
         start = jnp.where((index > 1) & ~frozen, carry.last, start)
     flags = jnp.stack([solving, (index == 1) & request.cold, ~audit])

@@ -16,6 +16,7 @@ from jaxbl._response.members import Members, first_of
 
 POOL = 8  # the candidates that a lane compares
 STANDARD = 3  # the pool begins with this many standard starts
+RIVAL = STANDARD  # the place of the last response that refuted a best point
 
 
 class Request(NamedTuple):
@@ -31,7 +32,8 @@ class Request(NamedTuple):
     audit: Any  # whether all lanes share one x
     cold: Any  # whether there is no pool yet, so that gradient descent goes first
     rugged: Any  # whether the follower is known to be non-convex
-    careful: Any = False  # whether each member of a population gets a second, random start
+    # The solves for each member of a population: a warm one, a random one, one from the rival.
+    effort: Any = 1
 
 
 def first_pool(task: Task, y: Array) -> Array:
@@ -66,9 +68,14 @@ def _random_candidates(task: Task, request: Request, best: Members, seed: Array)
 
 
 def choose(
-    task: Task, request: Request, best: Members, warm: Array, seed: Array
+    task: Task, request: Request, best: Members, warm: Array, contest: Array, seed: Array
 ) -> tuple[Array, Array]:
-    """Each lane's start and barrier level. The `warm` lanes choose from the pool."""
+    """Each lane's start and barrier level. The `warm` lanes choose from the pool.
+
+    In a `contest`, lanes try the other side of a jump in the response: the best point's y or its
+    rival, whichever is farther from their own. Comparing values would not do, since a rival
+    that moves with x looks poor or infeasible until it is solved for.
+    """
     flat, lanes = task.flat, request.x.shape[1]
     slot, players = np.arange(POOL)[:, None], len(flat.players)
     own = (slot == 0) & request.proposed[None]
@@ -89,4 +96,8 @@ def choose(
     ranked = jnp.where(forced, -jnp.inf, jnp.where(considered, score, jnp.finfo(score.dtype).max))
     picked = slot.astype(np.int32) == first_of(jnp.where(score < jnp.inf, ranked, jnp.inf))[None]
     start = jnp.where(picked[None], candidates, 0).sum(1)
-    return start, jnp.where(warm, 1e-3, 10 ** (-1.5 - 4.5 * depth))
+    sides = request.pool[:, [0, RIVAL], None]
+    unit = jnp.where(task.units.y > 0, task.units.y, 1)[:, None, None]
+    distance = total(abs(sides - best.y[:, None]) / unit)
+    other = jnp.where(distance[:1] > distance[1:], sides[:, 0], sides[:, 1])
+    return jnp.where(contest, other, start), jnp.where(warm | contest, 1e-3, 10 ** (-1.5 - 4.5 * depth))

@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._model.task import Task
-from jaxbl._response import members, refine
+from jaxbl._response import follower, members, refine
 from jaxbl._response.members import Members, first_of, precedes
 from jaxbl._response.search import search
-from jaxbl._response.starts import POOL, STANDARD, Request
+from jaxbl._response.starts import POOL, RIVAL, Request
 from jaxbl._search.plan import Plan
 from jaxbl._tolerances import tolerances
 
-_AUDITS = 3  # in one generation
+_AUDITS = 6  # in one generation
 
 
 class Knowledge(NamedTuple):
@@ -31,6 +31,7 @@ class Knowledge(NamedTuple):
     rugged: Array
     misled: Array  # whether warm starts led a member astray in the last generation
     tied: Array
+    contested: Array  # whether the pool holds a rival
 
 
 class Evaluation(NamedTuple):
@@ -65,6 +66,7 @@ def evaluate(
     within = np.arange(plan.chunk, dtype=np.int32)
     # A second start for every member doubles the cost, so it is kept up only while it pays.
     careful = (known.rugged & (thorough | known.misled)) | (cold & (not flat.quadratic))
+    effort = jnp.where(careful, jnp.where(known.contested & (not flat.is_game), 3, 2), 1)
     known = known._replace(misled=jnp.bool_(False))
 
     def one_pass(carry: _Pass) -> _Pass:
@@ -89,23 +91,26 @@ def evaluate(
             audit,
             cold & ~audit,
             known.rugged,
-            careful,
+            effort,
         )
         found = search(task, request, tolerances().strict)
 
-        # An audit changes one column. Writing whole chunks serves both cases without a branch.
+        # An audit changes few columns. Writing whole chunks serves both cases without a branch.
         offset = jnp.where(audit, candidate // plan.chunk * plan.chunk, offset)
         stored = Members(
             jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1), population.sizes
         )
-        written = found.best.where(~audit | (within == candidate - offset), stored)
+        refuted = offered[0] & (found.proposal.standing[0] == members.REFUTED)
+        # Refinements often end at one point. Its twins fall with it, and cost no audits.
+        twins = refuted & ~follower.distinct(task, stored.y, suspect.y)
+        twins &= (abs(stored.x - suspect.x) <= tolerances().twin * task.units.x[:, None]).all(0)
+        written = found.best.where(~audit | twins | (within == candidate - offset), stored)
         population = Members(
             jax.lax.dynamic_update_slice_in_dim(population.table, written.table, offset, 1),
             population.sizes,
         )
 
         checked = Members(found.best.table[:, :1], population.sizes)
-        refuted = offered[0] & (found.proposal.standing[0] == members.REFUTED)
         dethroned = (index == 0) & refuted & (known.best.standing[0] == members.RESPONSE)
         best = Members.blank(flat, 1).where(dethroned, known.best)
         crowned = (
@@ -116,8 +121,9 @@ def evaluate(
         )
         best = checked.where(crowned, best)
         # The last response that refuted a best point keeps a place in the pool.
+        upset = audit & refuted | dethroned
         pool = jnp.where(
-            (audit & refuted | dethroned) & (np.arange(POOL) == STANDARD)[None],
+            upset & (np.arange(POOL) == RIVAL)[None],
             checked.y,
             known.pool,
         )
@@ -127,6 +133,7 @@ def evaluate(
             known.rugged | found.rugged,
             known.misled | found.misled | audit & refuted,
             known.tied | found.tied,
+            known.contested | upset,
         )
 
         top = first_of(population.penalty, population.leader_value)

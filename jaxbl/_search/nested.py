@@ -12,7 +12,7 @@ from jaxbl._local.program import largest
 from jaxbl._model.task import Task
 from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
-from jaxbl._response.starts import POOL, STANDARD, first_pool
+from jaxbl._response.starts import POOL, RIVAL, STANDARD, first_pool
 from jaxbl._search import gaussian, scouting
 from jaxbl._search.driver import Guess, Method, Report
 from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
@@ -69,7 +69,7 @@ class NestedEDA(Method):
         islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
         islands = islands._replace(fresh=(jnp.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
-        knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 3)
+        knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 4)
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
         shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
         return NestedState(
@@ -193,7 +193,7 @@ def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Ar
     rank, island = np.divmod(np.arange(POOL - STANDARD - 1), plan.islands)
     samples = result.population.take(order[island, rank % order.shape[1]]).y
     standard = first_pool(task, result.knowledge.best.y[:, 0])[:, :STANDARD]
-    return jnp.concatenate([standard, result.knowledge.pool[:, STANDARD, None], samples], 1)
+    return jnp.concatenate([standard, result.knowledge.pool[:, RIVAL, None], samples], 1)
 
 
 def _ran_away(task: Task, best: Members) -> Any:
