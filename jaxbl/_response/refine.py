@@ -123,16 +123,19 @@ def solve(
     optimality relaxed, and may travel far.
     """
     start, unit, data = frame(task, seeds, move_x)
+    data = data if rivals is None else (data[0], *rivals)
+    # Where two responses tie there may be no multipliers, and convergence is then linear.
+    challenged = data[2].any()
     return interior.minimize(
         program(task),
         start,
         unit,
-        data if rivals is None else (data[0], *rivals),
+        data,
         level=level,
         active=jnp.ones(len(level), bool),
-        iterations=40 + 3 * min(size(task.flat), 40),
+        iterations=jnp.where(challenged, 100, 40) + 3 * min(size(task.flat), 40),
         horizon=tolerances().horizon,
-        stragglers=len(level) // 8,
+        stragglers=jnp.where(challenged, 0, len(level) // 8),
     )
 
 
