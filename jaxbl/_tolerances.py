@@ -14,7 +14,7 @@ class Tolerances(NamedTuple):
     absolute: float  # on a row, and on the follower's gap over max(1, |f|)
     relative: float  # on the same, over the change across one unit of the variables
     probe: float  # the step, in units, over which that change is measured
-    strict: float  # the search accepts this share of the above, so it cannot live off the slack
+    strict: float  # the search accepts this share of that, so it cannot live off the slack
     tie: float  # and no larger a relative gap than this, since a gap of g moves y by its root
     stationary: float  # the KKT residual that multipliers may leave when the leader uses them
     # The local solver.

@@ -14,6 +14,7 @@ from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
 _PROBES = 3
+_HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
 
 
 def _neighbourhood(task: Task, point: Array) -> Array:
@@ -82,15 +83,18 @@ def judge(
     ]
     kind = np.repeat(np.arange(6), counts)[:, None]
     objective, start = kind % 3 == 0, sum(counts[:3])
-    allowed = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
-    allowed = jnp.minimum(allowed, tol.relative * slope)
+    absolute = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
+    allowed = jnp.minimum(absolute, tol.relative * slope)
     violation = jnp.where(
         objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0))
     )
     # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
     # So the search grants the follower's rows little more than rounding error.
-    share = np.where(kind > 3, strict**3, strict).astype(values.dtype)
-    over = violation > jnp.maximum(share * allowed, noise)
+    granted = allowed
+    if strict < 1:
+        share = np.select([kind > 3, kind == 3], [strict**3, tol.tie / tol.relative], strict)
+        granted = jnp.minimum(_HEADROOM * absolute, (share * tol.relative).astype(y.dtype) * slope)
+    over = violation > jnp.maximum(granted, noise)
     distance = jnp.where(over, violation / (slope + 1e-3 * violation), 0)
     excess, follower_excess = _squash(total(distance[:start])), _squash(total(distance[start:]))
 
@@ -115,9 +119,7 @@ def judge(
         multiplier_units=result.dual_units,
         follower_value=values[theirs],
         cost=cost,
-        tie=jnp.maximum(
-            allowed if strict == 1 else jnp.minimum(strict * allowed, tol.tie * slope), 2 * noise
-        )[theirs],
+        tie=jnp.maximum(granted, 2 * noise)[theirs],
         floor=jnp.where(((follower_excess == 0) & ~follower_broken)[None], cost, jnp.inf),
         leader_value=jnp.where(leader_broken, jnp.inf, values[0]),
         margin=tol.progress * slope[0] + 2 * jnp.where(jnp.isfinite(noise[0]), noise[0], 0),
