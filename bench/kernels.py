@@ -121,13 +121,17 @@ def quadratic_followers(repeats: int, size: int, batch: int = 1024) -> Row:
     )
     tolerance = 1e-9 if hessian.dtype == jnp.float64 else 1e-4
     nothing = (jnp.zeros((0, size)), jnp.zeros(0))
-    solvers = (
-        lambda x, _: jaxbl.respond(problem, x).y,
-        lambda x, _: qpax.solve_qp(hessian, x["q"], *nothing, rows, x["h"], solver_tol=tolerance)[
-            0
-        ],
-    )
-    runs = [repeated(partial(jax.jit(jax.vmap(s, (0, None))), x), repeats) for s in solvers]
+
+    @jax.jit
+    @partial(jax.vmap, in_axes=(0, None))
+    def peer(x: dict[str, Array], steps: int) -> Array:
+        settings = {"solver_tol": tolerance, "max_iter": steps}
+        return qpax.solve_qp(hessian, x["q"], *nothing, rows, x["h"], **settings)[0]
+
+    # qpax's own test stops it late at this accuracy, so it gets just the steps that it needs.
+    steps = next((n for n in range(30) if abs(peer(x, n) - best).max() <= tolerance), 30)
+    ours = jax.jit(jax.vmap(lambda x: jaxbl.respond(problem, x).y))
+    runs = [repeated(run, repeats) for run in (lambda _: ours(x), lambda _: peer(x, steps))]
     errors = {
         f"{name} error": float(np.max(abs(run[2][0] - best)))
         for name, run in zip(("jaxbl", "peer"), runs, strict=True)

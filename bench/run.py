@@ -111,7 +111,7 @@ def main() -> None:
         jax.config.update("jax_platforms", "cpu")
     if options.device == "gpu" and jax.default_backend() != "gpu":
         sys.exit(
-            '--device gpu: JAX finds no GPU. Install one of its CUDA builds, such as jax[cuda13].'
+            "--device gpu: JAX finds no GPU. Install one of its CUDA builds, such as jax[cuda13]."
         )
 
     results, file = {"machine": [common.machine()]}, options.out / "speed.json"

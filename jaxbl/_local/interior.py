@@ -140,15 +140,16 @@ def _iterate(
     gap = total(jnp.where(paired, slack * duals, 0)) / pairs / floor * at.scale / at.pressure
     owed = (jnp.maximum(1 - move.length, 0) ** 2 * move.promise + move.miss) / at.pressure
     wish = 0.1 * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
-    level = jnp.clip(jnp.maximum(wish, 0.1 * owed), tol.barrier, old.level)
+    # A steep objective goes further, until the barrier's bias is small in its own units too.
+    last = tol.barrier * jnp.clip(1e-3 * tol.absolute / tol.barrier / at.scale, 1e-4, 1)
+    last = tol.barrier if program.gradual else last
+    level = jnp.clip(jnp.maximum(wish, 0.1 * owed), last, old.level)
 
     crushed = at.pressure > tol.pressure * at.scale
     strikes = old.strikes + ((move.length == 0) | crushed).astype(float)
     rested = move.promise <= (tol.decrement + (4 * tol.eps * extent) ** 2) * at.pressure
     rested |= largest(abs(to.step)) <= tol.eps**0.7
-    converged = (
-        rested & (gap <= 30 * tol.barrier) & ((old.level <= tol.barrier) | (not program.gradual))
-    )
+    converged = rested & (gap <= 30 * last) & ((old.level <= last) | (not program.gradual))
     broken = ~jnp.isfinite(move.promise) | crushed & (strikes >= _STRIKES)
     outcome = jnp.where(
         broken, FAILED, jnp.where(converged | (strikes >= _STRIKES), SETTLED, RUNNING)

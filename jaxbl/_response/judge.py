@@ -14,6 +14,7 @@ from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
 _PROBES = 3
+_OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
 _HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
 
 
@@ -85,6 +86,9 @@ def judge(
     objective, start = kind % 3 == 0, sum(counts[:3])
     absolute = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
     allowed = jnp.minimum(absolute, tol.relative * slope)
+    # Rounding excuses more than the absolute tolerance only where that is out of reach.
+    excused = jnp.where(objective, 2 * noise, noise)
+    excused = jnp.where(excused > _OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
     violation = jnp.where(
         objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0))
     )
@@ -94,7 +98,7 @@ def judge(
     if strict < 1:
         share = np.select([kind > 3, kind == 3], [strict**3, tol.tie / tol.relative], strict)
         granted = jnp.minimum(_HEADROOM * absolute, (share * tol.relative).astype(y.dtype) * slope)
-    over = violation > jnp.maximum(granted, noise)
+    over = violation > jnp.maximum(granted, excused)
     distance = jnp.where(over, violation / (slope + 1e-3 * violation), 0)
     excess, follower_excess = _squash(total(distance[:start])), _squash(total(distance[start:]))
 
@@ -119,7 +123,7 @@ def judge(
         multiplier_units=result.dual_units,
         follower_value=values[theirs],
         cost=cost,
-        tie=jnp.maximum(granted, 2 * noise)[theirs],
+        tie=jnp.maximum(granted, excused)[theirs],
         floor=jnp.where(((follower_excess == 0) & ~follower_broken)[None], cost, jnp.inf),
         leader_value=jnp.where(leader_broken, jnp.inf, values[0]),
         margin=tol.progress * slope[0] + 2 * jnp.where(jnp.isfinite(noise[0]), noise[0], 0),
@@ -128,5 +132,5 @@ def judge(
         standing=standing,
         excess=jnp.where(leader_broken, members.NOT_FINITE, jnp.where(follower_broken, 0, excess)),
         violation=largest(violation),
-        admissible=(violation <= jnp.maximum(allowed, noise)).all(0) & ~broken.any(0),
+        admissible=(violation <= jnp.maximum(allowed, excused)).all(0) & ~broken.any(0),
     )

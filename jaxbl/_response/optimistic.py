@@ -1,44 +1,47 @@
 """The follower's answer to one x, with ties broken in the leader's favour."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
-from jaxbl._local import interior
-from jaxbl._local.dense import Dense, solve_positive
-from jaxbl._local.program import Stage, total
+from jaxbl._local import active_set, interior
 from jaxbl._model.task import Task
-from jaxbl._response import follower, members, refine
+from jaxbl._response import members, refine
 from jaxbl._response.judge import judge
 from jaxbl._response.members import Members, precedes
 from jaxbl._response.search import against, preference, search_one
 from jaxbl._tolerances import tolerances
 
 
-def _if_needed(needed: Array, improve: Callable[[Any], Any], value: Any) -> Any:
-    """Like `lax.cond`, but under `vmap` it is still skipped when no instance needs it."""
-    return jax.lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool_(False), improve(c[1])), (needed, value)
-    )[1]
+def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
+    """Whether strict convexity settles a quadratic follower's answer, and that answer."""
+    flat, origin, free = task.flat, task.flat.y.origin, task.flat.y.low < task.flat.y.high
+    eye, cuts = np.eye(len(origin), dtype=origin.dtype), [1, 1 + flat.inequalities]
 
+    def outputs(step: Array) -> Array:
+        return task.follower(x, origin + jnp.where(free, step, 0))
 
-def _quadratic(task: Task, x: Array) -> tuple[Members, Array]:
-    """One local solve, and whether strict convexity proves its answer the only one."""
-    flat, tol = task.flat, tolerances()
-    start, one = jnp.asarray(flat.y.origin)[:, None], jnp.ones(1)
-    data, unit = (x[:, None], start, one < 0), task.units.y[:, None]
-    hessian = Dense(
-        follower.program(task), start, unit, data, Stage(one), jnp.zeros((flat.rows, 1))
-    ).hessian
-    eye = np.eye(flat.y.size, dtype=bool)[..., None]
-    lowered = jnp.where(eye, jnp.where(unit[None] > 0, hessian * (1 - tol.eps**0.5), 1), hessian)
-    strictly_convex = jnp.isfinite(total(solve_positive(lowered, jnp.ones_like(start))))[0]
-    result = follower.solve(task, data, start, 1e-2 * one, one > 0, 0)
-    return judge(task, data[0], result, tol.strict), strictly_convex
+    zero = np.zeros_like(origin)
+    hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free
+    (gradient,), g_slopes, h_slopes = jnp.split(jax.jacfwd(outputs)(zero), cuts)
+    _, g, h = jnp.split(outputs(zero), cuts)
+    gaps = np.concatenate([flat.y.low - origin, origin - flat.y.high])
+    bounds = np.isfinite(gaps)
+    # Equalities and bounds become inequalities. A last, empty row keeps every array non-empty.
+    rows = [g_slopes, h_slopes, -h_slopes, np.concatenate([-eye, eye])[bounds], zero[None]]
+    offsets = [g, h, -h, gaps[bounds], zero[:1]]
+    answer = active_set.minimize(hessian, gradient, *map(jnp.concatenate, (rows, offsets)))
+    below, up, down, _ = jnp.split(answer.duals, np.cumsum([len(g), len(h), len(h)]))
+    duals = jnp.concatenate([below, up - down])[:, None]
+    y, settled = flat.y.clip(origin + answer.z)[:, None], jnp.full(1, interior.SETTLED)
+    result = interior.Result(y, duals, duals, settled, settled, settled, settled < 0)
+    response = judge(task, x[:, None], result, strict=1.0)
+    feasible = response.standing[0] == members.RESPONSE
+    return jnp.where(feasible, answer.optimal, answer.infeasible), response
 
 
 def _break_ties(task: Task, response: Members) -> Members:
@@ -57,21 +60,33 @@ def _break_ties(task: Task, response: Members) -> Members:
     )
 
 
+def _searched(task: Task, x: Array) -> Members:
+    """The answer of any follower."""
+    flat = task.flat
+    best = search_one(task, x, tolerances().strict).best.take(np.zeros(1, np.int32))
+    if flat.is_game or not refine.is_affordable(flat):
+        return best
+    return _break_ties(task, best).where(best.standing == members.RESPONSE, best)
+
+
 def respond(task: Task, x: Array) -> Members:
     """One member: the best response to `x` that the leader likes most."""
     flat = task.flat
+    simple = flat.quadratic and not (
+        flat.players[0].linear or flat.is_game or flat.uses_multipliers
+    )
+    blank, final = Members.blank(flat, 1), jnp.bool_(False)
 
-    def thorough(first: Members) -> Members:
-        # Reading x from the loop's carry stops XLA from hoisting the search out of `_if_needed`.
-        best = search_one(task, first.x[:, 0], tolerances().strict).best.take(np.zeros(1, np.int32))
-        if flat.is_game or not refine.is_affordable(flat):
-            return best
-        return _if_needed(
-            best.standing[0] == members.RESPONSE, lambda m: _break_ties(task, m), best
-        )
+    def complete(final: Array, response: Members, x: Array, *data: Any) -> Members:
+        return jax.lax.cond(final, lambda: response, lambda: _searched(Task(flat, *data), x))
 
-    simple = flat.quadratic and not flat.is_game and not flat.uses_multipliers
-    if simple and interior.is_dense(flat.y.size, flat.rows):
-        response, unique = _quadratic(task, x)
-        return _if_needed(~unique, thorough, response)
-    return thorough(Members.blank(flat, 1).replace(x=x[:, None]))
+    # One search already fills a CPU's lanes. Batched, all would wait for the slowest.
+    run = sequential_vmap(complete) if jax.default_backend() == "cpu" else complete
+    if not (simple and interior.is_dense(flat.y.size, flat.rows + 2 * flat.y.size)):
+        return run(final, blank, x, task.args, task.units)
+    # Unlike `lax.cond`, a loop is skipped under `vmap` when no instance needs it.
+    return jax.lax.while_loop(
+        lambda c: ~c[0],
+        lambda c: (jnp.bool_(True), run(*c, c[1].x[:, 0], task.args, task.units)),
+        _quadratic(task, x),
+    )[1]

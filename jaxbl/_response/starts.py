@@ -100,4 +100,6 @@ def choose(
     unit = jnp.where(task.units.y > 0, task.units.y, 1)[:, None, None]
     distance = total(abs(sides - best.y[:, None]) / unit)
     other = jnp.where(distance[:1] > distance[1:], sides[:, 0], sides[:, 1])
-    return jnp.where(contest, other, start), jnp.where(warm | contest, 1e-3, 10 ** (-1.5 - 4.5 * depth))
+    return jnp.where(contest, other, start), jnp.where(
+        warm | contest, 1e-3, 10 ** (-1.5 - 4.5 * depth)
+    )
