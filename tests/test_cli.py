@@ -68,7 +68,9 @@ def test_bad_input(run, tmp_path):
 def test_paper_table_and_plots(run, tmp_path):
     code, output, _ = run("paper", "--only", "ex6", "--seeds", 2)
     assert code == 0
-    assert output.splitlines()[2].split()[:7] == ["ex6", "100", "100.01", "|", "2/2", "100", "100"]
+    *row, best, median = output.splitlines()[2].split()[:7]
+    assert row == ["ex6", "100", "100.01", "|", "2/2"]
+    assert [float(best), float(median)] == pytest.approx([100, 100])
 
     assert run("solve", "ex6", "--plot", tmp_path / "ex6.png")[0] == 0
     assert image.imread(tmp_path / "ex6.png").shape[:2] == (440, 1100)

@@ -114,6 +114,26 @@ def test_optimum_at_a_jump_that_sampling_cannot_reach():
     assert_solved(jaxbl.solve(problem), -1, 1e-4)
 
 
+def test_optimum_at_a_jump_to_a_response_that_moves_with_x():
+    """Ye and Zhu (2010): below x = 1 the follower leaves y = 1 for its row, y = x - 3."""
+    problem = Problem(
+        Level(Box(0, 4), lambda x, y: (x - 0.5) ** 2 + (y - 2) ** 2),
+        Level(Box(), lambda x, y: y**3 - 3 * y, lambda x, y: x - 3 - y),
+    )
+    for seed in range(3):
+        assert_solved(jaxbl.solve(problem, seed), 1.25, 1e-4)
+
+
+def test_steep_follower_reaches_its_bound_in_float32():
+    problem = Problem(
+        Level(Box(0, 2), lambda x, y: x), Level(Box(0, 100), lambda x, y: (500 - x + y / 2) * y)
+    )
+    with jax.enable_x64(False):
+        solution = jaxbl.solve(problem)
+    assert solution.success
+    assert solution.follower_value < 1e-5
+
+
 def test_leader_that_jax_cannot_differentiate():
     def simulate(x, y):
         def outside(x, y):
