@@ -19,13 +19,12 @@ def is_tracing() -> bool:
 def _options(unoptimised: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {}
-    if not unoptimised:  # higher levels take longer to compile and run no faster
+    # More optimisation, loop unrolling above all, takes longer to compile and runs no faster.
+    options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+    if not unoptimised:
         options["xla_backend_optimization_level"] = 1
-    if jax.__version_info__ < (
-        0,
-        11,
-    ):  # the older emitters compile twice as fast, and are gone after that
+    # The older emitters compile twice as fast. Later versions do not have them.
+    if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
