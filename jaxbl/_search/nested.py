@@ -99,7 +99,7 @@ class NestedEDA(Method):
         gained = jnp.where(
             before.penalty > 0,
             best.penalty < 0.9 * before.penalty,
-            abs(best.leader_value - before.leader_value) > before.margin,
+            abs(best.leader_value - before.leader_value) > 10 * before.margin,
         )[0]
         stall = jnp.where(gained, 0, state.stall + 1)
         islands, records, order = _learn(task, plan, state, drawn, result, gained)
