@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbl._front.compiled import compiled
 from jaxbl._front.pointwise import respond
 from jaxbl._front.solution import Solution
 from jaxbl._front.stepping import State, finish
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task, bind
+from jaxbl._search.plan import round_up
 
 try:
     from matplotlib import pyplot
@@ -24,6 +26,7 @@ except ImportError:
 __all__ = ["convergence", "landscape"]
 
 _NO_RESPONSE, _FORBIDDEN = "0.72", "#f3d9d3"
+_BATCH = 100  # points answered at once
 
 
 def _solution(result: Solution | State) -> Solution:
@@ -90,7 +93,7 @@ def landscape(
             "Use convergence."
         )
     best = np.asarray(join(jax.tree.leaves(solution.x)))
-    ticks = _grid(task, best, resolution or (400 if flat.x.size == 1 else 100))
+    ticks = _grid(task, best, resolution or (400 if flat.x.size == 1 else 70))
 
     def look(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         response = respond(problem, flat.x.layout.unpack(x), args=args)
@@ -109,9 +112,8 @@ def landscape(
 
     def survey(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The leader's value where the point is feasible, and 0, 1 or 2 for why it is not."""
-        values, answered, allowed = map(
-            np.asarray, jax.lax.map(look, jnp.asarray(points, float), batch_size=100)
-        )
+        sweep = compiled(lambda size, xs: jax.lax.map(look, xs, batch_size=size))
+        values, answered, allowed = map(np.asarray, sweep(_BATCH, jnp.asarray(points, float)))
         return np.where(answered & allowed, values, np.nan), np.where(
             answered, np.where(allowed, 0, 1), 2
         )
@@ -124,7 +126,10 @@ def landscape(
     values, faults = survey(
         np.resize(
             np.concatenate([points, population]),
-            (-(-(count + len(population)) // 100) * 100, flat.x.size),
+            (
+                round_up(count + len(population), _BATCH),
+                flat.x.size,
+            ),  # a remainder would compile again
         )
     )
     axes = ax or pyplot.subplots(layout="constrained")[1]

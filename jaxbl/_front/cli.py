@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _use_cache() -> None:
     """Keep compiled programs between runs, unless the user has set up JAX's cache already."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         jax.config.update("jax_compilation_cache_dir", os.path.join(root, "jaxbl"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

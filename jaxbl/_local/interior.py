@@ -141,8 +141,8 @@ def _iterate(
     owed = (jnp.maximum(1 - move.length, 0) ** 2 * move.promise + move.miss) / at.pressure
     wish = 0.1 * old.level if program.gradual else jnp.minimum(0.1, jnp.sqrt(old.level)) * gap
     # A steep objective goes further, until the barrier's bias is small in its own units too.
-    last = tol.barrier * jnp.clip(1e-3 * tol.absolute / tol.barrier / at.scale, 1e-4, 1)
-    last = tol.barrier if program.gradual else last
+    further = jnp.clip(1e-3 * tol.absolute / tol.barrier / at.scale, 1e-4, 1)
+    last = tol.barrier * (1 if program.gradual else further)
     level = jnp.clip(jnp.maximum(wish, 0.1 * owed), last, old.level)
 
     crushed = at.pressure > tol.pressure * at.scale

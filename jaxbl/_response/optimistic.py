@@ -25,7 +25,7 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
     def outputs(step: Array) -> Array:
         return task.follower(x, origin + jnp.where(free, step, 0))
 
-    zero = np.zeros_like(origin)
+    zero = jnp.zeros_like(origin)
     hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free
     (gradient,), g_slopes, h_slopes = jnp.split(jax.jacfwd(outputs)(zero), cuts)
     _, g, h = jnp.split(outputs(zero), cuts)

@@ -45,6 +45,10 @@ class Evaluation(NamedTuple):
 class _Pass(NamedTuple):
     number: Array
     candidate: Array  # the lane to audit next, or -1
+    # Each chunk's best lane and member. With them a pass touches one chunk of the population,
+    # and XLA updates it in place.
+    tops: Array
+    finalists: Members
     result: Evaluation
 
 
@@ -70,10 +74,10 @@ def evaluate(
     known = known._replace(misled=jnp.bool_(False))
 
     def one_pass(carry: _Pass) -> _Pass:
-        index, candidate, (population, known, _, winner, solves) = carry
+        index, candidate, tops, finalists, (population, known, _, winner, solves) = carry
         audit = index >= chunks
         offset = jnp.minimum(index, chunks - 1) * plan.chunk
-        suspect = population.take(candidate[None])
+        suspect = finalists.take(candidate[None] // plan.chunk)
         asked = jax.lax.dynamic_slice_in_dim(points, offset, plan.chunk, 1)
         asked = jnp.where(audit, suspect.table[: len(points)], asked)
         offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
@@ -97,9 +101,8 @@ def evaluate(
 
         # An audit changes few columns. Writing whole chunks serves both cases without a branch.
         offset = jnp.where(audit, candidate // plan.chunk * plan.chunk, offset)
-        stored = Members(
-            jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1), population.sizes
-        )
+        columns = jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1)
+        stored = Members(jax.lax.optimization_barrier(columns), population.sizes)
         refuted = offered[0] & (found.proposal.standing[0] == members.REFUTED)
         # Refinements often end at one point. Its twins fall with it, and cost no audits.
         twins = refuted & ~follower.distinct(task, stored.y, suspect.y)
@@ -136,8 +139,14 @@ def evaluate(
             known.contested | upset,
         )
 
-        top = first_of(population.penalty, population.leader_value)
-        leading = population.take(top[None])
+        top = first_of(written.penalty, written.leader_value)
+        changed = np.arange(chunks, dtype=np.int32) == offset // plan.chunk
+        tops = jnp.where(changed, offset + top, tops)
+        leading = finalists = written.take(top[None]).where(changed, finalists)
+        top = tops[0]
+        if chunks > 1:
+            first = first_of(finalists.penalty, finalists.leader_value)
+            top, leading = tops[first], finalists.take(first[None])
         bar = best.leader_value - 1e-3 * best.margin
         better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
         worthwhile = thorough & ((leading.penalty[0] == 0) | ~audit) | (
@@ -147,13 +156,12 @@ def evaluate(
         result = Evaluation(
             population, known, leading.x, jnp.where(crowned, candidate, winner), solves
         )
-        return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), result)
+        return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), tops, finalists, result)
 
     def unfinished(carry: _Pass) -> Array:
         return (carry.number < chunks) | (carry.candidate >= 0) & (carry.number < chunks + _AUDITS)
 
     none, zero = jnp.int32(-1), jnp.int32(0)
-    first = _Pass(
-        zero, none, Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero)
-    )
+    empty = Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero)
+    first = _Pass(zero, none, jnp.zeros(chunks, jnp.int32), Members.blank(flat, chunks), empty)
     return jax.lax.while_loop(unfinished, one_pass, first).result

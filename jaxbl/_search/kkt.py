@@ -225,7 +225,7 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
             audit=False,
             cold=True,
             rugged=False,
-            careful=not flat.quadratic,
+            effort=1 if flat.quadratic else 2,
         )
         found = search(task, request, tolerances().strict)
         return found.best.table[: refine.size(flat)], found.best.penalty, (found.rounds - 1) * chunk
