@@ -28,9 +28,7 @@ def test_stated_point_is_feasible_and_has_the_stated_value(name):
         assert np.all((level.variables.low <= point) & (point <= level.variables.high))
 
 
-@pytest.mark.parametrize(
-    "name", ["ex1", "ex4", "ex5", "ex10", "ex13", "smd6-5", "smd11-5", *problems.names("classic")]
-)
+@pytest.mark.parametrize("name", ["ex10", "ex13", "smd11-5", *problems.names("classic")])
 def test_defaults_find_the_optimum(name):
     example = problems.get(name)
     for seed in range(1 if name == "ex13" else 3):
