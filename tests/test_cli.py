@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 from matplotlib import image
+from matplotlib.figure import Figure
 
-import jaxbl
-from jaxbl import plot, problems
+from jaxbl import problems
 from jaxbl._front import cli
 
 MODEL = """
@@ -65,17 +65,18 @@ def test_bad_input(run, tmp_path):
         assert message in errors
 
 
-def test_paper_table_and_plots(run, tmp_path):
+def test_paper_table_and_plots(run, tmp_path, monkeypatch):
     code, output, _ = run("paper", "--only", "ex6", "--seeds", 2)
     assert code == 0
     *row, best, median = output.splitlines()[2].split()[:7]
     assert row == ["ex6", "100", "100.01", "|", "2/2"]
     assert [float(best), float(median)] == pytest.approx([100, 100])
 
+    figure = Figure()
+    monkeypatch.setattr(cli, "_blank_figure", lambda file: figure)
     assert run("solve", "ex6", "--plot", tmp_path / "ex6.png")[0] == 0
     assert image.imread(tmp_path / "ex6.png").shape[:2] == (440, 1100)
-    problem = problems.get("ex6").problem
-    solution = jaxbl.solve(problem)
-    x, values = plot.landscape(problem, solution).lines[0].get_data()
+    landscape, convergence = (axes.lines[0].get_data() for axes in figure.axes)
+    x, values = landscape
     np.testing.assert_allclose(values, np.where(x >= 10, x**2 + (10 - x) ** 2, np.nan), rtol=1e-6)
-    assert plot.convergence(solution).lines[0].get_ydata()[-1] == solution.leader_value
+    assert convergence[1][-1] == pytest.approx(100)

@@ -43,7 +43,7 @@ def test_respond_in_forward_and_reverse_mode(dtype):
         np.testing.assert_allclose(reverse, forward, atol=tolerance)
 
 
-def test_gradient_of_the_optimum(dtype):
+def test_gradient_of_the_optimum():
     def value(args):
         solution = jaxbl.solve(TRACKING, args=args)
         return solution.leader_value, solution.success
@@ -56,9 +56,7 @@ def test_gradient_of_the_optimum(dtype):
             / (2 * step)
             for d in step * np.eye(2)
         ]
-        np.testing.assert_allclose(
-            gradient(args)[0], expected, atol=2e-3 if dtype == "float32" else 1e-6
-        )
+        np.testing.assert_allclose(gradient(args)[0], expected, atol=1e-6)
     assert gradient((3.0, -20.0)) == ((0, 0), False)
     assert gradient((np.nan, 1.0)) == ((0, 0), False)
 

@@ -10,9 +10,12 @@ from jaxbl import problems
 from jaxbl.problems import variants
 
 
-@pytest.mark.parametrize("name", problems.names())
-def test_stated_point_is_feasible_and_has_the_stated_value(name):
-    example = problems.get(name)
+@pytest.mark.parametrize(
+    "example",
+    [*map(problems.get, problems.names()), variants.shifted(problems.get("smd4-5"))],
+    ids=lambda example: example.name,
+)
+def test_stated_point_is_feasible_and_has_the_stated_value(example):
     levels = (example.problem.leader, example.problem.follower)
 
     @jax.jit
@@ -28,29 +31,22 @@ def test_stated_point_is_feasible_and_has_the_stated_value(name):
         assert np.all((level.variables.low <= point) & (point <= level.variables.high))
 
 
-@pytest.mark.parametrize("name", ["ex10", "ex13", "smd11-5", *problems.names("classic")])
+@pytest.mark.parametrize("name", ["ex10", "smd11-5", *problems.names("classic")])
 def test_defaults_find_the_optimum(name):
-    example = problems.get(name)
-    for seed in range(1 if name == "ex13" else 3):
+    """bench.accuracy runs every problem; each one here costs a compilation."""
+    example = variants.unboxed(problems.get(name)) if name == "jump" else problems.get(name)
+    for seed in range(3):
         assert_solved(jaxbl.solve(example.problem, seed), example.optimum, 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "rewrite"), [("smd4-5", variants.shifted), ("jump", variants.unboxed)]
-)
-def test_rewritten_problems_have_the_same_optimum(name, rewrite):
-    example = rewrite(problems.get(name))
-    assert_solved(jaxbl.solve(example.problem), example.optimum, 1e-5)
-
-
-@pytest.mark.parametrize(("name", "method"), [("ex7", jaxbl.NestedEDA()), ("ex7", jaxbl.KKTEDA())])
-def test_float32_under_strict_promotion(name, method):
+@pytest.mark.parametrize("method", [jaxbl.NestedEDA(), jaxbl.KKTEDA()], ids=["nested", "kkt"])
+def test_float32_under_strict_promotion(method):
     with (
         jax.enable_x64(False),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):
-        solution = jaxbl.solve(problems.get(name).problem, method=method)
+        solution = jaxbl.solve(problems.get("ex7").problem, method=method)
     assert solution.x.dtype == solution.leader_value.dtype == np.float32
     assert_solved(solution, 0, 1e-3 if isinstance(method, jaxbl.NestedEDA) else 1)
 

@@ -43,7 +43,7 @@ def test_twelve_site_interdiction_matches_brute_force(optimised):
         np.testing.assert_array_equal(solution.x, best)
 
 
-def test_mixed_optimum_is_not_the_rounded_relaxation():
+def test_mixed_optimum_is_not_the_rounded_relaxation(optimised):
     """The relaxation's optimum has n = (2.9, 2.5), and the follower leaves y[1] to the leader."""
 
     def valley(n):

@@ -1,4 +1,7 @@
-"""Stepping, batching, watching, resuming and saving. Most tests share one compiled program."""
+"""Stepping, batching, watching, resuming and saving. Most tests share one compiled program.
+
+test_docs.py covers the same ground in float32, by running docs/training.md.
+"""
 
 import os
 import signal
@@ -43,7 +46,7 @@ def test_all_kinds_of_key_agree():
     assert solve(7).history.leader_value[0] != solve(8).history.leader_value[0]
 
 
-def test_stepping_by_hand_gives_the_result_of_solve(dtype):
+def test_stepping_by_hand_gives_the_result_of_solve():
     state = jaxbl.init(TRACKING, 3, args=ARGS)
     early = jaxbl.finish(state)
     assert early.success
@@ -51,8 +54,7 @@ def test_stepping_by_hand_gives_the_result_of_solve(dtype):
     while not state.done:
         state = jaxbl.step(state)
     chex.assert_trees_all_equal(jaxbl.finish(jaxbl.step(state)), solve(3))
-    assert_solved(solve(3), 2, 1e-5)
-    assert solve(3).x["x"].dtype == dtype
+    assert_solved(solve(3), 2)
 
 
 def test_guess_is_tried_first_and_does_not_trap_the_search():
@@ -178,7 +180,7 @@ def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["best"]
 
 
-def test_solutions_round_trip(tmp_path, dtype):
+def test_solutions_round_trip(tmp_path):
     path, solution = tmp_path / "best.npz", solve()
     for saved in (jax.tree.map(lambda a: np.stack([a, a]), solution), solution):
         jaxbl.save(path, saved)
