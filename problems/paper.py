@@ -12,30 +12,11 @@ from jaxbl import Box, Level, Problem
 from jaxbl.problems.example import Example
 
 # The best of 50 runs, from the paper's tables 3 and 5.
-REPORTED = dict(
-    zip(
-        (f"ex{number}" for number in range(1, 17)),
-        (
-            41.199207,
-            -29.200009,
-            0,
-            -12.678711,
-            82,
-            100.01,
-            0,
-            0,
-            0,
-            1.6241e-4,
-            1.6241e-4,
-            0,
-            0,
-            4.64e-6,
-            1.12e-5,
-            0,
-        ),
-        strict=True,
-    )
-)
+REPORTED = {
+    "ex1": 41.199207, "ex2": -29.200009, "ex3": 0, "ex4": -12.678711, "ex5": 82, "ex6": 100.01,
+    "ex7": 0, "ex8": 0, "ex9": 0, "ex10": 0.00016241, "ex11": 0.00016241, "ex12": 0, "ex13": 0,
+    "ex14": 4.64e-06, "ex15": 1.12e-05, "ex16": 0,
+}  # fmt: skip
 
 
 def generations(name: str) -> int:

@@ -91,11 +91,8 @@ def prepare(
     """The state before its first generation."""
     inputs.check_problem(problem, args)
     inputs.check_method(method)
-    setup, words, start = (
-        Setup(problem, method, inputs.mesh_of(devices)),
-        inputs.key_words(key),
-        None,
-    )
+    setup = Setup(problem, method, inputs.mesh_of(devices))
+    words, start = inputs.key_words(key), None
     if guess is not None:
         flat = flat_form(problem, args)[0]
         solved = isinstance(guess, Solution)

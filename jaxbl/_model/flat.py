@@ -63,7 +63,8 @@ class Formula:
         self.jaxpr = jax.make_jaxpr(function)(*inputs)
         tracing.check_indices(role, self.jaxpr.jaxpr)
         position = [i for i, entry in enumerate(inputs) for _ in jax.tree.leaves(entry)]
-        _, objective, *rows = degrees(self.jaxpr.jaxpr, [i == 1 for i in position])
+        in_y = [i == 1 for i in position]
+        _, objective, *rows = degrees(self.jaxpr.jaxpr, in_y)
         self.quadratic = objective <= 2 and all(row <= 1 for row in rows)  # in y
         self.linear = self.quadratic and objective <= 1
         self.inequalities = Layout(self.outputs["inequalities"]).size
@@ -71,9 +72,7 @@ class Formula:
         self.differentiable = tracing.is_differentiable(self.jaxpr, position.index(2))
         self.moving = [i < 3 for i in position]
         self.kinks = self._count_kinks(inputs, self.moving)
-        self.kinked = bool(
-            self.kinks and self._count_kinks(inputs, [i == 1 for i in position])
-        )  # in y
+        self.kinked = bool(self.kinks and self._count_kinks(inputs, in_y))
         self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*self._leaves(*a))[0])
         self.rounded = jax.jit(self._rounded)
 
@@ -106,9 +105,8 @@ class Formula:
     def _rounded(self, widths: Array, memory: Array | None, *inputs: Array) -> Array:
         if not self.differentiable:
             return tracing.with_finite_differences(self.exact)(*inputs)
-        return kinks.Rounder(widths, memory).run(self.jaxpr, self._leaves(*inputs), self.moving)[0][
-            0
-        ]
+        rounder = kinks.Rounder(widths, memory)
+        return rounder.run(self.jaxpr, self._leaves(*inputs), self.moving)[0][0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

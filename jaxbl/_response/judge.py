@@ -70,9 +70,8 @@ def judge(
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
     slope = largest(changes[:_PROBES]) / tol.probe
     # A jump, as in `floor`, is no rounding error: noise may be only a small part of the slope.
-    noise = jnp.minimum(largest(changes[_PROBES:]), 1e-2 * tol.probe * slope) + 2 * tol.eps * abs(
-        values
-    )
+    noise = jnp.minimum(largest(changes[_PROBES:]), 1e-2 * tol.probe * slope)
+    noise += 2 * tol.eps * abs(values)
 
     counts = [
         1,
@@ -92,10 +91,10 @@ def judge(
     violation = jnp.where(
         objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0))
     )
-    # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
-    # So the search grants the follower's rows little more than rounding error.
     granted = allowed
     if strict < 1:
+        # Where the follower's feasible set shrinks to a point, a violation of v moves y by its
+        # root. So the search grants the follower's rows little more than rounding error.
         share = np.select([kind > 3, kind == 3], [strict**3, tol.tie / tol.relative], strict)
         granted = jnp.minimum(_HEADROOM * absolute, (share * tol.relative).astype(y.dtype) * slope)
     over = violation > jnp.maximum(granted, excused)

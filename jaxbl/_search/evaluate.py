@@ -116,12 +116,8 @@ def evaluate(
         checked = Members(found.best.table[:, :1], population.sizes)
         dethroned = (index == 0) & refuted & (known.best.standing[0] == members.RESPONSE)
         best = Members.blank(flat, 1).where(dethroned, known.best)
-        crowned = (
-            audit
-            & precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))[
-                0
-            ]
-        )
+        ahead = precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))
+        crowned = audit & ahead[0]
         best = checked.where(crowned, best)
         # The last response that refuted a best point keeps a place in the pool.
         upset = audit & refuted | dethroned

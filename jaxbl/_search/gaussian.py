@@ -77,10 +77,8 @@ def widths(task: Task, islands: Islands) -> Array:
 def rank(penalty: Array, value: Array) -> Array:
     """The lanes of each island's best third, in order, from (islands, size) keys."""
     count, size = value.shape
-    selected, lanes = (
-        max(2, size // 3),
-        jnp.arange(count * size, dtype=np.int32).reshape(count, size),
-    )
+    selected = max(2, size // 3)
+    lanes = jnp.arange(count * size, dtype=np.int32).reshape(count, size)
     if size > _COUNTED:
         return jax.lax.sort([penalty, value, lanes], num_keys=2)[2][:, :selected]
     keys = (penalty, value, lanes)
@@ -118,9 +116,8 @@ def update(task: Task, islands: Islands, samples: Array, order: Array) -> Island
     least = jnp.where(space.integer, wide / unit, tolerances().collapse / 10)[None] ** 2
     if full:
         old = islands.root @ jnp.swapaxes(islands.root, 1, 2)
-        covariance = ((1 - learn) * old + learn * weighted @ jnp.swapaxes(steps, 1, 2)) * growth[
-            ..., None
-        ] ** 2
+        covariance = (1 - learn) * old + learn * weighted @ jnp.swapaxes(steps, 1, 2)
+        covariance *= growth[..., None] ** 2
         eye = np.eye(n, dtype=bool)[None]
         lifted = jnp.maximum(covariance * (1 + 100 * tolerances().eps), least[:, None])
         root = jnp.linalg.cholesky(jnp.where(eye, lifted, covariance), symmetrize_input=False)

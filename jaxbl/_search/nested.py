@@ -72,18 +72,16 @@ class NestedEDA(Method):
         knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 4)
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
         shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
-        return NestedState(
-            islands, records, knowledge, scouting.first(flat, plan), best.x, jnp.int32(0), shown
-        ), 0
+        scouts = scouting.first(flat, plan)
+        return NestedState(islands, records, knowledge, scouts, best.x, jnp.int32(0), shown), 0
 
     def _step(
         self, task: Task, state: NestedState, seed: Array, generation: Array
     ) -> tuple[NestedState, Report]:
         plan, before = self._plan(task), state.knowledge.best
         refining = (generation % _REFINE_EVERY == 1) | (generation == 3)
-        refining |= not refine.is_affordable(
-            task.flat
-        )  # linearised steps are cheap, and need repeating
+        # Linearised steps are cheap, and need repeating.
+        refining |= not refine.is_affordable(task.flat)
         drawn = _draw(task, plan, state, seed)
         points, proposed = scouting.propose(
             task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2)

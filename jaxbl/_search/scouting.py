@@ -55,9 +55,8 @@ def propose(
     points = jnp.concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
     proposed = holder & (best.standing[0] == members.RESPONSE)
     if not refine.is_affordable(flat):
-        return points.at[: flat.x.size, 1 : plan.first_sample].set(
-            linearized.steps(task, best, plan.scouts)
-        ), proposed
+        steps = linearized.steps(task, best, plan.scouts)
+        return points.at[: flat.x.size, 1 : plan.first_sample].set(steps), proposed
 
     # Half of the explorers start from a random y, to reach branches that no response lies on.
     draws = _random.uniform(seed, (flat.y.size + 1, plan.scouts))
