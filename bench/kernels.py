@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 import jaxbl
-from bench.common import Row, repeated
+from bench.common import Row, repeated, timed
 from jaxbl import Box, Level, Problem, _random, problems
 from jaxbl._model.task import bind
 from jaxbl._search import gaussian
@@ -33,7 +33,7 @@ def _row(task: str, peer: str, ours: tuple, theirs: tuple, count: int) -> Row:
 def paper_loop(repeats: int) -> Row:
     """Generations of the paper's method on Ex. 3, from the same first parents."""
     method = jaxbl.KKTEDA(max_generations=_GENERATIONS + 1, patience=_GENERATIONS + 1)
-    state = jaxbl.init(problems.get("ex3").problem, method=method)
+    first, state = timed(lambda: jaxbl.init(problems.get("ex3").problem, method=method))
     low = np.array([0, 0, -10, -10] + [0] * 6)[:, None]
     high = np.array([50, 50, 20, 20] + [np.inf] * 6)[:, None]
 
@@ -60,7 +60,7 @@ def paper_loop(repeats: int) -> Row:
             parents, values = np.concatenate([parents, offspring], 1)[:, order], values[order]
         return values
 
-    ours = repeated(lambda _: jaxbl.step(state, generations=_GENERATIONS), repeats)
+    ours = first, repeated(lambda _: jaxbl.step(state, generations=_GENERATIONS), repeats)[1]
     return _row("KKTEDA generation", "NumPy", ours, repeated(in_numpy, repeats), _GENERATIONS)
 
 
