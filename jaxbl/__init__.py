@@ -1,8 +1,9 @@
 """Constrained nonlinear bilevel optimization on JAX."""
 
+from jaxbl._front.pacing import Interrupted
 from jaxbl._front.pointwise import certify, respond
 from jaxbl._front.solution import Response, Solution
-from jaxbl._front.solve import Interrupted, solve
+from jaxbl._front.solve import solve
 from jaxbl._front.stepping import State, finish, init, step
 from jaxbl._front.storage import load, save
 from jaxbl._model.flat import Multipliers

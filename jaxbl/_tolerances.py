@@ -24,6 +24,15 @@ class Tolerances(NamedTuple):
     decrement: float  # a Newton step that promises less than this is the last
     kink: float  # the least rounding of a kink: a few floats wide
     pressure: float  # multipliers this many times the objective's slope mean infeasibility
+    # The convex solver. Its variables, rows and objective have size 1.
+    solved: float  # residuals and a duality gap this small end a solve
+    close: float  # below this error, only rounding can stop it from falling
+    rough: float  # enough for a program that only shows the way to the next
+    loose: float  # the regularisation of a system that is then refined
+    zoom: float  # if less than 1, a solution is solved for again in units this much smaller
+    proximal: float  # the regularisation of each variable and row
+    pivot: float  # and of each pivot, relative to the terms that made it
+    reach: float  # a program is infeasible or unbounded as far as this many units can tell
     # Derivatives of solutions.
     sticky: float  # a point this close to a kink, relatively, moves along with it
     ridge: float  # keeps the KKT matrix invertible at ties and dependent rows
@@ -49,6 +58,14 @@ _DOUBLE = Tolerances(
     decrement=1e-17,
     kink=1e-14,
     pressure=1e8,
+    solved=1e-12,
+    close=1e-8,
+    rough=1e-5,
+    loose=1e-7,
+    zoom=1.0,
+    proximal=1e-10,
+    pivot=1e-14,
+    reach=1e7,
     sticky=1e-9,
     ridge=1e-11,
     distinct=1e-3,
@@ -71,6 +88,14 @@ _SINGLE = Tolerances(
     decrement=1e-9,
     kink=1e-6,
     pressure=1e5,
+    solved=1e-6,
+    close=1e-4,
+    rough=1e-4,
+    loose=1e-3,
+    zoom=1e-2,
+    proximal=1e-4,
+    pivot=3e-7,
+    reach=1e3,
     sticky=1e-4,
     ridge=1e-6,
     distinct=1e-2,

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbl._front.binding import model_of
 from jaxbl._front.compiled import compiled
 from jaxbl._front.pointwise import respond
 from jaxbl._front.solution import Solution
 from jaxbl._front.stepping import State, finish
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import Task, bind
+from jaxbl._model.task import Task
 from jaxbl._search.plan import round_up
 
 try:
@@ -85,7 +86,7 @@ def landscape(
         resolution: Grid points along each variable.
         ax: Where to draw. By default, a new figure.
     """
-    solution, task = _solution(result), bind(problem, args)
+    solution, task = _solution(result), model_of(problem, args).bind(args)
     flat = task.flat
     if flat.x.size > 2:
         raise ValueError(

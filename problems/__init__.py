@@ -8,10 +8,10 @@ Example:
 
 import difflib
 
-from jaxbl.problems import classic, large, paper, smd
+from jaxbl.problems import classic, families, large, paper, smd
 from jaxbl.problems.example import Example
 
-__all__ = ["Example", "get", "names"]
+__all__ = ["Example", "families", "get", "names"]
 
 _GROUPS = {"paper": paper, "classic": classic, "smd": smd, "large": large}
 _EXAMPLES = {example.name: example for group in _GROUPS.values() for example in group.EXAMPLES}

@@ -27,3 +27,22 @@ def tracking_value(target, cap):
 def assert_solved(solution, value, tolerance=1e-6):
     assert np.all(solution.success), solution
     np.testing.assert_allclose(solution.leader_value, value, rtol=tolerance, atol=tolerance)
+
+
+# Large enough for the sparse solvers. Twelve buyers share `stock` and each takes what it wants at
+# its price, so y = wish - x - the shortage price. The seller's revenue is at most |wish|² / 4.
+WISH = np.linspace(4, 9.5, 12)
+MARKET = Problem(
+    Level(Box(low=0, shape=12), lambda x, y, wish, stock: x @ y, maximize=True),
+    Level(
+        Box(low=0, shape=12),
+        lambda x, y, wish, stock: jnp.sum(y**2) / 2 + (x - wish) @ y,
+        lambda x, y, wish, stock: y.sum() - stock,
+    ),
+)
+
+
+def market_value(wish, stock):
+    """The optimum, as long as every buyer is served."""
+    sold = wish / 2 - jnp.maximum(wish.sum() / 2 - stock, 0) / len(wish)
+    return (wish - sold) @ sold

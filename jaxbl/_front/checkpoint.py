@@ -14,7 +14,12 @@ from jaxbl._front import archive
 from jaxbl._front.compiled import compiled
 from jaxbl._front.stepping import Setup, State
 from jaxbl._model.units import spread
+from jaxbl._response import refine
+from jaxbl._search import structured
 from jaxbl._search.driver import Run
+from jaxbl._search.status import Status
+
+_GENERAL_BEST = "inner.knowledge.best.table"  # in version 1, every `NestedEDA` search had this
 
 
 @compiled
@@ -31,6 +36,18 @@ def _probe(setup: Setup, args: tuple, run: Run) -> Array:
         return jnp.concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
 
     return jax.vmap(outputs, 1)(x, y)
+
+
+@compiled
+def _adopt(setup: Setup, args: tuple, run: Run, column: Array) -> Run:
+    """The run with this member as its best point, judged anew. A search that had ended goes on."""
+    task = setup.bind(args, run)
+    inner = structured.adopt(
+        task, run.inner, *refine.split(task.flat, column[: refine.size(task.flat)])
+    )
+    spent = run.generation >= setup.method.max_generations
+    status = jnp.where(spent, Status.MAX_GENERATIONS, Status.RUNNING).astype(jnp.int32)
+    return setup.replicate(run._replace(inner=inner, status=status))
 
 
 def _digest(arrays: Any) -> str:
@@ -77,9 +94,11 @@ class Checkpoint:
             return self.state
         header, arrays = archive.read(self.path, "checkpoint")
         differing = [name for name, value in self.identity.items() if header.get(name) != value]
-        if not differing and not self._same_functions(arrays["probes"]):
+        if not differing and not self._same_functions(arrays):
             differing = ["problem"]
-        fresh = _named(self.state._run)
+        fresh, setup = _named(self.state._run), self.state._setup
+        if not differing and setup.sparse and _GENERAL_BEST in arrays:
+            return self._migrated(arrays)
         if not differing and any(
             name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()
         ):
@@ -98,14 +117,27 @@ class Checkpoint:
             self.state, _run=jax.tree.unflatten(jax.tree.structure(self.state._run), leaves)
         )
 
-    def _same_functions(self, probes: np.ndarray) -> bool:
-        if probes.shape != self.probes.shape:
+    def _migrated(self, arrays: dict[str, np.ndarray]) -> State:
+        """The sparse search, from the best point, counts and history of a general one."""
+        kept = {
+            name: arrays[name]
+            for name in ("generation", "evaluations", "follower_solves", "history")
+        }
+        setup, args, run = self.state._setup, self.state._args, self.state._run._replace(**kept)
+        return dataclasses.replace(
+            self.state, _run=_adopt(setup, args, run, arrays[_GENERAL_BEST][:, 0])
+        )
+
+    def _same_functions(self, arrays: dict[str, np.ndarray]) -> bool:
+        """Probe where the file did: another release may have measured other units."""
+        run, probes = self.state._run, arrays["probes"]
+        units = run.units._replace(x=arrays["units.x"], y=arrays["units.y"])
+        ours = np.asarray(_probe(self.state._setup, self.state._args, run._replace(units=units)))
+        if probes.shape != ours.shape:
             return False
         size = np.median(abs(np.nan_to_num(probes, posinf=0, neginf=0)), axis=0)
         slack = 1e3 * np.finfo(probes.dtype).eps
-        return bool(
-            np.isclose(probes, self.probes, rtol=slack, atol=slack * size, equal_nan=True).all()
-        )
+        return bool(np.isclose(probes, ours, rtol=slack, atol=slack * size, equal_nan=True).all())
 
     def write(self, state: State) -> None:
         if jax.process_index() == 0:

@@ -8,6 +8,7 @@ import importlib.util
 import json
 import os
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,6 +32,19 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds, 0 or more")
+
+
+def _show(text: str) -> None:
+    """Put one line of progress on a terminal, in place of the last."""
+    if sys.stderr.isatty():
+        print(f"{text}\x1b[K", end="\r", file=sys.stderr, flush=True)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxbl", description=jaxbl.__doc__)
     parser.add_argument("--version", action="version", version=jaxbl.__version__)
@@ -42,6 +56,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("problem", help="a name from `jaxbl list`, or FILE.py:NAME")
     solve.add_argument("--method", choices=_METHODS, default="nested", help="default: nested")
     solve.add_argument("--seed", type=int, default=0)
+    solve.add_argument(
+        "--time-limit", type=_seconds, metavar="SECONDS", help="then print the best point so far"
+    )
     solve.add_argument("--json", action="store_true", help="print the solution as JSON")
     solve.add_argument("--plot", metavar="FILE", help="save a picture of the search")
     solve.set_defaults(run=_solve)
@@ -136,20 +153,35 @@ def _solve(options: argparse.Namespace) -> int:
     problem = _find(options.problem)
     figure = None if options.plot is None else _blank_figure(options.plot)
     states: list[jaxbl.State] = []
-    stopped = False
+    stopped, began = False, time.monotonic()
+
+    def watch(state: jaxbl.State) -> None:
+        states[:] = [state]
+        _show(
+            f"{time.monotonic() - began:.0f} s, generation {state.generation}: "
+            f"best {state.leader_value:.8g}, violation {state.violation:.0e}"
+        )
+
+    _show("compiling")
     try:
         solution = jaxbl.solve(
-            problem, options.seed, method=_METHODS[options.method](), callback=states.append
+            problem,
+            options.seed,
+            method=_METHODS[options.method](),
+            callback=watch,
+            time_limit=options.time_limit,
         )
     except jaxbl.Interrupted as interrupt:
         solution, stopped = interrupt.solution, True
+    finally:
+        _show("")
     if options.json:
         history = jax.tree.map(
             lambda a: np.asarray(a)[: int(solution.stats.generations)], solution.history
         )
-        print(json.dumps(_plain(dataclasses.replace(solution, history=history))))
+        print(json.dumps(_plain(dataclasses.replace(solution, history=history))), flush=True)
     else:
-        print(solution)
+        print(solution, flush=True)
     if stopped:
         return 130
     if figure is not None:
@@ -158,7 +190,9 @@ def _solve(options: argparse.Namespace) -> int:
         small = sum(map(np.size, jax.tree.leaves(solution.x))) <= 2
         figure.set_size_inches(10 if small else 5.5, 4)
         if small:
-            plot.landscape(problem, states[-1], ax=figure.add_subplot(1, 2, 1))
+            plot.landscape(
+                problem, states[-1] if states else solution, ax=figure.add_subplot(1, 2, 1)
+            )
         plot.convergence(solution, ax=figure.add_subplot(1, 1 + small, 1 + small))
         figure.savefig(options.plot, dpi=110)
     return int(not solution.success)
@@ -191,12 +225,7 @@ def _paper(options: argparse.Namespace) -> int:
         for index, method in enumerate(methods):
             runs = []
             for seed in seeds:
-                if sys.stderr.isatty():
-                    print(
-                        f"{name} {type(method).__name__} {seed + 1}/{len(seeds)}\x1b[K",
-                        end="\r",
-                        file=sys.stderr,
-                    )
+                _show(f"{name} {type(method).__name__} {seed + 1}/{len(seeds)}")
                 solution = jaxbl.solve(example.problem, seed, method=method)
                 runs.append((solution.leader_value, solution.success))
             values, success = map(np.array, zip(*runs, strict=True))

@@ -16,34 +16,38 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _UNTRACED)
 
 
-def _options(unoptimised: bool) -> dict[str, Any]:
+def _options(unoptimised: bool, sparse: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     # More optimisation, loop unrolling above all, takes longer to compile and runs no faster.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not unoptimised:
         options["xla_backend_optimization_level"] = 1
-    # The older emitters compile twice as fast. Later versions do not have them.
-    if jax.__version_info__ < (0, 11):
+    if sparse:
+        # Handing part of a small kernel to another thread takes longer than running it.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
+    elif jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function whose first argument is static.
+    """Compile a function whose first argument is static, and may say that it is `sparse`.
 
     JAX accepts compiler settings only on the outermost `jit`, so inside a trace they are left out.
     """
     inner = jax.jit(function, static_argnums=0)
 
     @functools.cache
-    def outer(unoptimised: bool) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=0, compiler_options=_options(unoptimised))
+    def outer(unoptimised: bool, sparse: bool) -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=0, compiler_options=_options(unoptimised, sparse))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if is_tracing():
             return inner(*arguments)
-        return outer(jax.config.read("jax_disable_most_optimizations"))(*arguments)
+        unoptimised = jax.config.read("jax_disable_most_optimizations")
+        return outer(unoptimised, getattr(arguments[0], "sparse", False))(*arguments)
 
     return call

@@ -1,11 +1,14 @@
 """Give finished answers their derivatives. The searches themselves are never differentiated."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbl._convex import paths, sensitivity
 from jaxbl._local.program import Program
 from jaxbl._local.sensitivity import follow
 from jaxbl._model.task import Task
@@ -31,18 +34,44 @@ def of_response(
 ) -> tuple[Array, Array, Array]:
     """(y, multipliers, follower values), differentiable in x and in the task's args."""
     flat, (x, args) = task.flat, _only_if(success, (x, task.args))
-    point = follower.differentiable(
-        Task(flat, args, task.units), x, response.y[:, 0], response.multipliers[:, 0]
+    differentiable = follower.differentiable if task.structure is None else sensitivity.of_response
+    point = differentiable(
+        dataclasses.replace(task, args=args), x, response.y[:, 0], response.multipliers[:, 0]
     )
     return _only_if(success, (*point, flat.follower(x, point[0], args)[: len(flat.players)]))
 
 
-def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array, Array]:
-    """([x; y; multipliers], leader value, follower values), differentiable in the task's args."""
-    flat = task.flat
+Moving = Callable[[Any], tuple[Array, Any]]  # args -> ([x; y; multipliers], whether that holds)
+
+
+def _resolved(task: Task, best: Members) -> Moving:
+    """The optimum as a function of args, by solving the single-level problem again from it."""
+    result = refine.solve(task, best, jnp.full(1, 1e-5))
+    _, unit, data = jax.tree.map(lambda a: a[..., 0], refine.frame(task, best, move_x=True))
+    # If that solve left for another value, the optimum is held by a jump in the response,
+    # which KKT conditions cannot see.
+    value = task.leader(*refine.split(task.flat, result.z[:, 0]))[0]
+    holds = abs(value - best.leader_value[0]) <= 1e3 * best.margin[0]
+    flat, fixed = task.flat, (task.units, data)
 
     def build(args: Any, fixed: Any) -> tuple[Program, Any]:
         return refine.program(Task(flat, args, fixed[0])), fixed[1]
+
+    return lambda args: (
+        follow(build, args, fixed, result.z[:, 0], result.duals[:, 0], unit)[0],
+        holds,
+    )
+
+
+def _on_active_set(task: Task, best: Members) -> Moving:
+    """The optimum as a function of args, for a convex follower."""
+    point = (best.x[:, 0], best.y[:, 0], best.multipliers[:, 0])
+    return lambda args: sensitivity.of_optimum(dataclasses.replace(task, args=args), *point)
+
+
+def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array, Array]:
+    """([x; y; multipliers], leader value, follower values), differentiable in the task's args."""
+    flat, structure = task.flat, task.structure
 
     @jax.custom_jvp
     def optimum(args: Any, units: Any, best: Members) -> tuple[Array, Array, Array]:
@@ -50,25 +79,18 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
 
     @optimum.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-        args, (units, best) = primals[0], jax.lax.stop_gradient(primals[1:])
-        # The single-level problem's own multipliers come from solving it again from the optimum.
-        frozen = Task(flat, jax.lax.stop_gradient(args), units)
-        result = refine.solve(frozen, best, jnp.full(1, 1e-5))
-        _, unit, data = jax.tree.map(lambda a: a[..., 0], refine.frame(frozen, best, move_x=True))
+        args, units, best = jax.lax.stop_gradient(primals)
+        sparse = structure is not None and paths.has_system(structure)
+        frozen = Task(flat, args, units, structure=structure if sparse else None)
+        moving = (_on_active_set if sparse else _resolved)(frozen, best)
 
-        def outputs(args: Any) -> tuple[Array, Array, Array]:
-            point, _ = follow(build, args, (units, data), result.z[:, 0], result.duals[:, 0], unit)
+        def outputs(args: Any) -> tuple[tuple[Array, Array, Array], Array]:
+            point, holds = moving(args)
             x, y, multipliers = refine.split(flat, point)
-            return (
-                point,
-                flat.leader.exact(x, y, multipliers, *args)[0],
-                flat.follower(x, y, args)[: len(flat.players)],
-            )
+            ours = flat.leader.exact(x, y, multipliers, *args)[0]
+            return (point, ours, flat.follower(x, y, args)[: len(flat.players)]), holds
 
-        values, changes = jax.jvp(outputs, (args,), (tangents[0],))
-        # If that solve left for another value, the optimum is held by a jump in the response,
-        # which KKT conditions cannot see.
-        holds = abs(values[1] - best.leader_value[0]) <= 1e3 * best.margin[0]
+        _, changes, holds = jax.jvp(outputs, primals[:1], tangents[:1], has_aux=True)
         return optimum(*primals), jax.tree.map(
             lambda c: c * jnp.where(holds, 1.0, jnp.nan), changes
         )

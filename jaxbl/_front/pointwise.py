@@ -4,14 +4,16 @@ from typing import Any
 
 import jax
 
+from jaxbl._convex import pointwise as convex
 from jaxbl._front import derivatives
+from jaxbl._front.binding import Model, model_at
 from jaxbl._front.compiled import compiled
 from jaxbl._front.inputs import check_problem
 from jaxbl._front.solution import Response
 from jaxbl._model.flat import Multipliers
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import bind, flat_form
+from jaxbl._model.task import flat_form
 from jaxbl._response import members, optimistic
 from jaxbl._response.certificate import Certificate, audit, certificate_of, fit_multipliers
 
@@ -27,16 +29,18 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
         args: Passed on to the problem's functions.
     """
     check_problem(problem, args)
-    return _respond(problem, flat_form(problem, args)[0].x.layout.arrays("x", x), args)
+    leaves = flat_form(problem, args)[0].x.layout.arrays("x", x)
+    return _respond(model_at(problem, args, leaves), leaves, args)
 
 
 @compiled
-def _respond(problem: Problem, leaves: list[Any], args: tuple) -> Response:
-    task, x = bind(problem, args), join(leaves)
-    flat = task.flat
-    frozen = bind(problem, jax.lax.stop_gradient(args), task.units)
-    response = optimistic.respond(frozen, jax.lax.stop_gradient(x))
+def _respond(model: Model, leaves: list[Any], args: tuple) -> Response:
+    task, x = model.bind(args), join(leaves)
+    flat, answer = task.flat, convex.respond if model.sparse else optimistic.searched
+    response = optimistic.respond(task.frozen(), jax.lax.stop_gradient(x), answer)
     success = response.standing[0] == members.RESPONSE
+    if model.boxed:
+        success &= (x == flat.x.clip(x)).all()
     y, multipliers, values = derivatives.of_response(task, x, response, success)
     return Response(
         flat.y.layout.unpack(y), flat.multipliers.unpack(multipliers), success, flat.signed(values)
@@ -59,14 +63,19 @@ def certify(
     check_problem(problem, args)
     flat = flat_form(problem, args)[0]
     given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
+    leaves = flat.x.layout.arrays("x", x)
     return _certify(
-        problem, flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y), given, args
+        model_at(problem, args, leaves), leaves, flat.y.layout.arrays("y", y), given, args
     )
 
 
 @compiled
-def _certify(problem: Problem, *inputs: Any) -> Certificate:
+def _certify(model: Model, *inputs: Any) -> Certificate:
     x_leaves, y_leaves, given, args = jax.lax.stop_gradient(inputs)
-    task, x, y = bind(problem, args), join(x_leaves), join(y_leaves)
+    task, x, y = model.bind(args), join(x_leaves), join(y_leaves)
+    if model.sparse:
+        return certificate_of(
+            task, convex.audit(task, x, y, None if given is None else join(given))
+        )
     multipliers = fit_multipliers(task, x, y) if given is None else join(given)
     return certificate_of(task, audit(task, x, y, multipliers))

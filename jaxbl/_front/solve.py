@@ -7,30 +7,15 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 from jax.sharding import Mesh
 
 from jaxbl._front.checkpoint import Checkpoint
 from jaxbl._front.compiled import is_tracing
+from jaxbl._front.pacing import Pacer
 from jaxbl._front.solution import Solution
 from jaxbl._front.stepping import DEFAULT_METHOD, State, finish, prepare, step
 from jaxbl._model.problem import Problem
 from jaxbl._search.driver import Method
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a watched `solve`.
-
-    Attributes:
-        solution: The best point so far, with its certificate.
-        state: The search, which `step` can continue.
-    """
-
-    def __init__(self, solution: Solution, state: State) -> None:
-        super().__init__(
-            "The best point so far is this exception's .solution (sys.last_value.solution)."
-        )
-        self.solution, self.state = solution, state
 
 
 def solve(
@@ -49,9 +34,9 @@ def solve(
 ) -> Solution:
     """Find the leader's best choice.
 
-    The plain call is one compiled loop, and works under `jit`, `vmap` and `grad`. With
-    `progress`, `callback`, `time_limit` or `checkpoint` the same loop pauses now and then, which
-    needs a call outside those transformations.
+    The search is one compiled loop, and works under `jit`, `vmap` and `grad`. Outside those
+    transformations the loop pauses now and then, for Ctrl-C, `progress`, `callback`, `time_limit`
+    and `checkpoint`. Pauses do not change the result.
 
     Args:
         problem: The problem. Reuse the object: each one compiles once.
@@ -61,13 +46,14 @@ def solve(
         guess: A value of x, or an earlier `Solution`, to begin from. The search stays global.
         devices: A list of devices or a mesh, over which the population is sharded.
         progress: Whether to show a progress bar. Needs tqdm.
-        callback: Called with the `State` at each pause. Return True to stop.
-        time_limit: Stop at the first pause after this many seconds, compilation included.
-        checkpoint: A file that is written at each pause, and resumed from if it exists.
-        every: The generations between pauses.
+        callback: Called with the `State` as the search goes. Return True to stop.
+        time_limit: Stop after this many seconds, compilation included, with the best point so far.
+            The first generation gets that long to itself, and at least a second.
+        checkpoint: A file that is written as the search goes, and resumed from if it exists.
+        every: The generations between calls of `callback`, checkpoints and updates of the bar.
 
     Raises:
-        Interrupted: On Ctrl-C in a watched call. It carries the best point so far.
+        Interrupted: On Ctrl-C. It carries the best point so far.
 
     Example:
         >>> import jaxbl
@@ -80,26 +66,22 @@ def solve(
     watched = progress or callback is not None or time_limit is not None or checkpoint is not None
     _check_watching(watched, callback, time_limit, every)
     state = prepare(problem, key, args, method, guess, devices)
-    if not watched:
+    if is_tracing():
         return finish(step(state, generations=method.max_generations))
 
     store = None if checkpoint is None else Checkpoint(checkpoint, state)
-    state = state if store is None else store.resume()
-    try:
-        with _bar(progress) as show:
-            while not state.done:
-                state = jax.block_until_ready(step(state, generations=every))
-                if store is not None:
-                    store.write(state)
-                show(state)
-                stop = callback is not None and callback(state)
-                if stop or (time_limit is not None and time.monotonic() - began >= time_limit):
-                    break
-    except KeyboardInterrupt:
-        if state.generation == 0:
-            raise
-        raise Interrupted(finish(state), state) from None
-    return finish(state)
+    pacer = Pacer(state if store is None else store.resume(), began, time_limit)
+    if not watched:
+        return pacer.run(method.max_generations, None)
+    with _bar(progress) as show:
+
+        def pause(state: State) -> Any:
+            if store is not None:
+                store.write(state)
+            show(state)
+            return callback is not None and callback(state)
+
+        return pacer.run(every, pause)
 
 
 def _check_watching(watched: bool, callback: Any, time_limit: Any, every: Any) -> None:

@@ -13,11 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbl import _random
 from jaxbl._front import derivatives, inputs
+from jaxbl._front.binding import Model, model_of
 from jaxbl._front.compiled import compiled, is_tracing
 from jaxbl._front.solution import History, Solution, Stats
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import Task, bind, flat_form
+from jaxbl._model.task import Task, flat_form
 from jaxbl._response import members, refine
 from jaxbl._response.certificate import certificate_of
 from jaxbl._search import driver
@@ -31,12 +32,16 @@ DEFAULT_METHOD = NestedEDA()
 class Setup(NamedTuple):
     """The static part of a search. Each distinct one compiles once."""
 
-    problem: Problem
+    model: Model
     method: Method
     mesh: Mesh | None
 
+    @property
+    def sparse(self) -> bool:
+        return self.model.sparse
+
     def bind(self, args: tuple, run: Run | None = None) -> Task:
-        return bind(self.problem, args, None if run is None else run.units, self.mesh)
+        return self.model.bind(args, None if run is None else run.units, self.mesh)
 
     def replicate(self, tree: Any) -> Any:
         """Put a whole copy on every device, so that every process can read it."""
@@ -67,7 +72,9 @@ class State:
     @property
     def leader_value(self) -> Array:
         """The leader's objective at the best point so far, in its own sign."""
-        return self._run.history[..., 0, -1] * (-1 if self._setup.problem.leader.maximize else 1)
+        return self._run.history[..., 0, -1] * (
+            -1 if self._setup.model.problem.leader.maximize else 1
+        )
 
     @property
     def violation(self) -> Array:
@@ -91,8 +98,9 @@ def prepare(
     """The state before its first generation."""
     inputs.check_problem(problem, args)
     inputs.check_method(method)
-    setup = Setup(problem, method, inputs.mesh_of(devices))
-    words, start = inputs.key_words(key), None
+    mesh, words, start = inputs.mesh_of(devices), inputs.key_words(key), None
+    model = model_of(problem, args) if isinstance(method, NestedEDA) else Model(problem)
+    setup = Setup(model, method, mesh)
     if guess is not None:
         flat = flat_form(problem, args)[0]
         solved = isinstance(guess, Solution)
@@ -167,6 +175,8 @@ def _finish(setup: Setup, args: tuple, run: Run) -> Solution:
     flat, best = task.flat, setup.method._best(task, run.inner)
     certificate = certificate_of(task, best)
     success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
+    # A search that was cut short says so, and blames nothing on the problem.
+    excused = certificate.feasible | (run.status == Status.RUNNING)
     point, leader_value, follower_values = derivatives.of_optimum(
         setup.bind(args, run), best, success
     )
@@ -178,7 +188,7 @@ def _finish(setup: Setup, args: tuple, run: Run) -> Solution:
         follower_value=flat.signed(follower_values),
         multipliers=flat.multipliers.unpack(multipliers),
         success=success,
-        status=Status(jnp.where(certificate.feasible, run.status, _cause(best))),
+        status=Status(jnp.where(excused, run.status, _cause(best))),
         certificate=certificate,
         stats=Stats(run.generation, run.evaluations, run.follower_solves),
         history=History(flat.leader.sign * run.history[0], run.history[1]),

@@ -72,6 +72,15 @@ def lanewise(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def where_lanes(lanes: Array, first: Any, second: Any) -> Any:
+    """The first pytree in these lanes and the second in the others, with the second's dtypes."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(lanes.reshape((1,) * (b.ndim - 1) + (-1,)), a.astype(b.dtype), b)
+
+    return jax.tree.map(choose, first, second)
+
+
 def total(array: Array) -> Array:
     """The sum over the first axis."""
     return jnp.sum(array, axis=0)

@@ -13,9 +13,11 @@ from jax.extend import core
 from numpy.typing import NDArray
 
 from jaxbl._model import kinks, tracing
-from jaxbl._model.degree import degrees
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
+from jaxbl._structure.degree import degrees
+from jaxbl._structure.listing import Listing
+from jaxbl._structure.lowering import lower
 
 # Past these sizes a solve would run for hours or exhaust memory, so it is refused at once.
 MAX_LEADER_VARIABLES = 10_000
@@ -58,15 +60,20 @@ class Formula:
                     output = tracing.trace(label, user, names, arguments, scalar)
                     parts += [self.sign * output] if scalar else jax.tree.leaves(output)
                     self.outputs[name] = jax.tree.map(_abstract, output)
-            return [join(parts), *parts]
+            return [join(parts)]
 
         self.jaxpr = jax.make_jaxpr(function)(*inputs)
         tracing.check_indices(role, self.jaxpr.jaxpr)
         position = [i for i, entry in enumerate(inputs) for _ in jax.tree.leaves(entry)]
         in_y = [i == 1 for i in position]
-        _, objective, *rows = degrees(self.jaxpr.jaxpr, in_y)
-        self.quadratic = objective <= 2 and all(row <= 1 for row in rows)  # in y
-        self.linear = self.quadratic and objective <= 1
+        self.listing = Listing(self.jaxpr)
+        self.graph, self.values = lower(self.listing, [None] * (len(inputs) - 3))
+        sizes = [sum(part.size for part in jax.tree.leaves(entry)) for entry in inputs[:3]]
+        self.role_of = np.repeat(["x", "y", "multipliers"], sizes)  # for each variable
+        degree = degrees(self.graph, self.role_of == "y")
+        self.linear_rows = bool((degree[1:] <= 1).all())  # in y, as are the next two
+        self.quadratic = self.linear_rows and bool(degree[0] <= 2)
+        self.linear = self.linear_rows and bool(degree[0] <= 1)
         self.inequalities = Layout(self.outputs["inequalities"]).size
         self.equalities = Layout(self.outputs["equalities"]).size
         self.differentiable = tracing.is_differentiable(self.jaxpr, position.index(2))

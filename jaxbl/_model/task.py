@@ -11,7 +11,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbl._model.flat import Flat, flatten
 from jaxbl._model.problem import Problem
-from jaxbl._model.units import Units, measure
+from jaxbl._model.structure import Structure
+from jaxbl._model.units import Units
 
 
 class Rounding(NamedTuple):
@@ -29,29 +30,55 @@ class Task:
     args: tuple[Array, ...]
     units: Units
     mesh: Mesh | None = None  # the devices that share the lanes
+    structure: Structure | None = None  # where the sparse solvers are to be used
+
+    @property
+    def known(self) -> Structure:
+        """The structure of a task that has one."""
+        assert self.structure is not None
+        return self.structure
+
+    @property
+    def multiplier_units(self) -> Array:
+        first = self.flat.x.size + self.flat.y.size + self.known.follower.sums
+        return self.joint_units[first:][: self.flat.rows]
+
+    @property
+    def joint_units(self) -> Array:
+        assert self.units.joint is not None
+        return self.units.joint
+
+    def frozen(self) -> "Task":
+        """The same task, with no derivatives in its args."""
+        args, units = jax.lax.stop_gradient((self.args, self.units))
+        return dataclasses.replace(self, args=args, units=units)
 
     @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def across_devices(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Run a function of arrays with lanes last on every device, each on its own lanes."""
+    def across_devices(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(task, *arrays)` on every device, each with its own lanes of the arrays."""
         if self.mesh is None:
-            return function
+            return function(self, *arrays)
         spec = PartitionSpec(*self.mesh.axis_names)
 
         def flip(tree: Any) -> Any:
             return jax.tree.map(jnp.transpose, tree)
 
+        def local(args: tuple[Array, ...], units: Units, arrays: Any) -> Any:
+            task = dataclasses.replace(self, args=args, units=units, mesh=None)
+            return flip(function(task, *flip(arrays)))
+
         # Loops that start from constants and come to differ between devices need check_vma off.
         sharded = jax.shard_map(
-            lambda *a: flip(function(*flip(a))),
+            local,
             mesh=self.mesh,
-            in_specs=spec,
+            in_specs=(PartitionSpec(), PartitionSpec(), spec),
             out_specs=spec,
             check_vma=False,
         )
-        return lambda *arrays: flip(sharded(*flip(arrays)))
+        return flip(sharded(self.args, self.units, flip(arrays)))
 
     def _rounding(self, rounding: Rounding) -> list[tuple[Array, Array | None]]:
         memory = rounding.memory or (None,) * len(self.units.kinks)
@@ -101,11 +128,3 @@ def flat_form(problem: Problem, args: tuple) -> tuple[Flat, tuple[Array, ...]]:
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
     )
     return flatten(problem, structure, shapes, jnp.result_type(float)), arrays
-
-
-def bind(
-    problem: Problem, args: tuple, units: Units | None = None, mesh: Mesh | None = None
-) -> Task:
-    """Bind `problem` to `args`, measuring its units unless they are given."""
-    flat, arrays = flat_form(problem, args)
-    return Task(flat, arrays, units or measure(flat, jax.lax.stop_gradient(arrays)), mesh)

@@ -22,6 +22,7 @@ class Units(NamedTuple):
     x: Array  # 0 for a fixed variable
     y: Array
     kinks: tuple[Array, ...]  # the typical distance to each kink, for each player, then the leader
+    joint: Array | None = None  # for a convex follower: of all the single-level problem's variables
 
 
 def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:
@@ -41,6 +42,13 @@ def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
     if flat.x.loose.any() or flat.y.loose.any():
         unit = _measure_loose(flat, args, unit)
     x_unit, y_unit = jnp.asarray(unit[: flat.x.size]), jnp.asarray(unit[flat.x.size :])
+    return Units(x_unit, y_unit, kink_distances(flat, args, x_unit, y_unit))
+
+
+def kink_distances(
+    flat: Flat, args: tuple[Array, ...], x_unit: Array, y_unit: Array
+) -> tuple[Array, ...]:
+    """The typical distance to each kink, for each player and then the leader."""
     kinks = []
     for formula in (*flat.players, flat.leader):
         if not formula.kinks:
@@ -53,7 +61,7 @@ def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
         distances = jax.vmap(formula.distances, axes)(x, y, multipliers, *args)
         typical = jnp.where(jnp.isfinite(distances), distances, 0).mean(0)
         kinks.append(jnp.where(typical > 0, typical, 1))
-    return Units(x_unit, y_unit, tuple(kinks))
+    return tuple(kinks)
 
 
 def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Array:

@@ -18,7 +18,7 @@ _OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this fa
 _HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
 
 
-def _neighbourhood(task: Task, point: Array) -> Array:
+def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
     """The points [x; y; multipliers], then neighbours a probe away, then others a float away."""
     flat, tol = task.flat, tolerances()
 
@@ -27,7 +27,7 @@ def _neighbourhood(task: Task, point: Array) -> Array:
         return np.concatenate(parts).astype(point.dtype)[:, None, None]
 
     low, high = column("low", -np.inf), column("high", np.inf)
-    unit = jnp.concatenate([task.units.x, task.units.y, jnp.zeros(flat.rows)])[:, None, None]
+    unit = jnp.concatenate([task.units.x, task.units.y, dual_unit])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
     draws = np.sign(draws) * (0.4 + 0.6 * abs(draws))
     kind = np.repeat([0, 1, 2], [1, _PROBES, _PROBES])[None, :, None]
@@ -63,7 +63,9 @@ def judge(
         ours, theirs = task.leader(x, y, multipliers), task.follower(x, y, rivals)
         return jnp.concatenate([ours, theirs])
 
-    points = _neighbourhood(task, jnp.concatenate([x, y, result.duals]))
+    # Only a model's structure gives the multipliers a size that is the same in every lane.
+    dual_unit = jnp.zeros(flat.rows) if task.structure is None else task.multiplier_units
+    points = _neighbourhood(task, jnp.concatenate([x, y, result.duals]), dual_unit)
     table = jax.vmap(lanewise(outputs), (1, None))(points, y if others is None else others)
     values = table[0]
     changes = abs(table[1:] - values[None])

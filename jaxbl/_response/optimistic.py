@@ -1,5 +1,6 @@
 """The follower's answer to one x, with ties broken in the leader's favour."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from jaxbl._response.judge import judge
 from jaxbl._response.members import Members, precedes
 from jaxbl._response.search import against, preference, search_one
 from jaxbl._tolerances import tolerances
+
+_FEW = 64  # variables and rows, up to which the active-set method beats the sparse solver
 
 
 def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
@@ -60,7 +63,7 @@ def _break_ties(task: Task, response: Members) -> Members:
     )
 
 
-def _searched(task: Task, x: Array) -> Members:
+def searched(task: Task, x: Array) -> Members:
     """The answer of any follower."""
     flat = task.flat
     best = search_one(task, x, tolerances().strict).best.take(np.zeros(1, np.int32))
@@ -69,8 +72,11 @@ def _searched(task: Task, x: Array) -> Members:
     return _break_ties(task, best).where(best.standing == members.RESPONSE, best)
 
 
-def respond(task: Task, x: Array) -> Members:
-    """One member: the best response to `x` that the leader likes most."""
+def respond(task: Task, x: Array, answer: Callable[[Task, Array], Members]) -> Members:
+    """One member: the best response to `x` that the leader likes most.
+
+    A small, strictly convex quadratic follower has a short cut. `answer` serves for all others.
+    """
     flat = task.flat
     simple = flat.quadratic and not (
         flat.players[0].linear or flat.is_game or flat.uses_multipliers
@@ -78,10 +84,14 @@ def respond(task: Task, x: Array) -> Members:
     blank, final = Members.blank(flat, 1), jnp.bool_(False)
 
     def complete(final: Array, response: Members, x: Array, *data: Any) -> Members:
-        return jax.lax.cond(final, lambda: response, lambda: _searched(Task(flat, *data), x))
+        return jax.lax.cond(
+            final, lambda: response, lambda: answer(Task(flat, *data, structure=task.structure), x)
+        )
 
     # One search already fills a CPU's lanes. Batched, all would wait for the slowest.
     run = sequential_vmap(complete) if jax.default_backend() == "cpu" else complete
+    if task.structure is not None and not (simple and flat.y.size + flat.rows <= _FEW):
+        return answer(task, x)
     if not (simple and interior.is_dense(flat.y.size, flat.rows + 2 * flat.y.size)):
         return run(final, blank, x, task.args, task.units)
     # Unlike `lax.cond`, a loop is skipped under `vmap` when no instance needs it.

@@ -124,7 +124,8 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
     if flat.is_game:
         start = jnp.where((index > 1) & ~frozen, carry.last, start)
     flags = jnp.stack([solving, (index == 1) & request.cold, ~audit])
-    new, curved = task.across_devices(lambda *a: _answer(task, strict, *a))(
+    new, curved = task.across_devices(
+        lambda task, *a: _answer(task, strict, *a),
         (request.x, best.y, jnp.full(lanes, frozen)),
         jnp.where(solving, start, request.y),
         level,

@@ -2,7 +2,7 @@
 
 import abc
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._local.program import largest
 from jaxbl._model.task import Task
 from jaxbl._model.units import Units
 from jaxbl._response.members import Members
 from jaxbl._search.status import Status
+from jaxbl._tolerances import tolerances
 
 
 class Guess(NamedTuple):
@@ -38,6 +40,7 @@ class Method(abc.ABC):
     """A search over the leader's variables. Instances are hashable settings."""
 
     max_generations: int
+    _certifies: ClassVar[bool]  # whether its best point is audited as it goes, and not by `_best`
 
     @abc.abstractmethod
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[Any, Any]:
@@ -115,3 +118,13 @@ def advance(task: Task, method: Method, run: Run, until: Any) -> Run:
     return jax.lax.while_loop(
         lambda run: (run.status == Status.RUNNING) & (run.generation < until), generation, run
     )
+
+
+def ran_away(task: Task, best: Members) -> Any:
+    """Whether the best feasible point has left for infinity."""
+    flat, units = task.flat, task.units
+    reach = jnp.maximum(flat.x.reach(best.x, units.x), flat.y.reach(best.y, units.y))
+    if flat.uses_multipliers:
+        reach = jnp.maximum(reach, largest(abs(best.multipliers) / best.multiplier_units))
+    far = (reach > tolerances().horizon / 10) | (best.leader_value == -jnp.inf)
+    return (far & (best.penalty == 0))[0]

@@ -55,6 +55,7 @@ class KKTEDA(Method):
     selected: int | None = None
     patience: int = 5
     penalty: float = 1e4
+    _certifies = False
 
     def __post_init__(self) -> None:
         self._check_counts(population_size=3, max_generations=1, selected=2, patience=1)
@@ -73,9 +74,11 @@ class KKTEDA(Method):
     def _fitness(self, task: Task, points: Array) -> Array:
         count, devices = points.shape[1], task.devices
         padded = jnp.pad(points, ((0, 0), (0, -count % devices)), mode="edge")
-        return task.across_devices(lanewise(lambda z: fitness(task, z, self.penalty)))(padded)[
-            :count
-        ]
+
+        def kernel(task: Task, points: Array) -> Array:
+            return lanewise(lambda z: fitness(task, z, self.penalty))(points)
+
+        return task.across_devices(kernel, padded)[:count]
 
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[KKTState, Array]:
         check_population(task.flat, self.population_size)

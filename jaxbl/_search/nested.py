@@ -8,22 +8,21 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._local.program import largest
 from jaxbl._model.task import Task
 from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
 from jaxbl._response.starts import POOL, RIVAL, STANDARD, first_pool
-from jaxbl._search import gaussian, scouting
-from jaxbl._search.driver import Guess, Method, Report
+from jaxbl._search import elite, gaussian, scouting, structured
+from jaxbl._search.driver import Guess, Method, Report, ran_away
+from jaxbl._search.effort import Effort, effort
 from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
 from jaxbl._search.gaussian import Islands
-from jaxbl._search.plan import Plan, plan
+from jaxbl._search.plan import SHOWN, Plan, plan
 from jaxbl._search.scouting import Scouts
 from jaxbl._search.status import Status
 from jaxbl._tolerances import tolerances
 
 _REFINE_EVERY = 4
-_SHOWN = 1024  # the members kept for plots
 
 
 class NestedState(NamedTuple):
@@ -56,6 +55,7 @@ class NestedEDA(Method):
     max_generations: int = 300
     islands: int | None = None
     patience: int | None = None
+    _certifies = True
 
     def __post_init__(self) -> None:
         self._check_counts(max_generations=1, islands=1, patience=1)
@@ -64,20 +64,25 @@ class NestedEDA(Method):
     def _plan(self, task: Task) -> Plan:
         return plan(task.flat, self.population_size, self.islands, task.devices)
 
-    def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[NestedState, int]:
+    def _effort(self, task: Task) -> Effort:
+        return effort(task, self.population_size, self.islands, self.patience)
+
+    def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[Any, int]:
+        if task.structure is not None:
+            return structured.init(task, self._effort(task), guess), 0
         flat, plan = task.flat, self._plan(task)
         islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
         islands = islands._replace(fresh=(jnp.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
         knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 4)
         records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
-        shown = jnp.zeros((flat.x.size, min(plan.lanes, _SHOWN)))
+        shown = jnp.zeros((flat.x.size, min(plan.lanes, SHOWN)))
         scouts = scouting.first(flat, plan)
         return NestedState(islands, records, knowledge, scouts, best.x, jnp.int32(0), shown), 0
 
-    def _step(
-        self, task: Task, state: NestedState, seed: Array, generation: Array
-    ) -> tuple[NestedState, Report]:
+    def _step(self, task: Task, state: Any, seed: Array, generation: Array) -> tuple[Any, Report]:
+        if task.structure is not None:
+            return structured.step(task, self._effort(task), state, seed)
         plan, before = self._plan(task), state.knowledge.best
         refining = (generation % _REFINE_EVERY == 1) | (generation == 3)
         # Linearised steps are cheap, and need repeating.
@@ -105,12 +110,12 @@ class NestedEDA(Method):
             task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained
         )
         knowledge = result.knowledge._replace(pool=_warm_starts(task, plan, result, order))
-        shown = result.population.x[:, :: max(1, plan.lanes // _SHOWN)][:, :_SHOWN]
+        shown = result.population.x[:, :: max(1, plan.lanes // SHOWN)][:, :SHOWN]
         state = NestedState(islands, records, knowledge, scouts, result.leading, stall, shown)
 
         done = refining & self._satisfied(plan, state)  # the leading sample has just been audited
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
-        status = jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status)
+        status = jnp.where(ran_away(task, best), Status.LEADER_UNBOUNDED, status)
         return state, Report(
             best.leader_value[0], best.violation[0], plan.lanes, result.solves, status
         )
@@ -126,8 +131,8 @@ class NestedEDA(Method):
             state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2)
         )
 
-    def _best(self, task: Task, state: NestedState) -> Members:
-        return state.knowledge.best
+    def _best(self, task: Task, state: Any) -> Members:
+        return state.knowledge.best if task.structure is None else elite.best(state.elite)
 
     def _population(self, task: Task, state: NestedState) -> Array:
         return state.shown
@@ -192,13 +197,3 @@ def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Ar
     samples = result.population.take(order[island, rank % order.shape[1]]).y
     standard = first_pool(task, result.knowledge.best.y[:, 0])[:, :STANDARD]
     return jnp.concatenate([standard, result.knowledge.pool[:, RIVAL, None], samples], 1)
-
-
-def _ran_away(task: Task, best: Members) -> Any:
-    """Whether the best feasible point has left for infinity."""
-    flat, units = task.flat, task.units
-    reach = jnp.maximum(flat.x.reach(best.x, units.x), flat.y.reach(best.y, units.y))
-    if flat.uses_multipliers:
-        reach = jnp.maximum(reach, largest(abs(best.multipliers) / best.multiplier_units))
-    far = (reach > tolerances().horizon / 10) | (best.leader_value == -jnp.inf)
-    return (far & (best.penalty == 0))[0]

@@ -10,6 +10,7 @@ from jaxbl._response.search import is_large
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
 _MAX_NUMBERS = 2**29  # in a whole population
+SHOWN = 1024  # the members kept for plots
 
 
 class Plan(NamedTuple):

@@ -6,7 +6,10 @@ import jax
 import numpy as np
 
 _MESSAGES = {
-    "RUNNING": "The search was stopped early. Step it further for a better answer.",
+    "RUNNING": (
+        "The search was stopped before its end, by time_limit, Ctrl-C, a callback or stepping. "
+        "Let it run longer for a better answer."
+    ),
     "CONVERGED": "The search stopped finding better points.",
     "MAX_GENERATIONS": "The search ran out of generations. Raise max_generations to go on.",
     "INFEASIBLE": (

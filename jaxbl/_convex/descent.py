@@ -1,0 +1,220 @@
+"""Refinement along a smooth response: quasi-Newton steps in x, with implicit gradients.
+
+Each step solves a quadratic model of the leader's problem in a trust region, answers the new x, and
+updates the model by Powell's damped BFGS formula. Lanes go at their own pace.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxbl._convex import response, sensitivity
+from jaxbl._convex.response import Answer
+from jaxbl._local.program import lanewise, largest, total, where_lanes
+from jaxbl._model.structure import Structure
+from jaxbl._model.task import Rounding, Task
+from jaxbl._sparse import convex
+from jaxbl._sparse.coloring import Jacobian
+from jaxbl._sparse.form import Form
+from jaxbl._sparse.pattern import Pattern, collect, take
+from jaxbl._sparse.program import Program
+from jaxbl._tolerances import tolerances
+
+_FULL_HESSIAN = 300  # with more variables than this, the model keeps only its diagonal
+_MAX_STEPS = 200
+_FIRST_STEP = 0.2  # in units
+_OTHER_WORK = 15  # a step's model and its derivatives cost about this many of the follower's steps
+
+
+class Site(NamedTuple):
+    """A response, with the leader's [objective, rows] there and their derivatives in x."""
+
+    answer: Answer
+    values: Array
+    gradient: Array
+    jacobian: Array
+
+
+class Descents(NamedTuple):
+    """The state of each lane's descent."""
+
+    site: Site  # the best so far; its values are NaN before the first step
+    hessian: Array  # the entries of the model's, in the units of x
+    radius: Array  # of the trust region, in units
+    prices: Array  # of the rows' violations
+    steps: Array
+    busy: Array
+
+
+@functools.lru_cache(maxsize=64)
+def form_of(structure: Structure) -> tuple[Form, Jacobian]:
+    """The leader's problem in x alone, and the Jacobian of its [objective, rows]."""
+    space, own = structure.flat.x, np.append(False, structure.own_rows)
+    direct = structure.leader.jacobian[: len(own)][:, : space.size]
+    through = sparse.csr_array(~own[:, None]) @ sparse.csr_array(np.ones((1, space.size), bool))
+    form = Form(
+        jacobian=(direct + through)[1:],
+        hessian=np.ones((space.size,) * 2)
+        if space.size <= _FULL_HESSIAN
+        else sparse.eye_array(space.size),
+        bounded=np.ones(space.size, bool),
+        equality=np.arange(len(own) - 1) >= structure.flat.leader.inequalities,
+        constant=(False, False),
+    )
+    return form, Jacobian(Pattern(direct + through))
+
+
+def begun(task: Task, start: Answer, busy: Array) -> Descents:
+    form, lanes = form_of(task.known)[0], len(busy)
+    site = Site(
+        answer=start,
+        values=jnp.full((1 + form.jacobian.shape[0], lanes), jnp.nan, start.x.dtype),
+        gradient=jnp.zeros_like(start.x),
+        jacobian=jnp.zeros((form.jacobian.size, lanes)),
+    )
+    return Descents(
+        site=site,
+        hessian=jnp.zeros((form.hessian.size, lanes)),
+        radius=jnp.ones(lanes),
+        prices=jnp.zeros_like(site.values[1:]),
+        steps=jnp.zeros(lanes, jnp.int32),
+        busy=busy,
+    )
+
+
+def _unit(task: Task) -> Array:
+    return jnp.where(task.units.x > 0, task.units.x, 1)[:, None]
+
+
+def _visit(task: Task, x: Array, y: Array, active: Array) -> Site:
+    """Answer each x, and differentiate the leader's functions along the response."""
+    answer = response.solve(task, x, y, level=1e-2, active=active)
+
+    def derivatives(x: Array, y: Array, multipliers: Array) -> Array:
+        def along(x: Array) -> Array:
+            moving = sensitivity.of_response(task, x, y, multipliers)
+            return task.leader(x, *moving, Rounding(jnp.asarray(tolerances().rough)))
+
+        return form_of(task.known)[1](along, x)
+
+    values, entries = (lanewise(f)(*answer[:3]) for f in (task.leader, derivatives))
+    values = jnp.where((answer.plausible & jnp.isfinite(entries).all(0))[None], values, jnp.nan)
+    return Site(
+        answer=answer, values=values, gradient=entries[: len(x)], jacobian=entries[len(x) :]
+    )
+
+
+def _model_step(task: Task, state: Descents) -> convex.Result:
+    """The minimum of each lane's model in its trust region."""
+    form, space, site, unit = form_of(task.known)[0], task.flat.x, state.site, _unit(task)
+    x = site.answer.x
+    reach = jnp.where(
+        space.integer[:, None],
+        0,
+        state.radius[None] * jnp.maximum(unit, abs(x - space.origin[:, None])),
+    )
+    program = Program(
+        point=x,
+        gradient=site.gradient,
+        hessian=form.hessian.scaled(state.hessian, 1 / unit, 1 / unit),
+        rows=site.values[1:],
+        jacobian=site.jacobian,
+        equality=form.equality[:, None],
+        low=jnp.maximum(space.low[:, None], x - reach),
+        high=jnp.minimum(space.high[:, None], x + reach),
+        unit=unit,
+    )
+    return convex.minimize(form.system, program, level=1e-2, active=state.busy & (state.steps > 0))
+
+
+def _merit(form: Form, values: Array, prices: Array) -> Array:
+    violation = jnp.where(form.equality[:, None], abs(values[1:]), values[1:].clip(0))
+    return values[0] + total(prices * violation)
+
+
+def _updated(pattern: Pattern, hessian: Array, step: Array, change: Array, first: Array) -> Array:
+    """The Hessian that maps `step` to the gradient's `change`, or nearly so if that bends down."""
+
+    def outer(vector: Array) -> Array:
+        return take(vector, pattern.rows) * take(vector, pattern.columns)
+
+    bend = total(step * change)
+    if pattern.size < pattern.shape[0] ** 2:
+        first = jnp.ones_like(first)
+    scale = jnp.where(bend > 0, bend, 0) / total(step * pattern.times(hessian, step))
+    hessian *= jnp.where(first & (scale > 0), scale, 1)[None]
+    expected = pattern.times(hessian, step)
+    promised = total(step * expected)
+    share = jnp.where(bend < 0.2 * promised, 0.8 * promised / (promised - bend), 1)[None]
+    change = share * change + (1 - share) * expected
+    new = hessian - outer(expected) / promised[None] + outer(change) / total(step * change)[None]
+    return jnp.where(jnp.isfinite(new).all(0)[None], new, hessian)
+
+
+def _step(task: Task, state: Descents) -> tuple[Descents, Array]:
+    form, old, unit, tol = form_of(task.known)[0], state.site, _unit(task), tolerances()
+    model, fresh = _model_step(task, state), state.steps == 0
+    new = _visit(task, jnp.where(fresh[None], old.answer.x, model.point), old.answer.y, state.busy)
+
+    move = new.answer.x - old.answer.x
+    step, length = (
+        move / unit,
+        largest(abs(move) / jnp.maximum(unit, abs(old.answer.x - task.flat.x.origin[:, None]))),
+    )
+    multipliers = jnp.where((model.outcome == convex.INFEASIBLE)[None], 0, model.multipliers)
+    norms = collect(
+        abs(old.jacobian) * take(unit, form.jacobian.columns),
+        form.jacobian.rows,
+        len(multipliers),
+        "max",
+    )
+    slope = largest(abs(new.gradient) * unit)
+    prices = jnp.maximum(2 * abs(multipliers), state.prices / 2)
+    prices = jnp.where(
+        (model.outcome == convex.INFEASIBLE)[None], slope[None] / norms / tol.rough, prices
+    )
+    value = total(old.gradient * move) + total(step * form.hessian.times(state.hessian, step)) / 2
+    foreseen = old.values + jnp.concatenate([value[None], form.jacobian.times(old.jacobian, move)])
+    before, promised, after = (_merit(form, v, prices) for v in (old.values, foreseen, new.values))
+    gain = (before - after) / (before - promised)
+
+    change = new.gradient - old.gradient
+    change += form.jacobian.transposed_times(new.jacobian - old.jacobian, multipliers)
+    hessian = _updated(form.hessian, state.hessian, step, change * unit, state.steps == 1)
+    diagonal = (form.hessian.rows == form.hessian.columns)[:, None]
+    hessian = jnp.where(
+        fresh[None],
+        jnp.where(diagonal, jnp.where(slope > 0, slope, 1)[None] / _FIRST_STEP, 0),
+        hessian,
+    )
+    radius = jnp.where(gain > 0.1, jnp.maximum(state.radius, 2 * length), length / 3)
+
+    small = tol.progress * (abs(old.values[0]) * tol.rough**0.5 + slope) + 4 * tol.eps * abs(
+        old.values[0]
+    )
+    resting = (before - promised <= small) | (length <= tol.twin) | (state.steps >= _MAX_STEPS)
+    later = Descents(
+        site=where_lanes(fresh | (after <= before), new, old),
+        hessian=hessian,
+        radius=jnp.where(fresh, 1, radius),
+        prices=jnp.nan_to_num(prices, nan=0, posinf=0),
+        steps=state.steps + 1,
+        busy=jnp.where(fresh, jnp.isfinite(after), ~resting),
+    )
+    return where_lanes(state.busy, later, state), new.answer.iterations + _OTHER_WORK
+
+
+def advance(task: Task, state: Descents, steps: int) -> tuple[Descents, Array]:
+    """Take up to `steps` steps in each lane. Also returns their work, in the follower's steps."""
+
+    def one_step(carry: tuple[Array, Descents, Array]) -> tuple[Array, Descents, Array]:
+        state, iterations = _step(task, carry[1])
+        return carry[0] + 1, state, carry[2] + iterations
+
+    first = (jnp.int32(0), state, jnp.zeros_like(state.steps))
+    return jax.lax.while_loop(lambda c: (c[0] < steps) & c[1].busy.any(), one_step, first)[1:]

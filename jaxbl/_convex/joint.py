@@ -1,0 +1,178 @@
+"""The single-level problem, in which the follower's KKT conditions stand for the follower."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxbl._model.structure import Structure
+from jaxbl._sparse.form import Form
+from jaxbl._sparse.pattern import Pattern, collect, take
+from jaxbl._structure import curvature, sparsity
+from jaxbl._structure.graph import selection
+
+
+class Parts(NamedTuple):
+    """The variables of the single-level problem, in order."""
+
+    x: Any
+    y: Any
+    sums: Any  # the follower's lifted sums
+    multipliers: Any  # of the follower's inequalities and equalities
+    sum_prices: Any  # those of the rows that define its sums
+    lower: Any  # those of its finite lower bounds
+    upper: Any
+    leader_sums: Any
+
+
+class Joint:
+    """The single-level problem without complementarity, which is left to its users.
+
+    Its outputs are the leader's, the follower's rows, and the gradient of the follower's
+    Lagrangian. Complementarity pairs the follower's inequalities, lower bounds and upper bounds
+    with their multipliers.
+
+    Attributes:
+        places: The indices of each part of the variables.
+        duals: The variable that is each pair's multiplier.
+        inequalities: The rows that are the follower's inequalities.
+        polyhedral: Whether all rows are linear once the integers are fixed.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, flat = structure, structure.flat
+        follower, leader, y = structure.follower, structure.leader, flat.y
+        self.below = np.flatnonzero(np.isfinite(y.low) & (y.low < y.high))
+        self.above = np.flatnonzero(np.isfinite(y.high) & (y.low < y.high))
+        sizes = Parts(
+            x=flat.x.size,
+            y=y.size,
+            sums=follower.sums,
+            multipliers=flat.rows,
+            sum_prices=follower.sums,
+            lower=len(self.below),
+            upper=len(self.above),
+            leader_sums=leader.sums,
+        )
+        self.size, self._cuts = sum(sizes), np.cumsum(sizes)[:-1]
+        self.places = at = Parts(*np.split(np.arange(self.size), self._cuts))
+        self.duals = np.concatenate([at.multipliers[: flat.inequalities], at.lower, at.upper])
+        self.low, self.high = (np.full(self.size, far, y.low.dtype) for far in (-np.inf, np.inf))
+        self.low[self.duals] = 0
+        for places, space in ((at.x, flat.x), (at.y, y)):
+            self.low[places], self.high[places] = space.low, space.high
+        self._moving = np.flatnonzero(np.append(y.low < y.high, np.ones(follower.sums, bool)))
+        self.inequalities = leader.jacobian.shape[0] - 1 + np.arange(flat.inequalities)
+        self.polyhedral = self._is_affine(~flat.x.integer)
+
+    def _is_affine(self, counted_x: np.ndarray) -> bool:
+        theirs, ours = (
+            reading.degrees_in(
+                np.append(counted_x, np.ones(len(reading.roles) - len(counted_x), bool))
+            )
+            for reading in (self.structure.follower, self.structure.leader)
+        )
+        return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all() and (ours[1:] <= 1).all())
+
+    def split(self, point: Array) -> Parts:
+        return Parts(*jnp.split(point, self._cuts))
+
+    def outputs(self, point: Array, args: Any) -> Array:
+        """At one point: the leader's objective, and all rows."""
+        parts, structure = self.split(point), self.structure
+        rows, gradient = self.stationarity(parts, args)
+        size = len(gradient)
+        gradient -= collect(parts.lower, self.below, size) - collect(parts.upper, self.above, size)
+        ours = structure.leader(parts.x, parts.y, parts.multipliers, parts.leader_sums, args)
+        return jnp.concatenate([ours, rows, take(gradient, self._moving)])
+
+    def stationarity(self, parts: Parts, args: Any) -> tuple[Array, Array]:
+        """The follower's rows, and its Lagrangian's gradient in (y, sums) apart from the bounds."""
+        values, pull = jax.vjp(
+            lambda y, sums: self.structure.follower(parts.x, y, jnp.zeros(0), sums, args),
+            parts.y,
+            parts.sums,
+        )
+        weights = jnp.concatenate([jnp.ones(1), parts.multipliers, parts.sum_prices])
+        return values[1:], jnp.concatenate(pull(weights))
+
+    def complete(self, x: Array, y: Array, multipliers: Array, args: Any) -> Array:
+        """The one point of this problem that a response stands for."""
+        parts = self.split(jnp.zeros(self.size))._replace(x=x, y=y, multipliers=multipliers)
+        flat = self.structure.flat
+        gradient = jax.grad(lambda y: flat.follower(x, y, args) @ jnp.append(1, multipliers))(y)
+        prices = self.stationarity(parts, args)[1][len(y) :]
+        lower, upper = take(gradient, self.below), take(-gradient, self.above)
+        parts = parts._replace(sum_prices=prices, lower=lower.clip(0), upper=upper.clip(0))
+        return jnp.concatenate(parts)
+
+    def slacks(self, point: Array, rows: Array) -> Array:
+        """Each pair's slack at one point, given all rows there."""
+        flat, y = self.structure.flat, self.split(point).y
+        below, above = take(y - flat.y.low, self.below), take(flat.y.high - y, self.above)
+        return jnp.concatenate([-take(rows, self.inequalities), below, above])
+
+    def split_pairs(self, array: Array) -> list[Array]:
+        """The parts for the follower's inequalities, lower bounds and upper bounds."""
+        return jnp.split(array, np.cumsum([len(self.inequalities), len(self.below)]))
+
+    def hessian_places(self, pattern: Pattern) -> np.ndarray:
+        """Where the entries of the follower's Hessian lie among those of `form`."""
+        own, first = self.form.hessian, self.places.y[0]
+        keys = [
+            (p.rows + shift).astype(int) * self.size + p.columns + shift
+            for p, shift in ((own, 0), (pattern, first))
+        ]
+        return np.searchsorted(*keys)
+
+    @functools.cached_property
+    def _leader_columns(self) -> Any:
+        at = self.places
+        return selection(np.concatenate([at.x, at.y, at.multipliers, at.leader_sums]), self.size)
+
+    @functools.cached_property
+    def convex(self) -> bool:
+        """Whether the leader's objective is proven convex in all of its variables."""
+        graph, places = self.structure.leader.graph, self._leader_columns.indices
+        return curvature.is_convex(graph, places >= 0, self.low[places], self.high[places])
+
+    @functools.cached_property
+    def form(self) -> Form:
+        follower, leader, at = self.structure.follower, self.structure.leader, self.places
+        flat, ours = self.structure.flat, self._leader_columns
+        theirs = selection(np.concatenate([at.x, at.y, at.sums]), self.size)
+        own, every = follower.mask("y", "sum"), follower.mask("x", "y", "sum")
+        prices = selection(np.append(at.multipliers, at.sum_prices), self.size)
+        second = sparsity.hessian(follower.graph, own, every)[own]
+        stationarity = second @ theirs
+        stationarity += follower.jacobian[1:][:, own].T @ prices
+        for entries, places in ((self.below, at.lower), (self.above, at.upper)):
+            stationarity += selection(entries, int(own.sum())).T @ selection(places, self.size)
+        blocks = [
+            leader.jacobian[1:] @ ours,
+            follower.jacobian[1:] @ theirs,
+            sparse.csr_array(stationarity)[self._moving],
+        ]
+        counts = (flat.leader.inequalities, flat.inequalities, 0)
+        equality = [np.arange(b.shape[0]) >= n for b, n in zip(blocks, counts, strict=True)]
+        hessian = theirs[own].T @ second[:, own] @ theirs[own]
+        if self.convex:
+            every = np.ones(len(leader.roles), bool)
+            hessian += ours.T @ sparsity.hessian(leader.graph.outputs([0]), every, every) @ ours
+        return Form(
+            jacobian=sparse.vstack(blocks),
+            hessian=hessian,
+            bounded=np.isfinite(self.low) | np.isfinite(self.high),
+            equality=np.concatenate(equality),
+            constant=(
+                self._is_affine(np.ones(flat.x.size, bool)),
+                leader.degrees("x", "y", "multipliers", "sum")[0] <= 2,
+            ),
+        )
+
+
+joint_of = functools.lru_cache(maxsize=64)(Joint)

@@ -1,0 +1,288 @@
+"""Refinement over a linear or quadratic follower: a penalty path that ends on a vertex.
+
+A path pays for the follower's duality gap at a rising weight. It alternates between a step in all
+variables and one with x held, each a convex program (Kleinert and Schmidt, 2021). Once the gap has
+closed, it solves the leader's problem on that piece of the response, exactly. That lands on the
+vertex, breaks ties for the leader, and sets the variables that the follower never sees.
+
+Lanes go at their own pace, and a path may span generations.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._convex import relaxation, repair, response
+from jaxbl._convex.joint import joint_of
+from jaxbl._convex.response import Answer
+from jaxbl._local.program import lanewise, largest, total, where_lanes
+from jaxbl._model.structure import Structure
+from jaxbl._model.task import Task
+from jaxbl._sparse import convex
+from jaxbl._sparse.program import Program
+from jaxbl._structure.sparsity import TooDense
+from jaxbl._tolerances import tolerances
+
+# What a lane does next. The last, for float32, is a program on a piece in smaller units.
+IDLE, FREE, HELD, EXACT, POLISH = range(5)
+
+_SLOW_ROUNDS = 10  # of a free and a held step; after these the weight grows faster
+MAX_ROUNDS = 15  # after these a path lands wherever it is
+LANDINGS = 8  # the most programs on pieces; a curved leader needs several
+_GROWTH = 1.5  # of the weight in a round; it is squared where nothing moved, and late
+_OPEN = 0.01  # a pair is open if its product is more than this share of the largest
+_TETHER = 100.0  # a pull on x that outweighs the leader's objective
+_CHEAP = 1e5  # the cost of a follower's Newton step, below which its paths are worth a try
+_LEVEL = 0.03  # the barrier level at which a program starts from the last one's solution
+
+
+class Paths(NamedTuple):
+    """The state of each lane's path."""
+
+    point: Array  # in the single-level problem
+    phase: Array
+    weight: Array  # of the gap against the leader's objective, both in their natural sizes
+    emphasis: Array  # a further factor for each pair
+    lost: Array  # whether the follower was infeasible at its start, and it has not moved yet
+    noise: Array  # the spread of that weight's logarithm between the slacks and the duals
+    seed: Array
+    relaxed: Array  # whether the integers may be fractions, as they may until the gap closes
+    rounds: Array
+    landings: Array
+    value: Array  # the leader's, at the end of the last round or landing
+    stiffness: Array  # the curvature that the last landing met, beyond what its program had
+
+
+@functools.lru_cache(maxsize=64)
+def has_system(structure: Structure) -> bool:
+    """Whether the single-level problem can be differentiated, and is sparse enough to factor."""
+    try:
+        return structure.flat.leader.differentiable and joint_of(structure).form.system.size > 0
+    except TooDense:
+        return False
+
+
+@functools.lru_cache(maxsize=64)
+def is_useful(structure: Structure) -> bool:
+    """Whether paths can find what descents cannot: a vertex, or a tie that the leader cares about.
+
+    A large smooth follower's programs are dear, so it gets paths only for such ties.
+    """
+    flat, form = structure.flat, response.form_of(structure)
+    vertices = flat.quadratic or (flat.rows > 0 and form.system.cost < _CHEAP)
+    return (vertices or _minds_ties(structure)) and has_system(structure)
+
+
+def _minds_ties(structure: Structure) -> bool:
+    """Whether the leader reads multipliers, or a y that the follower's objective does not curve.
+
+    Reading them only in sums that the follower's objective curves does not count.
+    """
+    leader, follower = structure.leader, structure.follower
+    uncurved = ~response.form_of(structure).hessian.matrix.diagonal()[: structure.flat.y.size]
+    ours, theirs = (
+        [frozenset(row) for row in reading.jacobian[:, reading.mask("y")][:, uncurved].tolil().rows]
+        for reading in (leader, follower)
+    )
+    harmless = {frozenset(), *theirs[len(theirs) - follower.sums :]}
+    direct, sums = ours[: len(ours) - leader.sums], ours[len(ours) - leader.sums :]
+    return structure.flat.uses_multipliers or any(direct) or not harmless.issuperset(sums)
+
+
+def idle(task: Task, lanes: int) -> Paths:
+    zero, count = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+    return Paths(
+        point=jnp.zeros((joint_of(task.known).size, lanes)),
+        phase=count + IDLE,
+        weight=zero,
+        emphasis=jnp.ones((len(joint_of(task.known).duals), lanes)),
+        lost=zero > 0,
+        noise=zero,
+        seed=count.astype(jnp.uint32),
+        relaxed=zero > 0,
+        rounds=count,
+        landings=count,
+        value=zero + jnp.inf,
+        stiffness=zero,
+    )
+
+
+def begun(task: Task, start: Answer, **settings: Array) -> Paths:
+    """Paths from these responses. The settings are fields of `Paths`."""
+    joint = joint_of(task.known)
+    lost = start.outcome == convex.INFEASIBLE
+    multipliers = jnp.where(lost[None], 0, start.multipliers)
+    point = lanewise(lambda *a: joint.complete(*a, task.args))(start.x, start.y, multipliers)
+    point = jnp.where(jnp.isfinite(point), point, 0)
+    paths = idle(task, point.shape[1])._replace(point=point, **settings)
+    return paths._replace(lost=lost & (paths.noise > 0))
+
+
+def _draws(paths: Paths, count: int, stream: Array | int) -> Array:
+    """(count, lanes) normal numbers that a path keeps."""
+    seeds = _random.fold(paths.seed, stream)
+    return jax.vmap(lambda seed: _random.normal(seed, (count,)), out_axes=1)(seeds)
+
+
+class _Step(NamedTuple):
+    """What one program achieved."""
+
+    point: Array
+    solved: Array
+    value: Array
+    products: Array  # of each slack and its dual, over the natural size of their sum
+    slope: Array  # the natural size of the leader's objective
+    surprise: Array  # the change in its value, less the program's promise
+    promise: Array
+    stiffness: Array
+    iterations: Array
+
+
+def _program(task: Task, paths: Paths, plain: Program, metric: Program, move_x: bool) -> Program:
+    """The program for each lane's phase."""
+    flat, structure, tol = task.flat, task.known, tolerances()
+    exact, pairs, slope = paths.phase >= EXACT, relaxation.pairs_of(task, plain), _slope(plain)
+    weight = jnp.where(exact, 0, paths.weight * slope / pairs.scale)
+    noise = _draws(paths, 2 * len(pairs.slack), paths.rounds).reshape(2, *pairs.slack.shape)
+    weights = (weight[None] * paths.emphasis)[None] * jnp.exp(paths.noise[None, None] * noise)
+    program = relaxation.penalised(task, plain, pairs, weights)
+    stiffness = paths.stiffness + weight * float(not flat.players[0].linear)
+    program = relaxation.stiffened(program, metric, stiffness)
+    # Were a lost lane's first step free, all such lanes would meet in one point.
+    program = relaxation.tethered(task, program, jnp.where(paths.lost, _TETHER * slope, 0))
+
+    # Curved rows are met only as Newton's method converges, which it surely does with x held.
+    settling = (paths.landings >= LANDINGS // 2) & (not joint_of(structure).polyhedral)
+    held = structure.seen[:, None] & ((paths.phase == HELD) | settling)[None]
+    held |= flat.x.integer[:, None] & ~paths.relaxed[None]
+    if not move_x:  # the leader's own rows are then none of the response's business
+        held = jnp.ones_like(held)
+        program = program._replace(rows=program.rows.at[np.flatnonzero(structure.own_rows)].set(0))
+    # Where a slack and its dual are both 0, chance picks the piece.
+    dust = tol.solved * jnp.exp(_draws(paths, len(pairs.slack), -2 - paths.landings))
+    tight = pairs.duals / pairs.dual_unit + dust > pairs.slack / pairs.slack_unit + tol.solved
+    zoom = jnp.where(paths.phase == POLISH, tol.zoom, 1)
+    program = program._replace(unit=program.unit * zoom[None])
+    return relaxation.confined(task, program, held, exact, tight)
+
+
+def _slope(program: Program) -> Array:
+    """The natural size of the leader's objective."""
+    slope = largest(abs(program.gradient) * program.unit)
+    return jnp.where(slope > 0, slope, 1)
+
+
+def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
+    """Solve each lane's next program, and compare its result with the true functions."""
+    tol, plain = tolerances(), relaxation.linearized(task, paths.point)
+    metric = relaxation.metric(task, plain)
+    result = convex.minimize(
+        joint_of(task.known).form.system,
+        _program(task, paths, plain, metric, move_x),
+        accuracy=jnp.where(paths.phase >= EXACT, tol.solved, tol.rough),
+        level=_LEVEL,
+        active=paths.phase != IDLE,
+    )
+    before, after = (relaxation.outputs(task, point) for point in (paths.point, result.point))
+    step = result.point - paths.point
+    change = total(plain.gradient * step) + relaxation.curvature(task, plain, step) / 2
+    unforeseen, length = after[0] - before[0] - change, relaxation.curvature(task, metric, step)
+    products = relaxation.products(task, result.point, after[1:])
+    return _Step(
+        point=result.point,
+        solved=(result.outcome != convex.INFEASIBLE) & jnp.isfinite(after).all(0),
+        value=after[0],
+        products=products / relaxation.pairs_of(task, plain).scale[None],
+        slope=_slope(plain),
+        surprise=unforeseen - paths.stiffness * length / 2,
+        promise=-change,
+        stiffness=jnp.where(length > 0, 2 * unforeseen / length, 0).clip(0),
+        iterations=result.iterations,
+    )
+
+
+def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
+    """After a held step: raise the weights, or round the integers, or go on to land.
+
+    A path with noise raises the weights of the open pairs above all, which leads it elsewhere.
+    """
+    small, count, selective = 10 * tolerances().rough, task.flat.x.size, paths.noise > 0
+    over = (total(step.products) <= small) | (paths.rounds >= MAX_ROUNDS)
+    still = abs(step.value - paths.value) <= small * step.slope
+    growth = jnp.where(selective, _GROWTH**0.25, jnp.where(still, _GROWTH**2, _GROWTH))
+    open_pairs = selective[None] & (step.products > _OPEN * largest(step.products)[None])
+    point = jnp.where(step.solved[None], step.point, paths.point)
+    if task.flat.x.integer.any():
+        noise = paths.noise[None] * _draws(paths, count, -1)
+        whole = repair.rounded(task, point[:count], noise, paths.seed[0])
+        point = point.at[:count].set(jnp.where((over & paths.relaxed)[None], whole, point[:count]))
+    return paths._replace(
+        point=point,
+        phase=jnp.where(over & ~paths.relaxed, EXACT, FREE),
+        weight=paths.weight * jnp.where(paths.rounds >= _SLOW_ROUNDS, _GROWTH**2, growth),
+        emphasis=paths.emphasis * jnp.where(open_pairs, 2.0, 1.0),
+        relaxed=paths.relaxed & ~over,
+        rounds=jnp.where(over, _SLOW_ROUNDS, paths.rounds + 1),
+        value=step.value,
+    )
+
+
+def _after_landing(task: Task, paths: Paths, step: _Step) -> Paths:
+    """After a program on a piece: go on for as long as another can gain something.
+
+    A curved leader makes a program overshoot. The next one then starts from the same point, with
+    the curvature that this one met. Over a curved follower it may also cross into the next piece.
+    """
+    small, polyhedral = tolerances().progress * step.slope, joint_of(task.known).polyhedral
+    foreseen = (abs(step.surprise) <= small) & polyhedral
+    overshot = (step.value > paths.value + small) & ~foreseen & (paths.landings < LANDINGS // 2)
+    accepted = step.solved & ~(overshot & polyhedral)
+    spent = (abs(step.promise) <= small) & (paths.landings > 0) | (paths.landings >= LANDINGS)
+    spent |= foreseen & task.flat.players[0].linear
+    ending = IDLE if tolerances().zoom == 1 else POLISH
+    return paths._replace(
+        point=jnp.where(accepted[None], step.point, paths.point),
+        phase=jnp.where(step.solved, jnp.where(spent, ending, EXACT), IDLE),
+        landings=paths.landings + 1,
+        value=jnp.where(accepted, step.value, paths.value),
+        stiffness=step.stiffness,
+    )
+
+
+def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[Paths, Array]:
+    """Solve up to `steps` programs in each lane. Also returns the solver's iterations."""
+
+    def one_step(carry: tuple[Array, Paths, Array]) -> tuple[Array, Paths, Array]:
+        count, paths, iterations = carry
+        step = _solve(task, paths, move_x)
+        freed = paths._replace(
+            point=step.point,
+            phase=jnp.where(step.solved, HELD, IDLE),
+            lost=jnp.zeros_like(paths.lost),
+        )
+        later = where_lanes(paths.phase == FREE, freed, paths)
+        later = where_lanes(paths.phase == HELD, _after_round(task, paths, step), later)
+        later = where_lanes(paths.phase == EXACT, _after_landing(task, paths, step), later)
+        polished = paths._replace(
+            point=jnp.where(step.solved[None], step.point, paths.point),
+            phase=jnp.zeros_like(paths.phase),
+        )
+        later = where_lanes(paths.phase == POLISH, polished, later)
+        return count + 1, later, iterations + step.iterations
+
+    first = (jnp.int32(0), paths, jnp.zeros_like(paths.phase))
+    return jax.lax.while_loop(
+        lambda c: (c[0] < steps) & (c[1].phase != IDLE).any(), one_step, first
+    )[1:]
+
+
+def answer(task: Task, paths: Paths) -> Answer:
+    """Where the paths stand. Only the judge can say whether these are responses."""
+    parts = joint_of(task.known).split(paths.point)
+    blank = response.unanswered(task, task.flat.x.snap(parts.x), parts.y)
+    return blank._replace(multipliers=parts.multipliers)

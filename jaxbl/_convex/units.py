@@ -1,0 +1,64 @@
+"""The natural size of every variable and multiplier, read off the single-level problem's rows.
+
+A row balances its terms. So the size of one term, or of its constant, gives the sizes of the
+variables in the others, and sizes spread from the boxes and the data along the rows.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl._convex.joint import Joint
+from jaxbl._model.units import Units, kink_distances
+from jaxbl._sparse.pattern import Pattern, collect, take
+
+_SWEEPS = 8  # variables farther than this many rows from a known size take that of their kind
+
+
+def _usable(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), abs(values), 0)
+
+
+def _spread(pattern: Pattern, entries: Array, constants: Array, unit: Array) -> Array:
+    """Fill in the units that are 0 with the geometric mean of what their rows suggest."""
+
+    def sweep(_: Any, unit: Array) -> Array:
+        terms = entries * take(unit, pattern.columns)
+        sizes = jnp.maximum(constants, collect(terms, pattern.rows, len(constants), "max"))
+        suggested = _usable(take(sizes, pattern.rows) / entries)
+        votes = jnp.stack([jnp.log(suggested), jnp.ones_like(suggested)], 1)
+        logs, count = collect(
+            jnp.where(suggested[:, None] > 0, votes, 0), pattern.columns, len(unit)
+        ).T
+        return jnp.where((unit == 0) & (count > 0), jnp.exp(logs / count), unit)
+
+    return jax.lax.fori_loop(0, _SWEEPS, sweep, unit)  # type: ignore[no-any-return]
+
+
+def _typical(unit: Array) -> Array:
+    """The units, with the geometric mean of the others wherever one is still 0."""
+    known = (unit > 0).astype(unit.dtype)
+    mean = jnp.exp(jnp.log(unit + (1 - known)).sum() / jnp.maximum(known.sum(), 1))
+    return jnp.where(unit > 0, unit, mean)
+
+
+def measure(joint: Joint, args: tuple[Array, ...]) -> Units:
+    """A boxed variable's unit is its width. All others follow from the rows at the origin."""
+    flat, primal = joint.structure.flat, np.append(joint.places.x, joint.places.y)
+    origin, width = np.zeros((2, joint.size), joint.low.dtype)
+    origin[primal] = np.append(flat.x.origin, flat.y.origin)
+    loose = np.append(flat.x.loose, flat.y.loose)
+    width[primal] = np.where(loose, 0, joint.high[primal] - joint.low[primal])
+    rows, entries = joint.form.rows(
+        lambda point, _: joint.outputs(point, args), jnp.asarray(origin[:, None]), None
+    )
+    fixed = joint.low == joint.high
+    entries = jnp.where(fixed[joint.form.jacobian.columns], 0, _usable(entries[:, 0]))
+    unit = _spread(joint.form.jacobian, entries, _usable(rows[:, 0]), jnp.asarray(width))
+    unit = jnp.concatenate([_typical(part) for part in joint.split(unit)])
+    x, y = joint.split(jnp.minimum(unit, joint.high - joint.low))[:2]
+    x = jnp.where(flat.x.integer & flat.x.loose, jnp.maximum(x, 4), x)
+    return Units(x=x, y=y, kinks=kink_distances(flat, args, x, y), joint=unit)

@@ -1,0 +1,128 @@
+"""Run a search in slices of its one compiled loop, so that a clock or Ctrl-C can stop it."""
+
+import math
+import time
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxbl._front.solution import Solution
+from jaxbl._front.stepping import State, finish, step
+from jaxbl._search.status import Status
+
+_SLICE = 0.25  # the seconds that a slice should take
+_GRACE = 0.5  # the seconds by which a slice may overrun the time limit before it is left behind
+_FIRST = 1.0  # the least seconds that the first generation gets, without which there is no point
+_POLL = 0.01  # the longest wait between two looks at a running slice
+
+# The seconds that a generation last took, by leader and method. It sizes the next slice.
+_pace: "weakref.WeakKeyDictionary[Any, dict[Any, float]]" = weakref.WeakKeyDictionary()
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `solve`.
+
+    Attributes:
+        solution: The best point so far, with its certificate.
+        state: The search, which `step` can continue.
+    """
+
+    def __init__(self, solution: Solution, state: State) -> None:
+        super().__init__(
+            "The best point so far is this exception's .solution (sys.last_value.solution)."
+        )
+        self.solution, self.state = solution, state
+
+
+def _is_ready_by(state: State, deadline: float) -> bool:
+    """Wait for a state that is being computed, but not past the deadline."""
+    began = time.monotonic()
+    while not state.generation.is_ready():
+        if (now := time.monotonic()) > deadline:
+            return False
+        time.sleep(min((now - began) / 50, _POLL))
+    return True
+
+
+class Pacer:
+    """Steps a search until it is done, out of time, or told to stop.
+
+    XLA cannot cancel a computation, and later ones queue behind it. So the solution of each state
+    is asked for before the next slice starts, and is at hand if that slice has to be left behind.
+    """
+
+    def __init__(self, state: State, began: float, time_limit: float | None) -> None:
+        self.state = state
+        self.solution: Solution | None = None  # of that state, once it has been asked for
+        self.limit = math.inf if time_limit is None else float(time_limit)
+        self.deadline = began + self.limit
+        setup = state._setup
+        self.shared = setup.mesh is not None and bool(setup.mesh.is_multi_process)
+        self.paces = _pace.setdefault(setup.model.problem.leader, {})
+        self.generation = int(state.generation)
+
+    @property
+    def pace(self) -> float:
+        return self.paces.get(self.state._setup.method, _SLICE)
+
+    @property
+    def _running(self) -> bool:
+        return int(self.state._run.status) == Status.RUNNING
+
+    def _size(self, most: int) -> int:
+        """The generations of the next slice. Processes that share a search must agree on it."""
+        seconds = min(_SLICE, self.deadline - time.monotonic())
+        if self.shared:
+            return most
+        return (
+            1
+            if self.generation == 0 and self.limit < math.inf
+            else int(np.clip(seconds / self.pace, 1, most))
+        )
+
+    def _advance(self, most: int) -> bool:
+        """Run one slice, and say whether it ended in time."""
+        if self.solution is None and (self.generation or self.limit < math.inf):
+            self.solution = finish(self.state) if self.state._setup.method._certifies else None
+        later = step(self.state, generations=self._size(most))
+        began = time.monotonic()  # any compilation is over
+        deadline = self.deadline + _GRACE
+        if self.generation == 0:
+            deadline = max(deadline, began + max(self.limit, _FIRST))
+        if not _is_ready_by(later, math.inf if self.shared else deadline):
+            return False
+        count = int(later.generation) - self.generation
+        self.paces[later._setup.method] = max((time.monotonic() - began) / count, 1e-6)
+        self.state, self.solution, self.generation = later, None, self.generation + count
+        return True
+
+    def _is_late(self) -> bool:
+        return time.monotonic() + max(0, self.pace - _GRACE) >= self.deadline
+
+    def _agreed(self, stop: bool) -> bool:
+        """Whether any process that shares the search wants to stop."""
+        return (
+            bool(multihost_utils.process_allgather(np.bool_(stop)).any()) if self.shared else stop
+        )
+
+    def run(self, every: int, pause: Callable[[State], Any] | None) -> Solution:
+        """Call `pause` after `every` generations and at the end. It returns True to stop."""
+        due = self.generation + every
+        try:
+            while self._running:
+                punctual = self._advance(due - self.generation)
+                stop = not punctual or self._is_late()
+                ended = stop or not self._running
+                if pause is not None and punctual and (ended or self.generation >= due):
+                    stop |= bool(pause(self.state))
+                due += every * (self.generation >= due)
+                if self._agreed(stop):
+                    break
+        except KeyboardInterrupt:
+            if self.generation == 0:
+                raise
+            raise Interrupted(self.solution or finish(self.state), self.state) from None
+        return self.solution or finish(self.state)

@@ -1,0 +1,147 @@
+"""The probability model for a convex follower: a mixture about the best distinct points.
+
+A sample copies a member of its island's elite and draws a few variables anew: from the elite's own
+values of that variable, from a normal distribution, or from the whole box. In many dimensions that
+keeps what refinement has put on a vertex, which one normal over all variables would not.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._model.task import Task
+from jaxbl._response import members
+from jaxbl._response.members import Members
+from jaxbl._search import gaussian
+
+SIZE = 12  # members on each island
+_MEMORY = 2**15  # the integer points that are remembered
+
+
+class Elite(NamedTuple):
+    """Each island's members in order, island after island."""
+
+    members: Members
+    weights: Array  # the first penalty weight of the path that found each
+
+
+class Draws(NamedTuple):
+    """Samples of x, with lanes last. Lane i belongs to island i modulo their number."""
+
+    x: Array
+    changed: Array  # the variables that were drawn anew
+    parent: Array  # the member that each copies
+    fresh: Array  # whether it came from the whole box instead
+
+
+def empty(task: Task, islands: int) -> Elite:
+    return Elite(Members.blank(task.flat, islands * SIZE), jnp.ones(islands * SIZE))
+
+
+def badness(candidates: Members) -> Array:
+    """0 for a feasible member. The follower counts as infeasible only if nothing else was seen."""
+    return candidates.penalty + jnp.where(candidates.standing >= members.INFEASIBLE, 2, 0)
+
+
+def best(elite: Elite) -> Members:
+    heads = elite.members.take(np.arange(0, len(elite.weights), SIZE))
+    return heads.take(members.first_of(badness(heads), heads.leader_value)[None])
+
+
+def ranked(found: Members, islands: int) -> Array:
+    """The lanes from best to worst within each island, with the islands in turn."""
+    keys = (badness(found), found.leader_value, jnp.arange(found.x.shape[1], dtype=jnp.int32))
+    return jax.lax.sort([key.reshape(-1, islands) for key in keys], 0, num_keys=2)[2].ravel()
+
+
+def fingerprint(task: Task, x: Array) -> Array:
+    """A 32-bit hash of the integers in each lane."""
+    whole = jnp.where(task.flat.x.integer[:, None], x, 0).astype(jnp.int32)
+    salt = _random.fold(np.uint32(0), np.arange(len(x)))[:, None]
+    return _random.fold(salt, whole).sum(0, jnp.uint32) | np.uint32(1)
+
+
+def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
+    """Each island's best members, of which no two are one point found twice.
+
+    A newcomer goes ahead of an equal, so that the elite can drift across a plateau.
+    """
+    islands = len(elite.weights) // SIZE
+    pool = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *newcomers, elite)
+    found, count = pool.members, len(pool.weights) - len(elite.weights)
+    home = np.append(np.arange(count) % islands, np.arange(islands).repeat(SIZE))
+    lanes = jnp.asarray(np.argsort(home, kind="stable").reshape(islands, -1), jnp.int32)
+    keys = (
+        badness(found),
+        found.leader_value,
+        found.margin,
+        fingerprint(task, jnp.where(task.known.seen[:, None], found.x, 0)),
+    )
+    *keys, lanes = jax.lax.sort([*(key[lanes] for key in keys), lanes], num_keys=2)  # type: ignore[assignment]
+    bad, value, margin, mark = ((key[:, :, None], key[:, None]) for key in keys)
+    same = (bad[0] == bad[1]) & (abs(value[0] - value[1]) <= 10 * margin[0]) & (mark[0] == mark[1])
+    twin = (same & np.tri(lanes.shape[1], k=-1, dtype=bool)[None]).any(2)
+    kept = jax.lax.sort([twin, lanes], num_keys=1)[1][:, :SIZE].ravel()
+    return Elite(found.take(kept), pool.weights[kept])
+
+
+def sample(task: Task, elite: Elite, seed: Array, lanes: int, fresh_share: Array) -> Draws:
+    space, unit = task.flat.x, gaussian.unit_of(task)[:, None]
+    first = np.arange(lanes, dtype=np.int32) % (len(elite.weights) // SIZE) * SIZE
+    rank, origin, breadth, style, width = _random.uniform(_random.fold(seed, 0), (5, lanes))
+    chance, donor = _random.uniform(_random.fold(seed, 1), (2, space.size, lanes))
+    known = (
+        (elite.members.standing <= members.NOT_FINITE)
+        .reshape(-1, SIZE)
+        .sum(1, float)[first // SIZE]
+    )
+    parent = first + (known * rank**3).astype(jnp.int32)
+    base = elite.members.take(parent).x
+
+    others = first[None] + (known[None] * donor).astype(jnp.int32)
+    borrowed = jnp.take_along_axis(elite.members.x, others, 1)
+    noise = _random.normal(_random.fold(seed, 2), base.shape)
+    nudged = (
+        base
+        + noise * jnp.maximum(unit, abs(base - space.origin[:, None])) * 0.5 * 0.02 ** width[None]
+    )
+    anywhere = gaussian.explore(task, _random.fold(seed, 3), lanes)
+    drawn = jnp.where(style[None] < 0.4, anywhere, jnp.where(style[None] < 0.8, nudged, borrowed))
+    # An integer that is drawn anew must change, and turns back at its bound.
+    step = jnp.where(
+        (noise > 0) & (base < space.high[:, None]) | (base <= space.low[:, None]), 1.0, -1.0
+    )
+    drawn = space.snap(drawn)
+    drawn = space.clip(jnp.where(space.integer[:, None] & (drawn == base), base + step, drawn))
+
+    # The number of changes has a long tail. What the follower never sees, refinement sets.
+    eligible = (space.low < space.high) & (task.known.seen | space.integer | ~task.known.seen.any())
+    chance = jnp.where(eligible[:, None], chance, 2)
+    rate = max(int(eligible.sum()), 1) ** (breadth**2 - 1)
+    changed = (chance < rate[None] / 2) | (chance == chance.min(0, keepdims=True))
+    fresh = (origin < fresh_share) | (known == 0)
+    x = jnp.where(fresh[None], anywhere, jnp.where(changed, drawn, base))
+    return Draws(x=x, changed=changed & ~fresh[None], parent=parent, fresh=fresh)
+
+
+def blank_memory() -> Array:
+    return jnp.zeros(_MEMORY, jnp.uint32)
+
+
+def unseen(
+    task: Task, memory: Array, x: Array, islands: int, count: int
+) -> tuple[Array, Array, Array]:
+    """`count` lanes of x, new ones first; which of them are new; and the memory with them in it."""
+    marks = fingerprint(task, x)
+    slots, lanes = (marks >> 1) % _MEMORY, jnp.arange(len(marks), dtype=jnp.int32)
+    first = jnp.full(_MEMORY, len(marks), jnp.int32).at[slots].min(lanes)[slots] == lanes
+    old = (memory[slots] == marks) | ~first
+    old, lanes = (
+        a[: count // islands].ravel()
+        for a in jax.lax.sort([old.reshape(-1, islands), lanes.reshape(-1, islands)], 0, num_keys=1)
+    )
+    return lanes, ~old, memory.at[slots[lanes]].set(marks[lanes])

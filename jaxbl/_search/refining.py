@@ -1,0 +1,135 @@
+"""Hand samples to the lanes of the two refinements, and collect what they find."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._convex import descent, paths, response
+from jaxbl._convex.descent import Descents
+from jaxbl._convex.paths import Paths
+from jaxbl._convex.response import Answer
+from jaxbl._local.program import where_lanes
+from jaxbl._model.task import Task
+from jaxbl._response import members
+from jaxbl._response.members import Members
+from jaxbl._search.effort import Effort, Trials
+
+OPENING = 6  # the first paths have no noise, and spread their weights evenly
+_WEIGHTS = (0.05, 5.0)  # the range of a path's first weight. Where it starts decides where it ends.
+_NEARBY = 5.0  # a path from the elite has up to this many times its weight, to stay near it
+_DECISIVE = 100.0  # a weight at which a path closes the gap at once
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Seeds(NamedTuple):
+    """One sample for each lane, which takes it if it is idle."""
+
+    answer: Answer
+    fresh: Array  # whether it came from the whole box
+    weight: Array  # the first weight of the path that found its parent
+
+
+class PathLanes(NamedTuple):
+    paths: Paths
+    fresh: Array
+    weight: Array  # what the path's result will pass on
+    begun: Array  # how many paths there have been
+
+
+class DescentLanes(NamedTuple):
+    descents: Descents
+    fresh: Array
+
+
+def idle_paths(task: Task, lanes: int) -> PathLanes:
+    none = jnp.zeros(lanes, bool)
+    return PathLanes(
+        paths=paths.idle(task, lanes), fresh=none, weight=jnp.ones(lanes), begun=jnp.int32(0)
+    )
+
+
+def idle_descents(task: Task, lanes: int) -> DescentLanes:
+    x, y = (jnp.zeros((space.size, lanes)) for space in (task.flat.x, task.flat.y))
+    none = jnp.zeros(lanes, bool)
+    return DescentLanes(descent.begun(task, response.unanswered(task, x, y), none), none)
+
+
+def _offered(task: Task, answer: Answer, lanes: Array) -> Members:
+    """The answers in these lanes that prove to be responses."""
+    found = task.across_devices(response.judged, answer)
+    return found.where(
+        lanes & (found.standing == members.RESPONSE), Members.blank(task.flat, len(lanes))
+    )
+
+
+def _new_paths(
+    task: Task, effort: Effort, seeds: Seeds, number: Array, seed: Array, first: Array
+) -> PathLanes:
+    """A path from each seed. Its first weight is drawn and learnt like a variable."""
+    level, learnt, noise, relax = _random.uniform(seed, (4, effort.lanes))
+    opening = number < OPENING
+    fresh, (low, high) = seeds.fresh | opening, _WEIGHTS
+    level = jnp.where(opening, (0.5 + _GOLDEN * number.astype(float) + 0.1 * level) % 1, level)
+    drawn = jnp.where(
+        opening | (learnt < 0.5), low * (high / low) ** level, seeds.weight * 9 ** (level - 0.5)
+    )
+    relaxed = bool(task.flat.x.integer.any()) & (fresh | (relax < 0.5)) & ~first
+    # With x whole and fixed, only ties are left. And the first generation must end with a point.
+    landing = effort.combinatorial & ~relaxed
+    short = first | landing
+    new = paths.begun(
+        task,
+        seeds.answer,
+        phase=jnp.where(landing, paths.EXACT, paths.FREE),
+        weight=jnp.where(short, _DECISIVE, jnp.where(fresh, drawn, seeds.weight * _NEARBY**level)),
+        noise=jnp.where(opening, 0, jnp.where(fresh, (2 * noise - 1).clip(0), noise)),
+        seed=_random.fold(seed, np.arange(effort.lanes)),
+        relaxed=relaxed,
+        rounds=jnp.where(short, paths.MAX_ROUNDS, 0),
+    )
+    weight = jnp.where(fresh & ~short, drawn, seeds.weight)
+    return PathLanes(paths=new, fresh=fresh & ~short, weight=weight, begun=number)
+
+
+def follow_paths(
+    task: Task, effort: Effort, old: PathLanes, seeds: Seeds, seed: Array, first: Array
+) -> tuple[PathLanes, Trials]:
+    """Start a path in each idle lane, and take all a few steps further."""
+    idle = old.paths.phase == paths.IDLE
+    counts = jnp.cumsum(idle & ~first, dtype=jnp.int32)
+    new = _new_paths(task, effort, seeds, old.begun + counts - 1, seed, first)
+    current, fresh, weight = where_lanes(idle, new[:3], old[:3])
+    advance = functools.partial(paths.advance, steps=effort.path_steps)
+    current, iterations = task.across_devices(advance, current)
+    finished = current.phase == paths.IDLE
+    trials = Trials(
+        found=_offered(task, paths.answer(task, current), finished | (current.landings > 0)),
+        finished=finished,
+        fresh=fresh,
+        work=iterations.sum(dtype=float) * effort.path_cost,
+    )
+    return PathLanes(
+        paths=current, fresh=fresh, weight=weight, begun=old.begun + counts[-1]
+    ), trials
+
+
+def descend(
+    task: Task, effort: Effort, old: DescentLanes, seeds: Seeds
+) -> tuple[DescentLanes, Trials]:
+    """Start a descent in each idle lane, and take all a few steps further."""
+    everyone = jnp.ones(effort.lanes, bool)
+    new = DescentLanes(descent.begun(task, seeds.answer, everyone), seeds.fresh)
+    current, fresh = where_lanes(old.descents.busy, old, new)
+    advance = functools.partial(descent.advance, steps=effort.descent_steps)
+    current, iterations = task.across_devices(advance, current)
+    trials = Trials(
+        found=_offered(task, current.site.answer, everyone),
+        finished=~current.busy,
+        fresh=fresh,
+        work=iterations.sum(dtype=float) * effort.descent_cost,
+    )
+    return DescentLanes(current, fresh), trials

@@ -1,0 +1,1 @@
+"""What the jaxprs of a model say about it: degrees, sparsity and convexity."""
