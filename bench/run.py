@@ -11,7 +11,7 @@ import jax
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from bench import common, kernels, peers, sweeps
+from bench import common, everyday, kernels, peers, sweeps
 from bench.common import Row, in_fresh_process
 from jaxbl import problems
 
@@ -21,7 +21,7 @@ SWEEPS = {
     "leaders": [2, 10, 100],
     "followers": [10, 100, 5_000],
 }
-PARTS = ("peers", "kernels", "medium", *SWEEPS)
+PARTS = ("peers", "kernels", "medium", "families", "responses", *SWEEPS)
 
 
 def _peers(name: str, repeats: int) -> Row:
@@ -51,6 +51,15 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
             for size in (2, 10)
         ]
         return [(kernels.paper_loop, (5 * repeats,)), *sized]
+    if part == "families":
+        sizes = [(name, size) for name, row in everyday.SIZES.items() for size in row]
+        return [
+            (in_fresh_process, (everyday.family, *case, repeats, options.seconds)) for case in sizes
+        ]
+    if part == "responses":
+        return [
+            (in_fresh_process, (everyday.response, size, repeats)) for size in everyday.HOUSEHOLDS
+        ]
     if part == "medium":
         names = paper[11:] + problems.names("smd")[-12:] + ["rotated-100"]
         return [(_named, (name, repeats)) for name in options.problems or names]
@@ -104,6 +113,7 @@ def main() -> None:
         help="for peers and medium",
     )
     parser.add_argument("--repeats", type=int, choices=range(1, 101), default=3, metavar="N")
+    parser.add_argument("--seconds", type=float, default=30, help="SCIP's limit; default: 30")
     parser.add_argument("--out", type=Path, default=Path("bench/out"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
@@ -129,6 +139,8 @@ def main() -> None:
     text = "\n\n".join(f"## {name}\n\n{common.table(rows)}" for name, rows in results.items())
     file.with_suffix(".md").write_text(text + "\n", encoding="utf-8")
     _plot(results, file.with_suffix(".png"))
+    if "families" in results:
+        everyday.plot(results["families"], options.out / "families.png")
     print(text)
 
 

@@ -54,7 +54,7 @@ def _expressions(flat: Flat, variables: list[Any]) -> list[Any]:
                 for row in zip(rows.rows, rows.data, strict=True)
             ]
         name, exponent = node.detail
-        apply = {
+        apply: dict[str, Any] = {
             "mul": lambda a, b: a * b,
             "div": lambda a, b: a / b,
             "power": lambda a: a**exponent,

@@ -138,7 +138,7 @@ def traffic(towns: int, *, seed: int = 0) -> Problem:
     links, length = _roads(random, towns)
     trips = random.uniform(0, 40 / towns, (towns, towns))
     supply = np.diag(trips.sum(1)) - trips
-    capacity, price = random.uniform([[5], [0.5]], [[15], [3]], (2, len(links)))
+    capacity, price = random.uniform(5, 15, len(links)), random.uniform(0.5, 3, len(links))
 
     def delay(width: Array, load: Array, share: float) -> Array:
         widened = capacity + jnp.concatenate([jnp.zeros(2 * towns), width])

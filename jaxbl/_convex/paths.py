@@ -35,6 +35,7 @@ _SLOW_ROUNDS = 10  # of a free and a held step; after these the weight grows fas
 MAX_ROUNDS = 15  # after these a path lands wherever it is
 LANDINGS = 8  # the most programs on pieces; a curved leader needs several
 _GROWTH = 1.5  # of the weight in a round; it is squared where nothing moved, and late
+_PRICED_GROWTH = 1.15  # the path takes shape just above the weight at which prices cancel
 _OPEN = 0.01  # a pair is open if its product is more than this share of the largest
 _TETHER = 100.0  # a pull on x that outweighs the leader's objective
 _CHEAP = 1e5  # the cost of a follower's Newton step, below which its paths are worth a try
@@ -47,6 +48,7 @@ class Paths(NamedTuple):
     point: Array  # in the single-level problem
     phase: Array
     weight: Array  # of the gap against the leader's objective, both in their natural sizes
+    priced: Array  # whether it is in the exchange rate instead, at which shared prices cancel
     emphasis: Array  # a further factor for each pair
     lost: Array  # whether the follower was infeasible at its start, and it has not moved yet
     noise: Array  # the spread of that weight's logarithm between the slacks and the duals
@@ -101,6 +103,7 @@ def idle(task: Task, lanes: int) -> Paths:
         phase=count + IDLE,
         weight=zero,
         emphasis=jnp.ones((len(joint_of(task.known).duals), lanes)),
+        priced=zero > 0,
         lost=zero > 0,
         noise=zero,
         seed=count.astype(jnp.uint32),
@@ -117,7 +120,9 @@ def begun(task: Task, start: Answer, **settings: Array) -> Paths:
     joint = joint_of(task.known)
     lost = start.outcome == convex.INFEASIBLE
     multipliers = jnp.where(lost[None], 0, start.multipliers)
-    point = lanewise(lambda *a: joint.complete(*a, task.args))(start.x, start.y, multipliers)
+    point = lanewise(functools.partial(joint.complete, args=task.args))(
+        start.x, start.y, multipliers
+    )
     point = jnp.where(jnp.isfinite(point), point, 0)
     paths = idle(task, point.shape[1])._replace(point=point, **settings)
     return paths._replace(lost=lost & (paths.noise > 0))
@@ -147,7 +152,8 @@ def _program(task: Task, paths: Paths, plain: Program, metric: Program, move_x: 
     """The program for each lane's phase."""
     flat, structure, tol = task.flat, task.known, tolerances()
     exact, pairs, slope = paths.phase >= EXACT, relaxation.pairs_of(task, plain), _slope(plain)
-    weight = jnp.where(exact, 0, paths.weight * slope / pairs.scale)
+    rate = jnp.where(paths.priced, jnp.asarray(task.units.exchange), slope / pairs.scale)
+    weight = jnp.where(exact, 0, paths.weight * rate)
     noise = _draws(paths, 2 * len(pairs.slack), paths.rounds).reshape(2, *pairs.slack.shape)
     weights = (weight[None] * paths.emphasis)[None] * jnp.exp(paths.noise[None, None] * noise)
     program = relaxation.penalised(task, plain, pairs, weights)
@@ -158,7 +164,7 @@ def _program(task: Task, paths: Paths, plain: Program, metric: Program, move_x: 
 
     # Curved rows are met only as Newton's method converges, which it surely does with x held.
     settling = (paths.landings >= LANDINGS // 2) & (not joint_of(structure).polyhedral)
-    held = structure.seen[:, None] & ((paths.phase == HELD) | settling)[None]
+    held = ((paths.phase == HELD) | settling)[None] & structure.seen[:, None]
     held |= flat.x.integer[:, None] & ~paths.relaxed[None]
     if not move_x:  # the leader's own rows are then none of the response's business
         held = jnp.ones_like(held)
@@ -214,7 +220,8 @@ def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
     small, count, selective = 10 * tolerances().rough, task.flat.x.size, paths.noise > 0
     over = (total(step.products) <= small) | (paths.rounds >= MAX_ROUNDS)
     still = abs(step.value - paths.value) <= small * step.slope
-    growth = jnp.where(selective, _GROWTH**0.25, jnp.where(still, _GROWTH**2, _GROWTH))
+    growth = jnp.where(paths.priced, _PRICED_GROWTH, _GROWTH)
+    growth **= jnp.where(selective, 0.25, jnp.where(still, 2.0, 1.0))
     open_pairs = selective[None] & (step.products > _OPEN * largest(step.products)[None])
     point = jnp.where(step.solved[None], step.point, paths.point)
     if task.flat.x.integer.any():

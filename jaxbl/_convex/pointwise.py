@@ -19,7 +19,7 @@ def _solve(task: Task, x: Array) -> Answer:
 
 
 def _side_by_side(*answers: Answer) -> Answer:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *answers)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *answers)
 
 
 def respond(task: Task, x: Array) -> Members:

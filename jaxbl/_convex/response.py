@@ -129,7 +129,7 @@ def solve(task: Task, x: Array, start: Array, *, level: float = 1.0, active: Any
     first = jnp.clip(largest(abs(start))[None], unit * tol.zoom, unit)
 
     def wanting(best: Answer, error: Array) -> Array:
-        return active & best.plausible & (error > tol.absolute / 2)  # type: ignore[no-any-return]
+        return active & best.plausible & (error > tol.absolute / 2)
 
     def look(carry: tuple[Array, Answer, Array]) -> tuple[Array, Answer, Array]:
         index, old, record = carry

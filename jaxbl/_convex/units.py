@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl import _random
 from jaxbl._convex.joint import Joint
+from jaxbl._model.flat import Flat
 from jaxbl._model.units import Units, kink_distances
 from jaxbl._sparse.pattern import Pattern, collect, take
 
+_ALIKE = 0.3  # the least cosine between two objectives' cross terms at which they are shared
 _SWEEPS = 8  # variables farther than this many rows from a known size take that of their kind
 
 
@@ -35,7 +38,7 @@ def _spread(pattern: Pattern, entries: Array, constants: Array, unit: Array) -> 
         ).T
         return jnp.where((unit == 0) & (count > 0), jnp.exp(logs / count), unit)
 
-    return jax.lax.fori_loop(0, _SWEEPS, sweep, unit)  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(0, _SWEEPS, sweep, unit)
 
 
 def _typical(unit: Array) -> Array:
@@ -43,6 +46,24 @@ def _typical(unit: Array) -> Array:
     known = (unit > 0).astype(unit.dtype)
     mean = jnp.exp(jnp.log(unit + (1 - known)).sum() / jnp.maximum(known.sum(), 1))
     return jnp.where(unit > 0, unit, mean)
+
+
+def _exchange_rate(flat: Flat, args: tuple[Array, ...], x_unit: Array, y_unit: Array) -> Array:
+    """The ratio of the price × quantity terms that both objectives hold; 0 if there are none."""
+
+    def slopes(x: Array) -> Array:
+        def objectives(y: Array) -> Array:
+            ours = flat.leader.exact(x, y, jnp.zeros(flat.rows), *args)[0]
+            return jnp.stack([ours, flat.follower(x, y, args)[0]])
+
+        return jax.jacrev(objectives)(jnp.asarray(flat.y.origin)) * y_unit[None]
+
+    if not flat.leader.differentiable:
+        return jnp.zeros(())
+    direction = x_unit * _random.constants(flat.x.size)
+    ours, theirs = jax.jvp(slopes, (jnp.asarray(flat.x.origin),), (direction,))[1]
+    shared, size = abs(jnp.sum(ours * theirs)), jnp.sum(theirs**2)
+    return jnp.where(shared**2 > _ALIKE**2 * size * jnp.sum(ours**2), shared / size, 0)
 
 
 def measure(joint: Joint, args: tuple[Array, ...]) -> Units:
@@ -61,4 +82,10 @@ def measure(joint: Joint, args: tuple[Array, ...]) -> Units:
     unit = jnp.concatenate([_typical(part) for part in joint.split(unit)])
     x, y = joint.split(jnp.minimum(unit, joint.high - joint.low))[:2]
     x = jnp.where(flat.x.integer & flat.x.loose, jnp.maximum(x, 4), x)
-    return Units(x=x, y=y, kinks=kink_distances(flat, args, x, y), joint=unit)
+    return Units(
+        x=x,
+        y=y,
+        kinks=kink_distances(flat, args, x, y),
+        joint=unit,
+        exchange=_exchange_rate(flat, args, x, y),
+    )

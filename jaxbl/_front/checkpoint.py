@@ -117,7 +117,7 @@ class Checkpoint:
             self.state, _run=jax.tree.unflatten(jax.tree.structure(self.state._run), leaves)
         )
 
-    def _migrated(self, arrays: dict[str, np.ndarray]) -> State:
+    def _migrated(self, arrays: dict[str, Any]) -> State:
         """The sparse search, from the best point, counts and history of a general one."""
         kept = {
             name: arrays[name]
@@ -128,7 +128,7 @@ class Checkpoint:
             self.state, _run=_adopt(setup, args, run, arrays[_GENERAL_BEST][:, 0])
         )
 
-    def _same_functions(self, arrays: dict[str, np.ndarray]) -> bool:
+    def _same_functions(self, arrays: dict[str, Any]) -> bool:
         """Probe where the file did: another release may have measured other units."""
         run, probes = self.state._run, arrays["probes"]
         units = run.units._replace(x=arrays["units.x"], y=arrays["units.y"])

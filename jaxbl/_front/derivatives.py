@@ -50,8 +50,8 @@ def _resolved(task: Task, best: Members) -> Moving:
     _, unit, data = jax.tree.map(lambda a: a[..., 0], refine.frame(task, best, move_x=True))
     # If that solve left for another value, the optimum is held by a jump in the response,
     # which KKT conditions cannot see.
-    value = task.leader(*refine.split(task.flat, result.z[:, 0]))[0]
-    holds = abs(value - best.leader_value[0]) <= 1e3 * best.margin[0]
+    x, y, multipliers = refine.split(task.flat, result.z[:, 0])
+    holds = abs(task.leader(x, y, multipliers)[0] - best.leader_value[0]) <= 1e3 * best.margin[0]
     flat, fixed = task.flat, (task.units, data)
 
     def build(args: Any, fixed: Any) -> tuple[Program, Any]:

@@ -40,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
 def _is_ready_by(state: State, deadline: float) -> bool:
     """Wait for a state that is being computed, but not past the deadline."""
     began = time.monotonic()
-    while not state.generation.is_ready():
+    while not state.generation.is_ready():  # type: ignore[attr-defined]
         if (now := time.monotonic()) > deadline:
             return False
         time.sleep(min((now - began) / 50, _POLL))

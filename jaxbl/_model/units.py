@@ -22,7 +22,9 @@ class Units(NamedTuple):
     x: Array  # 0 for a fixed variable
     y: Array
     kinks: tuple[Array, ...]  # the typical distance to each kink, for each player, then the leader
-    joint: Array | None = None  # for a convex follower: of all the single-level problem's variables
+    # For a convex follower:
+    joint: Array | None = None  # of all the single-level problem's variables
+    exchange: Array | None = None  # the leader's objective for one of the follower's, or 0
 
 
 def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:

@@ -1,5 +1,6 @@
 """The follower's answer to one x, with ties broken in the leader's favour."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -83,10 +84,9 @@ def respond(task: Task, x: Array, answer: Callable[[Task, Array], Members]) -> M
     )
     blank, final = Members.blank(flat, 1), jnp.bool_(False)
 
-    def complete(final: Array, response: Members, x: Array, *data: Any) -> Members:
-        return jax.lax.cond(
-            final, lambda: response, lambda: answer(Task(flat, *data, structure=task.structure), x)
-        )
+    def complete(final: Array, response: Members, x: Array, args: Any, units: Any) -> Members:
+        own = dataclasses.replace(task, args=args, units=units)
+        return jax.lax.cond(final, lambda: response, lambda: answer(own, x))
 
     # One search already fills a CPU's lanes. Batched, all would wait for the slowest.
     run = sequential_vmap(complete) if jax.default_backend() == "cpu" else complete

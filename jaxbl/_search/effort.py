@@ -31,9 +31,10 @@ _IDLE_WORK = 2e9
 # over the square of their share:
 _CONFIRMATIONS = 3
 _CONFIRMED_WORK = 1e8
-# or after a few trials, once it has done this much in all:
-_BUDGET = 6e9
-_LEAST_TRIALS = 2
+# Dear trials must still be this many, unless the search has done the budget's work in all:
+_LEAST_TRIALS = 10
+_BUDGET = 1e10
+_LAST_TRIALS = 2
 
 
 class Effort(NamedTuple):
@@ -160,6 +161,7 @@ def is_done(effort: Effort, tally: Tally) -> Array:
     if effort.patience is not None:
         return tally.idle_generations >= effort.patience
     share = jnp.where(tally.hits >= _CONFIRMATIONS, tally.hits / tally.fresh, 0)
-    enough = tally.idle_work >= jnp.minimum(_CONFIRMED_WORK / share**2, _IDLE_WORK)
-    enough |= (tally.idle_trials >= _IDLE_TRIALS) | (tally.work >= _BUDGET)
-    return enough & (tally.idle_trials >= _LEAST_TRIALS)
+    confirmed = tally.idle_work >= _CONFIRMED_WORK / share**2
+    barren = (tally.idle_work >= _IDLE_WORK) & (tally.idle_trials >= _LEAST_TRIALS)
+    barren |= tally.idle_trials >= _IDLE_TRIALS
+    return barren | (confirmed | (tally.work >= _BUDGET)) & (tally.idle_trials >= _LAST_TRIALS)

@@ -13,12 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._local.program import lanewise, largest
 from jaxbl._model.task import Task
 from jaxbl._response import members
 from jaxbl._response.members import Members
 from jaxbl._search import gaussian
+from jaxbl._tolerances import tolerances
 
 SIZE = 12  # members on each island
+_WIDEST = 0.5  # a normal draw's deviation, in units
+_NARROWING = 0.02  # and the least share of that
 _MEMORY = 2**15  # the integer points that are remembered
 
 
@@ -26,7 +30,7 @@ class Elite(NamedTuple):
     """Each island's members in order, island after island."""
 
     members: Members
-    weights: Array  # the first penalty weight of the path that found each
+    levels: Array  # where in its range lay the first penalty weight of the path that found each
 
 
 class Draws(NamedTuple):
@@ -39,7 +43,7 @@ class Draws(NamedTuple):
 
 
 def empty(task: Task, islands: int) -> Elite:
-    return Elite(Members.blank(task.flat, islands * SIZE), jnp.ones(islands * SIZE))
+    return Elite(Members.blank(task.flat, islands * SIZE), jnp.ones(islands * SIZE) / 2)
 
 
 def badness(candidates: Members) -> Array:
@@ -48,7 +52,7 @@ def badness(candidates: Members) -> Array:
 
 
 def best(elite: Elite) -> Members:
-    heads = elite.members.take(np.arange(0, len(elite.weights), SIZE))
+    heads = elite.members.take(np.arange(0, len(elite.levels), SIZE))
     return heads.take(members.first_of(badness(heads), heads.leader_value)[None])
 
 
@@ -70,9 +74,9 @@ def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
 
     A newcomer goes ahead of an equal, so that the elite can drift across a plateau.
     """
-    islands = len(elite.weights) // SIZE
+    islands = len(elite.levels) // SIZE
     pool = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *newcomers, elite)
-    found, count = pool.members, len(pool.weights) - len(elite.weights)
+    found, count = pool.members, len(pool.levels) - len(elite.levels)
     home = np.append(np.arange(count) % islands, np.arange(islands).repeat(SIZE))
     lanes = jnp.asarray(np.argsort(home, kind="stable").reshape(islands, -1), jnp.int32)
     keys = (
@@ -86,45 +90,65 @@ def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
     same = (bad[0] == bad[1]) & (abs(value[0] - value[1]) <= 10 * margin[0]) & (mark[0] == mark[1])
     twin = (same & np.tri(lanes.shape[1], k=-1, dtype=bool)[None]).any(2)
     kept = jax.lax.sort([twin, lanes], num_keys=1)[1][:, :SIZE].ravel()
-    return Elite(found.take(kept), pool.weights[kept])
+    return Elite(found.take(kept), pool.levels[kept])
+
+
+def _redrawn(task: Task, base: Array, borrowed: Array, anywhere: Array, seed: Array) -> Array:
+    """A new value for every variable. Each lane draws all of its values in one style."""
+    space, unit = task.flat.x, gaussian.unit_of(task)[:, None]
+    style, width = _random.uniform(seed, (2, 1, base.shape[1]))
+    noise = _random.normal(~seed, base.shape)
+    spread = jnp.maximum(unit, abs(base - space.origin[:, None])) * _WIDEST * _NARROWING**width
+    drawn = jnp.where(
+        style < 0.4, anywhere, jnp.where(style < 0.8, base + noise * spread, borrowed)
+    )
+    drawn = space.snap(drawn)
+    # An integer must change, and turns back at its bound.
+    rising = (noise > 0) & (base < space.high[:, None]) | (base <= space.low[:, None])
+    stuck = space.integer[:, None] & (drawn == base)
+    return space.clip(jnp.where(stuck, base + jnp.where(rising, 1.0, -1.0), drawn))
+
+
+def _felt(task: Task, parents: Members) -> Array:
+    """The variables that the follower's value depends on here: the links it uses, say."""
+
+    def lagrangian(x: Array, y: Array, multipliers: Array) -> Array:
+        return jnp.sum(task.follower(x, y) * jnp.concatenate([jnp.ones(1), multipliers]))
+
+    slopes = abs(lanewise(jax.grad(lagrangian))(parents.x, parents.y, parents.multipliers))
+    return slopes > tolerances().rough * largest(slopes)[None]
+
+
+def _changing(task: Task, parents: Members, seed: Array) -> Array:
+    """The variables to draw anew: at least one, and a number with a long tail."""
+    space, seen = task.flat.x, task.known.seen
+    breadth, focus = _random.uniform(seed, (2, 1, parents.x.shape[1]))
+    chance = _random.uniform(~seed, parents.x.shape)
+    if space.integer.any():
+        chance = jnp.where((focus < 0.5) & ~_felt(task, parents), 1 + chance, chance)
+    # What the follower never sees, refinement sets.
+    eligible = (space.low < space.high) & (seen | space.integer | ~seen.any())
+    chance = jnp.where(eligible[:, None], chance, 3)
+    rate = float(max(eligible.sum(), 1)) ** (breadth**2 - 1) / 2
+    return (chance < rate) | (chance == chance.min(0, keepdims=True))
 
 
 def sample(task: Task, elite: Elite, seed: Array, lanes: int, fresh_share: Array) -> Draws:
-    space, unit = task.flat.x, gaussian.unit_of(task)[:, None]
-    first = np.arange(lanes, dtype=np.int32) % (len(elite.weights) // SIZE) * SIZE
-    rank, origin, breadth, style, width = _random.uniform(_random.fold(seed, 0), (5, lanes))
-    chance, donor = _random.uniform(_random.fold(seed, 1), (2, space.size, lanes))
-    known = (
-        (elite.members.standing <= members.NOT_FINITE)
-        .reshape(-1, SIZE)
-        .sum(1, float)[first // SIZE]
+    """Draw from the mixture, and a share of the lanes from the whole box."""
+    island = np.arange(lanes, dtype=np.int32) % (len(elite.levels) // SIZE)
+    known = (elite.members.standing <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
+    rank, origin = _random.uniform(_random.fold(seed, 0), (2, lanes))
+    parent = island * SIZE + (known * rank**3).astype(jnp.int32)
+    parents = elite.members.take(parent)
+    donors = known[None] * _random.uniform(_random.fold(seed, 1), parents.x.shape)
+    borrowed = jnp.take_along_axis(
+        elite.members.x, island[None] * SIZE + donors.astype(jnp.int32), 1
     )
-    parent = first + (known * rank**3).astype(jnp.int32)
-    base = elite.members.take(parent).x
-
-    others = first[None] + (known[None] * donor).astype(jnp.int32)
-    borrowed = jnp.take_along_axis(elite.members.x, others, 1)
-    noise = _random.normal(_random.fold(seed, 2), base.shape)
-    nudged = (
-        base
-        + noise * jnp.maximum(unit, abs(base - space.origin[:, None])) * 0.5 * 0.02 ** width[None]
-    )
-    anywhere = gaussian.explore(task, _random.fold(seed, 3), lanes)
-    drawn = jnp.where(style[None] < 0.4, anywhere, jnp.where(style[None] < 0.8, nudged, borrowed))
-    # An integer that is drawn anew must change, and turns back at its bound.
-    step = jnp.where(
-        (noise > 0) & (base < space.high[:, None]) | (base <= space.low[:, None]), 1.0, -1.0
-    )
-    drawn = space.snap(drawn)
-    drawn = space.clip(jnp.where(space.integer[:, None] & (drawn == base), base + step, drawn))
-
-    # The number of changes has a long tail. What the follower never sees, refinement sets.
-    eligible = (space.low < space.high) & (task.known.seen | space.integer | ~task.known.seen.any())
-    chance = jnp.where(eligible[:, None], chance, 2)
-    rate = max(int(eligible.sum()), 1) ** (breadth**2 - 1)
-    changed = (chance < rate[None] / 2) | (chance == chance.min(0, keepdims=True))
+    anywhere = gaussian.explore(task, _random.fold(seed, 2), lanes)
+    drawn = _redrawn(task, parents.x, borrowed, anywhere, _random.fold(seed, 3))
+    changed = _changing(task, parents, _random.fold(seed, 4))
     fresh = (origin < fresh_share) | (known == 0)
-    x = jnp.where(fresh[None], anywhere, jnp.where(changed, drawn, base))
+    x = jnp.where(fresh[None], anywhere, jnp.where(changed, drawn, parents.x))
     return Draws(x=x, changed=changed & ~fresh[None], parent=parent, fresh=fresh)
 
 

@@ -20,7 +20,8 @@ from jaxbl._search.effort import Effort, Trials
 
 OPENING = 6  # the first paths have no noise, and spread their weights evenly
 _WEIGHTS = (0.05, 5.0)  # the range of a path's first weight. Where it starts decides where it ends.
-_NEARBY = 5.0  # a path from the elite has up to this many times its weight, to stay near it
+_PRICED_WEIGHTS = (0.7, 2.0)  # the same, in the exchange rate; 3 paths in 4 use that if it exists
+_NEARBY = 0.35  # a path from the elite starts up to this much higher in its range, to stay near
 _DECISIVE = 100.0  # a weight at which a path closes the gap at once
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -30,13 +31,13 @@ class Seeds(NamedTuple):
 
     answer: Answer
     fresh: Array  # whether it came from the whole box
-    weight: Array  # the first weight of the path that found its parent
+    level: Array  # of the first weight of the path that found its parent
 
 
 class PathLanes(NamedTuple):
     paths: Paths
     fresh: Array
-    weight: Array  # what the path's result will pass on
+    level: Array  # what the path's result will pass on
     begun: Array  # how many paths there have been
 
 
@@ -48,7 +49,7 @@ class DescentLanes(NamedTuple):
 def idle_paths(task: Task, lanes: int) -> PathLanes:
     none = jnp.zeros(lanes, bool)
     return PathLanes(
-        paths=paths.idle(task, lanes), fresh=none, weight=jnp.ones(lanes), begun=jnp.int32(0)
+        paths=paths.idle(task, lanes), fresh=none, level=jnp.zeros(lanes), begun=jnp.int32(0)
     )
 
 
@@ -66,33 +67,44 @@ def _offered(task: Task, answer: Answer, lanes: Array) -> Members:
     )
 
 
+def _first_levels(seeds: Seeds, fresh: Array, number: Array, seed: Array) -> tuple[Array, Array]:
+    """Where in its range each path's first weight lies, and the level that its result inherits."""
+    draw, learnt = _random.uniform(seed, (2, len(number)))
+    even = (0.5 + _GOLDEN * number.astype(float) + 0.1 * draw) % 1
+    level = jnp.where(learnt < 0.5, draw, seeds.level + (draw - 0.5) / 2)
+    level = jnp.where(number < OPENING, even, level)
+    return jnp.where(fresh, level, seeds.level + _NEARBY * draw), jnp.where(
+        fresh, level, seeds.level
+    )
+
+
 def _new_paths(
     task: Task, effort: Effort, seeds: Seeds, number: Array, seed: Array, first: Array
 ) -> PathLanes:
     """A path from each seed. Its first weight is drawn and learnt like a variable."""
-    level, learnt, noise, relax = _random.uniform(seed, (4, effort.lanes))
+    noise, relax = _random.uniform(seed, (2, effort.lanes))
     opening = number < OPENING
-    fresh, (low, high) = seeds.fresh | opening, _WEIGHTS
-    level = jnp.where(opening, (0.5 + _GOLDEN * number.astype(float) + 0.1 * level) % 1, level)
-    drawn = jnp.where(
-        opening | (learnt < 0.5), low * (high / low) ** level, seeds.weight * 9 ** (level - 0.5)
-    )
+    fresh = seeds.fresh | opening
+    level, inherited = _first_levels(seeds, fresh, number, ~seed)
     relaxed = bool(task.flat.x.integer.any()) & (fresh | (relax < 0.5)) & ~first
     # With x whole and fixed, only ties are left. And the first generation must end with a point.
     landing = effort.combinatorial & ~relaxed
     short = first | landing
+    priced = (jnp.asarray(task.units.exchange) > 0) & (number % 4 < 3) & ~short
+    low, high = (jnp.where(priced, *ends) for ends in zip(_PRICED_WEIGHTS, _WEIGHTS, strict=True))
     new = paths.begun(
         task,
         seeds.answer,
         phase=jnp.where(landing, paths.EXACT, paths.FREE),
-        weight=jnp.where(short, _DECISIVE, jnp.where(fresh, drawn, seeds.weight * _NEARBY**level)),
+        weight=jnp.where(short, _DECISIVE, low * (high / low) ** level),
+        priced=priced,
         noise=jnp.where(opening, 0, jnp.where(fresh, (2 * noise - 1).clip(0), noise)),
         seed=_random.fold(seed, np.arange(effort.lanes)),
         relaxed=relaxed,
         rounds=jnp.where(short, paths.MAX_ROUNDS, 0),
     )
-    weight = jnp.where(fresh & ~short, drawn, seeds.weight)
-    return PathLanes(paths=new, fresh=fresh & ~short, weight=weight, begun=number)
+    inherited = jnp.where(short, seeds.level, inherited)
+    return PathLanes(paths=new, fresh=fresh & ~short, level=inherited, begun=number)
 
 
 def follow_paths(
@@ -102,7 +114,7 @@ def follow_paths(
     idle = old.paths.phase == paths.IDLE
     counts = jnp.cumsum(idle & ~first, dtype=jnp.int32)
     new = _new_paths(task, effort, seeds, old.begun + counts - 1, seed, first)
-    current, fresh, weight = where_lanes(idle, new[:3], old[:3])
+    current, fresh, level = where_lanes(idle, new[:3], old[:3])
     advance = functools.partial(paths.advance, steps=effort.path_steps)
     current, iterations = task.across_devices(advance, current)
     finished = current.phase == paths.IDLE
@@ -112,9 +124,7 @@ def follow_paths(
         fresh=fresh,
         work=iterations.sum(dtype=float) * effort.path_cost,
     )
-    return PathLanes(
-        paths=current, fresh=fresh, weight=weight, begun=old.begun + counts[-1]
-    ), trials
+    return PathLanes(paths=current, fresh=fresh, level=level, begun=old.begun + counts[-1]), trials
 
 
 def descend(

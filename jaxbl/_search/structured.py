@@ -56,8 +56,8 @@ def adopt(
     task: Task, state: StructuredState, x: Array, y: Array, multipliers: Array
 ) -> StructuredState:
     """A first state whose elite holds this point, and whose first sample is its x."""
-    found = Elite(pointwise.audit(task, x, y, multipliers), jnp.ones(1))
-    islands = len(state.elite.weights) // elite.SIZE
+    found = Elite(pointwise.audit(task, x, y, multipliers), state.elite.levels[:1])
+    islands = len(state.elite.levels) // elite.SIZE
     selected = elite.merged(task, state.elite, [_lanes(found, np.zeros(islands, np.int32))])
     return state._replace(elite=selected, guess=Guess(x, y, jnp.bool_(True)))
 
@@ -99,7 +99,7 @@ def _fitness(
 
     inputs = (x, y, active, jnp.full_like(active, first))
     if effort.chunk == effort.samples:
-        return task.across_devices(kernel, *inputs)  # type: ignore[no-any-return]
+        return task.across_devices(kernel, *inputs)
     chunks = [
         jnp.moveaxis(a.reshape(*a.shape[:-1], effort.samples // effort.chunk, effort.chunk), -2, 0)
         for a in inputs
@@ -107,7 +107,7 @@ def _fitness(
     results = jax.lax.map(lambda chunk: task.across_devices(kernel, *chunk), chunks)
     return jax.tree.map(
         lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], effort.samples), results
-    )  # type: ignore[no-any-return]
+    )
 
 
 def _refine(
@@ -119,12 +119,12 @@ def _refine(
         lanes, trials = refining.follow_paths(task, effort, state.paths, seeds, seed, first)
         state = state._replace(paths=lanes)
         refined.append(trials)
-        offers.append(Elite(trials.found, lanes.weight))
+        offers.append(Elite(trials.found, lanes.level))
     if state.descents is not None:
         descents, trials = refining.descend(task, effort, state.descents, seeds)
         state = state._replace(descents=descents)
         refined.append(trials)
-        offers.append(Elite(trials.found, seeds.weight))
+        offers.append(Elite(trials.found, seeds.level))
     return state, refined, offers
 
 
@@ -136,13 +136,13 @@ def step(
     starts = jnp.where(first, state.guess.y[:, None], state.elite.members.take(draws.parent).y)
     answer, population = _fitness(task, effort, draws.x, starts, new, first)
 
-    order, weights = elite.ranked(population, effort.islands), state.elite.weights[draws.parent]
-    seeds = Seeds(answer, draws.fresh, weights)
+    order, levels = elite.ranked(population, effort.islands), state.elite.levels[draws.parent]
+    seeds = Seeds(answer, draws.fresh, levels)
     if effort.samples > effort.lanes:
         seeds = _lanes(seeds, order[: effort.lanes])
     state, refined, offers = _refine(task, effort, state, seeds, _random.fold(seed, 1), first)
 
-    sampled = _lanes(Elite(population, weights), order[: 2 * len(state.elite.weights)])
+    sampled = _lanes(Elite(population, levels), order[: 2 * len(state.elite.levels)])
     selected = elite.merged(task, state.elite, [*offers, sampled])
     best, work = elite.best(selected), answer.iterations.sum(dtype=float) * effort.sample_cost
     tally = counted(effort, state.tally, before, best, work + 1, refined)

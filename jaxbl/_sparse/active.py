@@ -23,7 +23,7 @@ def _refined(inverse: Linear, multiply: Linear, rhs: Array) -> Array:
     def refine(_: Any, step: Array) -> Array:
         return step + inverse(rhs - multiply(step))
 
-    return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(rhs))  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(rhs))
 
 
 def _preconditioned(inverse: Linear, multiply: Linear, rhs: Array) -> Array:
@@ -113,7 +113,7 @@ class ActiveSet:
 
         def tangent(multiply: Linear, rhs: Array) -> Array:
             solve = functools.partial(_refined if exact else _preconditioned, self._inverse())
-            return jax.lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)  # type: ignore[no-any-return]
+            return jax.lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
 
         zero = jnp.zeros(len(z) + len(duals))
         return moved(jax.lax.custom_root(residual, zero, lambda _, step: step, tangent))

@@ -5,7 +5,7 @@ Every update of the elimination is then written on a tape of indices, and the pr
 over that tape: its size does not grow with the matrix. What fills in densely goes to LAPACK.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,9 +119,9 @@ class Elimination:
 
     def _write_tapes(self, counts: np.ndarray, signs: np.ndarray) -> None:
         starts, level = np.cumsum(counts) - counts, np.zeros(self.size, np.int32)
-        for pivot in np.flatnonzero(counts):
-            parent = self.row[starts[pivot]]
-            level[parent] = max(level[parent], level[pivot] + 1)
+        for child in np.flatnonzero(counts):
+            parent = self.row[starts[child]]
+            level[parent] = max(level[parent], level[child] + 1)
 
         # Each entry of a pivot's column meets itself and those above it.
         entries = np.arange(len(self.row), dtype=np.int32)
@@ -150,7 +150,7 @@ class Elimination:
         for homes, part in zip(self._homes, parts, strict=True):
             values = values.at[homes].add(jnp.broadcast_to(part, (len(part), lanes)), **TRUSTED)
 
-        def update(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        def update(values: Array, step: Any) -> tuple[Array, None]:
             target, left, right, pivot, leaning = step
             # Dependent rows cancel a pivot to rounding noise. Each term leans away from that.
             weight = -1 - tolerances().pivot * leaning.astype(values.dtype)
@@ -171,7 +171,7 @@ class Elimination:
     def solve(self, factors: Factors, upper: Array, lower: Array) -> tuple[Array, Array]:
         """Solve each lane's system. Its right side and its result come in two parts."""
 
-        def substitute(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        def substitute(values: Array, step: Any) -> tuple[Array, None]:
             target, source, entries = step
             return values.at[target].add(entries * take(values, source), **TRUSTED), None
 

@@ -21,7 +21,7 @@ def take(array: Array, indices: Any) -> Array:
 def collect(terms: Array, indices: np.ndarray, size: int, how: str = "add") -> Array:
     """The sum, or the `max` with 0, of the terms that share each index."""
     zeros = jnp.zeros((size, *terms.shape[1:]), terms.dtype)
-    return getattr(zeros.at[indices], how)(terms, **TRUSTED) if len(indices) else zeros  # type: ignore[no-any-return]
+    return getattr(zeros.at[indices], how)(terms, **TRUSTED) if len(indices) else zeros
 
 
 class Pattern:

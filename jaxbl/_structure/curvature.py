@@ -106,7 +106,7 @@ def _multiplied(a: _Jet, b: _Jet) -> _Jet:
     return _jet(_times(a.value, b.value), slope, bend, source, a.log_convex & b.log_convex)
 
 
-def _map(name: str, exponent: Any, operands: list[_Jet]) -> _Jet:
+def _map(operands: list[_Jet], name: str, exponent: Any) -> _Jet:
     first, source = operands[0], _shared_source(operands)
     if name == "power":
         return _raised(first, exponent)
@@ -165,7 +165,7 @@ def is_convex(graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarr
         if node.kind == "linear":
             return _linear(node.detail, operands, fresh)
         if node.kind == "map":
-            jet = _map(*node.detail, operands)
+            jet = _map(operands, *node.detail)
             if (place := _is_entropy(graph, node)) is None:
                 return jet
             u = operands[place]

@@ -1,5 +1,7 @@
 """Polynomial degrees, which tell linear and quadratic programs from the rest."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxbl._structure.graph import Graph, Node, row_maxima
@@ -19,7 +21,7 @@ def node_degrees(graph: Graph, counted: np.ndarray) -> list[np.ndarray]:
         if node.kind == "linear":
             return row_maxima(node.detail, np.concatenate(operands), 0)
         if node.kind == "map":
-            return _of_map(*node.detail, operands)
+            return _of_map(operands, *node.detail)
         highest = [operand.max(initial=0) for operand in operands]
         if node.kind == "product":
             return np.full(node.size, sum(highest))
@@ -30,7 +32,7 @@ def node_degrees(graph: Graph, counted: np.ndarray) -> list[np.ndarray]:
     return graph.propagate(rule)
 
 
-def _of_map(name: str, exponent: np.ndarray | None, operands: list[np.ndarray]) -> np.ndarray:
+def _of_map(operands: list[np.ndarray], name: str, exponent: Any) -> np.ndarray:
     first, highest = operands[0], np.max(operands, axis=0)
     if name == "mul":
         return first + operands[1]
@@ -38,9 +40,9 @@ def _of_map(name: str, exponent: np.ndarray | None, operands: list[np.ndarray]) 
         return np.where(operands[1] == 0, first, np.inf)
     if name == "select_n":
         return np.where(first == 0, highest, np.inf)
-    factor = np.inf
+    factor: Any = np.inf
     if exponent is not None:
-        factor = np.where((exponent > 0) & (exponent % 1 == 0), exponent, np.inf)  # type: ignore[assignment]
+        factor = np.where((exponent > 0) & (exponent % 1 == 0), exponent, np.inf)
     return highest * np.where(highest == 0, 1, factor)
 
 

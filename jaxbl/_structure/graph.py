@@ -50,13 +50,15 @@ class Graph(NamedTuple):
 
     def live(self) -> list[np.ndarray]:
         """For each node, the entries that reach the output."""
-        live = [np.zeros(node.size, bool) for node in self.nodes]
+        live: list[Any] = [np.zeros(node.size, bool) for node in self.nodes]
         live[-1][:] = True
         for node, mine in zip(self.nodes[::-1], live[::-1], strict=True):
             if node.kind == "linear":
                 reached = np.zeros(node.detail.shape[1], bool)
                 reached[node.detail.indices[mine.repeat(np.diff(node.detail.indptr))]] = True
-                parts = np.split(reached, np.cumsum([len(live[i]) for i in node.operands])[:-1])
+                parts: list[Any] = np.split(
+                    reached, np.cumsum([len(live[i]) for i in node.operands])[:-1]
+                )
             else:
                 parts = [mine if node.kind == "map" else mine.any()] * len(node.operands)
             for operand, part in zip(node.operands, parts, strict=True):

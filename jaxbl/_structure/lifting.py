@@ -24,7 +24,7 @@ _LONG = 6  # a sum of fewer variables fills less of the Hessian than its own row
 def long_sums(graph: Graph, counted: np.ndarray, candidates: Any) -> list[int]:
     """The `candidates` that condense many `counted` variables, and that reach a curved term."""
     degrees = [degree.max(initial=0) for degree in node_degrees(graph, counted)]
-    curved = set()
+    curved: set[int] = set()
     for index, node in reversed(list(enumerate(graph.nodes))):
         for pair in sparsity.interacting(node):
             curved.update(pair if all(degrees[i] for i in pair) else ())
@@ -56,7 +56,8 @@ class Lifted:
         self.spans: dict[int, slice] = {}
         self.size = 0
         nodes: list[Node] = []
-        renamed, ties = {}, []
+        renamed: dict[int, int] = {}
+        ties = []
         for index, node in enumerate(graph.nodes):
             nodes.append(node._replace(operands=tuple(renamed[i] for i in node.operands)))
             if index in sums:

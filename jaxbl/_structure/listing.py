@@ -104,4 +104,4 @@ class Listing:
             results = operation.apply([values[number] for number in operation.operands])
             for number, result in zip(operation.results, results, strict=True):
                 values[number] = intercept(number, result)
-        return values[self.output]  # type: ignore[no-any-return]
+        return values[self.output]

@@ -195,7 +195,7 @@ class _Lowering:
             return [self.linear(sparse.diags_array(factor, dtype=float), nodes[0])]
         elif name == "mul" and numbers[0] is not None:
             return [self.linear(sparse.diags_array(numbers[0], dtype=float), nodes[1])]
-        exponent = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}.get(name)
+        exponent: Any = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}.get(name)
         exponent = operation.equation.params["y"] if name == "integer_pow" else exponent
         exponent = numbers[1] if name == "pow" else exponent
         if exponent is not None:
