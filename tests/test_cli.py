@@ -1,6 +1,7 @@
 """The command line, and the plots behind it."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -65,12 +66,20 @@ def test_bad_input(run, tmp_path):
         assert message in errors
 
 
-def test_paper_table_and_plots(run, tmp_path, monkeypatch):
+def test_paper_table_time_limit_and_plots(run, tmp_path, monkeypatch):
     code, output, _ = run("paper", "--only", "ex6", "--seeds", 2)
     assert code == 0
     *row, best, median = output.splitlines()[2].split()[:7]
     assert row == ["ex6", "100", "100.01", "|", "2/2"]
     assert [float(best), float(median)] == pytest.approx([100, 100])
+
+    with monkeypatch.context() as terminal:
+        terminal.setattr(sys.stderr, "isatty", lambda: True)
+        code, output, progress = run("solve", "ex6", "--time-limit", 0)
+    assert "RUNNING" in output
+    assert "generation 1: best" in progress
+    with pytest.raises(SystemExit):
+        run("solve", "ex6", "--time-limit", "soon")
 
     figure = Figure()
     monkeypatch.setattr(cli, "_blank_figure", lambda file: figure)

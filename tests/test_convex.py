@@ -89,3 +89,31 @@ def test_given_multipliers_must_prove_the_response():
             jaxbl.certify(problem, np.full(12, 4), output, multipliers=multipliers).feasible
             == clears
         )
+
+
+def test_ties_are_broken_exactly_for_a_leader_with_kinks():
+    """All splits of a need of 4 cost the same. The best has no peak, and spares the last hour."""
+
+    def strain(x, y):
+        load = y.sum(0)
+        return (
+            load.max()
+            + 9 * jax.nn.relu(load[-1] - 0.2)
+            + abs(y[0, 0] - 0.3)
+            - jnp.minimum(y[0, 1], 1)
+        )
+
+    follower = Level(Box(0, 4, (3, 6)), lambda x, y: y.sum(0) @ x, None, lambda x, y: y.sum(1) - 4)
+    response = jaxbl.respond(Problem(Level(Box(1, 2, 6), strain), follower), np.ones(6))
+    assert float(strain(None, response.y)) == pytest.approx(11.8 / 5 - 1, abs=1e-9)
+
+
+def test_leader_that_jax_cannot_differentiate_keeps_the_sparse_solver():
+    def simulate(x, y):
+        result = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(lambda y: y.sum(-1), result, y, vmap_method="broadcast_all")
+
+    problem = Problem(
+        Level(Box(0, 1, 13), simulate), Level(Box(shape=13), lambda x, y: y @ (y - 2 * x))
+    )
+    assert jax.eval_shape(lambda: jaxbl.init(problem))._setup.sparse

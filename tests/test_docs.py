@@ -28,7 +28,9 @@ def test_code_runs_in_jaxs_default_precision(page, tmp_path, monkeypatch):
     assert scope["solution"].success
 
 
-@pytest.mark.parametrize("name", ["_model.problem", "_search.nested", "_front.solve", "problems"])
+@pytest.mark.parametrize(
+    "name", ["_model.problem", "_search.nested", "_front.solve", "problems", "problems.families"]
+)
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"jaxbl.{name}"))
     assert result.attempted

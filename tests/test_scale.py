@@ -10,11 +10,18 @@ from models import TRACKING, assert_solved
 
 import jaxbl
 from jaxbl import Box, Level, Problem, problems
+from jaxbl._front import binding
 from jaxbl._local.interior import is_dense
 from jaxbl.problems import large
 
 
-def test_matrix_free_follower_and_its_derivative():
+@pytest.fixture
+def general(monkeypatch):
+    """Keep a convex model on the general solvers."""
+    monkeypatch.setattr(binding, "SMALL", np.inf)
+
+
+def test_matrix_free_follower_and_its_derivative(general):
     example = large.chain(800, 2)
     assert not is_dense(800, 0)
     answer = jax.jit(
@@ -25,7 +32,7 @@ def test_matrix_free_follower_and_its_derivative():
     np.testing.assert_allclose((answer(example.x + 1e-6)[0] - y) / 1e-6, slope, atol=1e-3)
 
 
-def test_many_leader_variables():
+def test_many_leader_variables(general):
     wish = np.linspace(-2, 2, 60)
     problem = Problem(
         Level(Box(-5, 5, 60), lambda x, y: jnp.sum((x - wish) ** 2) + 60 * (y - 1) ** 2),

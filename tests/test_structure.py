@@ -221,3 +221,15 @@ def test_no_random_expression_is_wrongly_proven_convex(draws=150):
             values = np.linalg.eigvalsh(hessians[np.isfinite(hessians).all((1, 2))])
             assert (values[:, 0] >= -1e-6 * (1 + values[:, 1])).all(), seed
     assert proven > draws / 10
+
+
+def test_only_kinks_that_are_kept_small_are_lifted():
+    def lifted(objective, equalities=None):
+        leader = Level(Box(0, 1, 3), objective, equalities=equalities)
+        problem = Problem(leader, Level(Box(0, 1, 4), lambda x, y: y.sum()))
+        return structure.read(flat_form(problem, ())[0], True).leader.sums
+
+    assert lifted(lambda x, y: abs(y - 1).max() - x.min()) == 4 + 1 + 1
+    assert lifted(lambda x, y: x.min() - abs(y).sum()) == 0
+    assert lifted(lambda x, y: jnp.sin(y.max())) == 0
+    assert lifted(lambda x, y: y.max(), lambda x, y: y.max() - 1) == 0

@@ -87,7 +87,10 @@ class Joint:
         rows, gradient = self.stationarity(parts, args)
         size = len(gradient)
         gradient -= collect(parts.lower, self.below, size) - collect(parts.upper, self.above, size)
-        ours = structure.leader(parts.x, parts.y, parts.multipliers, parts.leader_sums, args)
+        inputs = (parts.x, parts.y, parts.multipliers, parts.leader_sums, args)
+        if not structure.flat.leader.differentiable:
+            inputs = jax.lax.stop_gradient(inputs)
+        ours = structure.leader(*inputs)
         return jnp.concatenate([ours, rows, take(gradient, self._moving)])
 
     def stationarity(self, parts: Parts, args: Any) -> tuple[Array, Array]:
@@ -159,6 +162,7 @@ class Joint:
         ]
         counts = (flat.leader.inequalities, flat.inequalities, 0)
         equality = [np.arange(b.shape[0]) >= n for b, n in zip(blocks, counts, strict=True)]
+        equality[0][len(self.structure.own_rows) :] = leader.function.equality
         hessian = theirs[own].T @ second[:, own] @ theirs[own]
         if self.convex:
             every = np.ones(len(leader.roles), bool)

@@ -92,7 +92,8 @@ def _minds_ties(structure: Structure) -> bool:
         for reading in (leader, follower)
     )
     harmless = {frozenset(), *theirs[len(theirs) - follower.sums :]}
-    direct, sums = ours[: len(ours) - leader.sums], ours[len(ours) - leader.sums :]
+    count = 1 + len(structure.own_rows)
+    direct, sums = ours[:count], ours[count:]
     return structure.flat.uses_multipliers or any(direct) or not harmless.issuperset(sums)
 
 
@@ -201,7 +202,7 @@ def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
     products = relaxation.products(task, result.point, after[1:])
     return _Step(
         point=result.point,
-        solved=(result.outcome != convex.INFEASIBLE) & jnp.isfinite(after).all(0),
+        solved=(result.outcome != convex.INFEASIBLE) & (after < jnp.inf).all(0),
         value=after[0],
         products=products / relaxation.pairs_of(task, plain).scale[None],
         slope=_slope(plain),

@@ -16,7 +16,7 @@ from jaxbl._sparse.coloring import Jacobian
 from jaxbl._sparse.pattern import Pattern
 from jaxbl._structure import curvature, sparsity
 from jaxbl._structure.degree import degrees, has_constant_hessian
-from jaxbl._structure.lifting import Lifted, long_sums
+from jaxbl._structure.lifting import Lifted, epigraphs, long_sums
 from jaxbl._structure.lowering import lower
 
 
@@ -25,14 +25,16 @@ class Reading:
 
     Attributes:
         function: Gives [objective, inequalities, equalities, the rows that define the sums].
-        roles: For each variable: "x", "y", "multipliers" or "sum".
+        roles: For each variable: "x", "y", "multipliers" or "sum". A lifted kink counts as a sum.
         jacobian: The pattern of the outputs' first derivatives.
     """
 
-    def __init__(self, formula: Formula, lift: bool) -> None:
+    def __init__(self, formula: Formula, sums: bool, kinks: bool) -> None:
         in_y = formula.role_of == "y"
-        sums = long_sums(formula.graph, in_y, formula.values) if lift else []
-        self.function = Lifted(formula.listing, formula.graph, formula.values, sums)
+        chosen = long_sums(formula.graph, in_y, formula.values) if sums else []
+        if kinks:
+            chosen += epigraphs(formula.graph, 1 + formula.inequalities, formula.values)
+        self.function = Lifted(formula.listing, formula.graph, formula.values, chosen)
         self.graph, self.sums = self.function.graph, self.function.size
         self.roles = np.append(formula.role_of, ["sum"] * self.sums)
         self.jacobian = sparsity.jacobian(self.graph, np.ones(len(self.roles), bool))
@@ -64,8 +66,8 @@ class Structure:
 
     def __init__(self, flat: Flat, lift: bool) -> None:
         self.flat = flat
-        self.follower = Reading(flat.players[0], lift)
-        self.leader = Reading(flat.leader, flat.leader.differentiable)
+        self.follower = Reading(flat.players[0], sums=lift, kinks=False)
+        self.leader = Reading(flat.leader, *[flat.leader.differentiable] * 2)
         rows = flat.leader.inequalities + flat.leader.equalities
         self.own_rows = self.leader.degrees("y", "multipliers", "sum")[1:][:rows] == 0
         self.seen = np.isin(np.arange(flat.x.size), self.follower.jacobian.indices)

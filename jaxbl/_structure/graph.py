@@ -20,6 +20,8 @@ class Node(NamedTuple):
     | mixing   | Linear in the first operands, in a way that the rest set | How many are first |
     | product  | A matrix product too large to write out                  |                   |
     | opaque   | Anything else                                            |                   |
+
+    An opaque maximum or minimum has the detail (name, the result that each entry competes for).
     """
 
     kind: str

@@ -97,11 +97,11 @@ class Listing:
             self.operations.append(Operation(equation, operands, self._seen[key]))
         return list(self._seen[key])
 
-    def evaluate(self, inputs: Sequence[Array], intercept: Callable[[int, Array], Array]) -> Array:
-        """The output. Each value that is computed is replaced by `intercept(number, value)`."""
+    def evaluate(self, inputs: Sequence[Array], intercept: Callable[..., Array]) -> Array:
+        """The output. Each value is replaced by `intercept(its number, it, its operands)`."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for operation in self.operations:
-            results = operation.apply([values[number] for number in operation.operands])
-            for number, result in zip(operation.results, results, strict=True):
-                values[number] = intercept(number, result)
+            operands = [values[number] for number in operation.operands]
+            for number, result in zip(operation.results, operation.apply(operands), strict=True):
+                values[number] = intercept(number, result, operands)
         return values[self.output]

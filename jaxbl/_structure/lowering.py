@@ -25,6 +25,8 @@ _ELEMENTWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "convert_element_type"),
     "stop_gradient",
 }
+# Functions with their own derivative rules, by their number of operands; known by their bodies.
+_CUSTOM: dict[int, Any] = {1: ("relu", jax.nn.relu), 2: ("logaddexp", jnp.logaddexp)}
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
 # Primitives that only move entries, and which operands those come from. The others are indices.
 _MOVES = {
@@ -94,10 +96,11 @@ def _map_name(operation: Operation) -> str | None:
         inner.name for inner in Listing(body).operations
     ):
         return None
-    if len(body.in_avals) == 2 and all(map(_is_float, body.in_avals)):
-        model = Listing(jax.make_jaxpr(jnp.logaddexp)(*body.in_avals)).operations[-1]
-        if str(model.equation.params.get("call_jaxpr")) == str(body):
-            return "logaddexp"
+    name, model = _CUSTOM.get(len(body.in_avals), (None, None))
+    if model is not None and all(map(_is_float, body.in_avals)):
+        ours = Listing(jax.make_jaxpr(model)(*body.in_avals)).operations[-1].equation
+        if str(ours.params.get("call_jaxpr")) == str(body):
+            return name
     return "custom"
 
 
@@ -165,6 +168,8 @@ class _Lowering:
         name, floating = operation.name, _is_float(self.avals[operation.results[0]])
         if name in _MOVES and floating:
             return self._move
+        if name in ("reduce_max", "reduce_min") and floating:
+            return self._extreme
         if name in ("reduce_sum", "cumsum") and floating:
             return self._sum
         return self._product if name == "dot_general" and floating else self._map
@@ -239,6 +244,12 @@ class _Lowering:
         rows = np.concatenate([np.ravel(home) for home in homes]).astype(int) - 1
         (kept,) = np.nonzero(rows >= 0)
         return sparse.coo_array((np.ones(len(kept)), (rows[kept], kept)), (size, len(rows)))
+
+    def _extreme(self, operation: Operation) -> list[int]:
+        (value,), (result,) = operation.operands, operation.results
+        homes = np.expand_dims(self.places(result), operation.equation.params["axes"])
+        detail = (operation.name, np.broadcast_to(homes, self.avals[value].shape).ravel())
+        return [self.add(Node("opaque", self.size(result), (self.node(value),), detail))]
 
     def _sum(self, operation: Operation) -> list[int] | None:
         (value,), params = operation.operands, operation.equation.params
