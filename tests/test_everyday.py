@@ -180,10 +180,11 @@ def test_leaders_own_dispatch_and_binaries_under_vmap():
 
 def test_integer_samples_keep_the_budget_and_are_never_answered_twice():
     problem = families.interdiction(8)
-    task = model_of(problem, ()).bind(())
+    model = model_of(problem, ())
 
     @jax.jit
     def draw(memory, x, changed):
+        task = model.bind(())
         x = repair.repaired(task, x, changed, np.uint32(0))
         lanes, new, memory = elite.unseen(task, memory, x, 1, 64)
         return x, x[:, lanes], new, memory

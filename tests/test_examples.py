@@ -12,6 +12,7 @@ from sklearn.linear_model import ElasticNet
 from examples import bidding, learning, pricing, regression, tolls
 
 
+@pytest.mark.slow
 def test_tolls(optimised):
     untolled, solution = tolls.main()
     assert untolled == pytest.approx(2455.870, abs=1e-3)
@@ -45,6 +46,7 @@ def test_regression(capsys):
     assert "test error" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_pricing():
     with jax.enable_x64(False):
         markets, solutions = jax.device_get(pricing.main())
@@ -53,6 +55,7 @@ def test_pricing():
     np.testing.assert_allclose(solutions.x, (choke + pricing.COST) / 2, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_learning():
     with jax.enable_x64(False):
         np.testing.assert_allclose(learning.main(), learning.TRUE_TASTES, atol=1e-2)

@@ -31,7 +31,13 @@ def test_stated_point_is_feasible_and_has_the_stated_value(example):
         assert np.all((level.variables.low <= point) & (point <= level.variables.high))
 
 
-@pytest.mark.parametrize("name", ["ex10", "smd11-5", *problems.names("classic")])
+QUICK = ["local-minimum", "jump", "tie", "isolated-point", "kink"]
+OTHERS = [name for name in ("ex10", "smd11-5", *problems.names("classic")) if name not in QUICK]
+
+
+@pytest.mark.parametrize(
+    "name", [*QUICK, *(pytest.param(n, marks=pytest.mark.slow) for n in OTHERS)]
+)
 def test_defaults_find_the_optimum(name):
     """bench.accuracy runs every problem; each one here costs a compilation."""
     example = variants.unboxed(problems.get(name)) if name == "jump" else problems.get(name)

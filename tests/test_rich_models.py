@@ -18,6 +18,7 @@ def solve_20(problem, value):
     return solutions
 
 
+@pytest.mark.slow
 def test_twelve_site_interdiction_matches_brute_force(optimised):
     """The leader closes sites within a budget; the follower fills a knapsack from the others."""
     random = np.random.default_rng(3)
@@ -43,6 +44,7 @@ def test_twelve_site_interdiction_matches_brute_force(optimised):
         np.testing.assert_array_equal(solution.x, best)
 
 
+@pytest.mark.slow
 def test_mixed_optimum_is_not_the_rounded_relaxation(optimised):
     """The relaxation's optimum has n = (2.9, 2.5), and the follower leaves y[1] to the leader."""
 
@@ -76,7 +78,7 @@ def cournot(count):
     return Problem(leader, [firm(i) for i in range(count)])
 
 
-@pytest.mark.parametrize("count", [2, 20])
+@pytest.mark.parametrize("count", [2, pytest.param(20, marks=pytest.mark.slow)])
 def test_cournot_followers(count):
     for solution in solve_20(cournot(count), 36 / (count + 1)):
         np.testing.assert_allclose(

@@ -72,9 +72,13 @@ import jaxbl, models
 solution = jaxbl.solve(models.TRACKING, args=(3.0, 4.0), devices=jax.devices())
 devices = solution.success.sharding.device_set
 print("result", solution.success, round(float(solution.leader_value), 6), len(devices))
+limit = 999 * jax.process_index()  # only the first process runs out of time
+early = jaxbl.solve(models.TRACKING, args=(3.0, 4.0), devices=jax.devices(), time_limit=limit)
+print("stopped after", early.stats.generations)
 """
 
 
+@pytest.mark.slow
 def test_several_devices(python):
     output, errors = python("-c", SHARDED, JAX_NUM_CPU_DEVICES="3").communicate(timeout=300)
     assert "result True 2.0 3" in output, errors
@@ -89,6 +93,7 @@ def test_two_processes(python):
         for process in processes:
             output, errors = process.communicate(timeout=300)
             assert "result True 2.0 2" in output, errors
+            assert "stopped after 1" in output, errors
     finally:
         for process in processes:
             process.kill()

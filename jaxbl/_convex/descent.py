@@ -28,6 +28,7 @@ from jaxbl._tolerances import tolerances
 _FULL_HESSIAN = 300  # with more variables than this, the model keeps only its diagonal
 _MAX_STEPS = 200
 _FIRST_STEP = 0.2  # in units
+_TRUSTED = 0.1  # a step that gains less than this share of its promise shrinks the trust region
 _OTHER_WORK = 15  # a step's model and its derivatives cost about this many of the follower's steps
 
 
@@ -88,7 +89,16 @@ def begun(task: Task, start: Answer, busy: Array) -> Descents:
 
 
 def _unit(task: Task) -> Array:
-    return jnp.where(task.units.x > 0, task.units.x, 1)[:, None]
+    return task.x_unit[:, None]
+
+
+def _reach(task: Task, x: Array) -> Array:
+    """What steps from x are measured in: its units, or its distance from the origin."""
+    return jnp.maximum(_unit(task), abs(x - task.flat.x.origin[:, None]))
+
+
+def _slope(task: Task, site: Site) -> Array:
+    return largest(abs(site.gradient) * _unit(task))
 
 
 def _visit(task: Task, x: Array, y: Array, active: Array) -> Site:
@@ -113,11 +123,7 @@ def _model_step(task: Task, state: Descents) -> convex.Result:
     """The minimum of each lane's model in its trust region."""
     form, space, site, unit = form_of(task.known)[0], task.flat.x, state.site, _unit(task)
     x = site.answer.x
-    reach = jnp.where(
-        space.integer[:, None],
-        0,
-        state.radius[None] * jnp.maximum(unit, abs(x - space.origin[:, None])),
-    )
+    reach = jnp.where(space.integer[:, None], 0, state.radius[None] * _reach(task, x))
     program = Program(
         point=x,
         gradient=site.gradient,
@@ -156,51 +162,54 @@ def _updated(pattern: Pattern, hessian: Array, step: Array, change: Array, first
     return jnp.where(jnp.isfinite(new).all(0)[None], new, hessian)
 
 
+def _next_hessian(task: Task, state: Descents, new: Site, multipliers: Array) -> Array:
+    """The BFGS update for the Lagrangian; at a lane's first site, a multiple of the identity."""
+    form, old, unit = form_of(task.known)[0], state.site, _unit(task)
+    change = new.gradient - old.gradient
+    change += form.jacobian.transposed_times(new.jacobian - old.jacobian, multipliers)
+    step = (new.answer.x - old.answer.x) / unit
+    updated = _updated(form.hessian, state.hessian, step, change * unit, state.steps == 1)
+    slope, diagonal = _slope(task, new), form.hessian.rows == form.hessian.columns
+    first = jnp.where(diagonal[:, None], jnp.where(slope > 0, slope, 1)[None] / _FIRST_STEP, 0)
+    return jnp.where((state.steps == 0)[None], first, updated)
+
+
+def _next_prices(task: Task, state: Descents, new: Site, model: convex.Result) -> Array:
+    """Prices above the model's multipliers; where it was infeasible, far above the objective."""
+    pattern = form_of(task.known)[0].jacobian
+    terms = abs(state.site.jacobian) * take(_unit(task), pattern.columns)
+    norms = collect(terms, pattern.rows, pattern.shape[0], "max")
+    steep = _slope(task, new)[None] / norms / tolerances().rough
+    usual = jnp.maximum(2 * abs(model.multipliers), state.prices / 2)
+    return jnp.where((model.outcome == convex.INFEASIBLE)[None], steep, usual)
+
+
+def _foreseen(task: Task, state: Descents, move: Array) -> Array:
+    """The model's [objective, rows] after a move in x."""
+    form, site, step = form_of(task.known)[0], state.site, move / _unit(task)
+    change = total(site.gradient * move) + total(step * form.hessian.times(state.hessian, step)) / 2
+    return site.values + jnp.concatenate([change[None], form.jacobian.times(site.jacobian, move)])
+
+
 def _step(task: Task, state: Descents) -> tuple[Descents, Array]:
-    form, old, unit, tol = form_of(task.known)[0], state.site, _unit(task), tolerances()
+    form, old, tol = form_of(task.known)[0], state.site, tolerances()
     model, fresh = _model_step(task, state), state.steps == 0
     new = _visit(task, jnp.where(fresh[None], old.answer.x, model.point), old.answer.y, state.busy)
 
-    move = new.answer.x - old.answer.x
-    step, length = (
-        move / unit,
-        largest(abs(move) / jnp.maximum(unit, abs(old.answer.x - task.flat.x.origin[:, None]))),
-    )
-    multipliers = jnp.where((model.outcome == convex.INFEASIBLE)[None], 0, model.multipliers)
-    norms = collect(
-        abs(old.jacobian) * take(unit, form.jacobian.columns),
-        form.jacobian.rows,
-        len(multipliers),
-        "max",
-    )
-    slope = largest(abs(new.gradient) * unit)
-    prices = jnp.maximum(2 * abs(multipliers), state.prices / 2)
-    prices = jnp.where(
-        (model.outcome == convex.INFEASIBLE)[None], slope[None] / norms / tol.rough, prices
-    )
-    value = total(old.gradient * move) + total(step * form.hessian.times(state.hessian, step)) / 2
-    foreseen = old.values + jnp.concatenate([value[None], form.jacobian.times(old.jacobian, move)])
-    before, promised, after = (_merit(form, v, prices) for v in (old.values, foreseen, new.values))
-    gain = (before - after) / (before - promised)
+    move, prices = new.answer.x - old.answer.x, _next_prices(task, state, new, model)
+    merits = (old.values, _foreseen(task, state, move), new.values)
+    before, promised, after = (_merit(form, values, prices) for values in merits)
+    length = largest(abs(move) / _reach(task, old.answer.x))
+    trusted = (before - after) / (before - promised) > _TRUSTED
+    radius = jnp.where(trusted, jnp.maximum(state.radius, 2 * length), length / 3)
 
-    change = new.gradient - old.gradient
-    change += form.jacobian.transposed_times(new.jacobian - old.jacobian, multipliers)
-    hessian = _updated(form.hessian, state.hessian, step, change * unit, state.steps == 1)
-    diagonal = (form.hessian.rows == form.hessian.columns)[:, None]
-    hessian = jnp.where(
-        fresh[None],
-        jnp.where(diagonal, jnp.where(slope > 0, slope, 1)[None] / _FIRST_STEP, 0),
-        hessian,
-    )
-    radius = jnp.where(gain > 0.1, jnp.maximum(state.radius, 2 * length), length / 3)
-
-    small = tol.progress * (abs(old.values[0]) * tol.rough**0.5 + slope) + 4 * tol.eps * abs(
-        old.values[0]
-    )
+    size = abs(old.values[0])
+    small = tol.progress * (size * tol.rough**0.5 + _slope(task, new)) + 4 * tol.eps * size
     resting = (before - promised <= small) | (length <= tol.twin) | (state.steps >= _MAX_STEPS)
+    multipliers = jnp.where((model.outcome == convex.INFEASIBLE)[None], 0, model.multipliers)
     later = Descents(
         site=where_lanes(fresh | (after <= before), new, old),
-        hessian=hessian,
+        hessian=_next_hessian(task, state, new, multipliers),
         radius=jnp.where(fresh, 1, radius),
         prices=jnp.nan_to_num(prices, nan=0, posinf=0),
         steps=state.steps + 1,

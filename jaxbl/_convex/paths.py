@@ -1,4 +1,4 @@
-"""Refinement over a linear or quadratic follower: a penalty path that ends on a vertex.
+"""Refinement over the pieces of a response: a penalty path that ends on a vertex.
 
 A path pays for the follower's duality gap at a rising weight. It alternates between a step in all
 variables and one with x held, each a convex program (Kleinert and Schmidt, 2021). Once the gap has
@@ -51,8 +51,8 @@ class Paths(NamedTuple):
     priced: Array  # whether it is in the exchange rate instead, at which shared prices cancel
     emphasis: Array  # a further factor for each pair
     lost: Array  # whether the follower was infeasible at its start, and it has not moved yet
-    noise: Array  # the spread of that weight's logarithm between the slacks and the duals
-    seed: Array
+    noise: Array  # the spread of the weights' logarithms
+    seed: Array  # of that noise
     relaxed: Array  # whether the integers may be fractions, as they may until the gap closes
     rounds: Array
     landings: Array

@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
@@ -60,7 +61,8 @@ class Pacer:
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.deadline = began + self.limit
         setup = state._setup
-        self.shared = setup.mesh is not None and bool(setup.mesh.is_multi_process)
+        devices = [] if setup.mesh is None else setup.mesh.devices.flat
+        self.processes = len({device.process_index for device in devices})
         self.paces = _pace.setdefault(setup.model.problem.leader, {})
         self.generation = int(state.generation)
 
@@ -74,14 +76,12 @@ class Pacer:
 
     def _size(self, most: int) -> int:
         """The generations of the next slice. Processes that share a search must agree on it."""
-        seconds = min(_SLICE, self.deadline - time.monotonic())
-        if self.shared:
+        if self.processes > 1:
             return most
-        return (
-            1
-            if self.generation == 0 and self.limit < math.inf
-            else int(np.clip(seconds / self.pace, 1, most))
-        )
+        if self.generation == 0 and self.limit < math.inf:
+            return 1
+        seconds = min(_SLICE, self.deadline - time.monotonic())
+        return int(np.clip(seconds / self.pace, 1, most))
 
     def _advance(self, most: int) -> bool:
         """Run one slice, and say whether it ended in time."""
@@ -92,7 +92,7 @@ class Pacer:
         deadline = self.deadline + _GRACE
         if self.generation == 0:
             deadline = max(deadline, began + max(self.limit, _FIRST))
-        if not _is_ready_by(later, math.inf if self.shared else deadline):
+        if not _is_ready_by(later, math.inf if self.processes > 1 else deadline):
             return False
         count = int(later.generation) - self.generation
         self.paces[later._setup.method] = max((time.monotonic() - began) / count, 1e-6)
@@ -103,22 +103,21 @@ class Pacer:
         return time.monotonic() + max(0, self.pace - _GRACE) >= self.deadline
 
     def _agreed(self, stop: bool) -> bool:
-        """Whether any process that shares the search wants to stop."""
-        return (
-            bool(multihost_utils.process_allgather(np.bool_(stop)).any()) if self.shared else stop
-        )
+        """Whether any process wants to stop a search that all of them share."""
+        if not 1 < self.processes == jax.process_count():
+            return stop
+        return bool(multihost_utils.process_allgather(np.bool_(stop)).any())
 
     def run(self, every: int, pause: Callable[[State], Any] | None) -> Solution:
         """Call `pause` after `every` generations and at the end. It returns True to stop."""
-        due = self.generation + every
+        paused = self.generation
         try:
             while self._running:
-                punctual = self._advance(due - self.generation)
-                stop = not punctual or self._is_late()
-                ended = stop or not self._running
-                if pause is not None and punctual and (ended or self.generation >= due):
-                    stop |= bool(pause(self.state))
-                due += every * (self.generation >= due)
+                stop = not self._advance(paused + every - self.generation) or self._is_late()
+                due = stop or not self._running or self.generation >= paused + every
+                if due and self.generation > paused:
+                    paused = self.generation
+                    stop |= pause is not None and bool(pause(self.state))
                 if self._agreed(stop):
                     break
         except KeyboardInterrupt:

@@ -54,6 +54,11 @@ class Task:
         return dataclasses.replace(self, args=args, units=units)
 
     @property
+    def x_unit(self) -> Array:
+        """The units of x, with 1 for a fixed variable, so that they can divide."""
+        return jnp.where(self.units.x > 0, self.units.x, 1)
+
+    @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 

@@ -95,7 +95,7 @@ def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
 
 def _redrawn(task: Task, base: Array, borrowed: Array, anywhere: Array, seed: Array) -> Array:
     """A new value for every variable. Each lane draws all of its values in one style."""
-    space, unit = task.flat.x, gaussian.unit_of(task)[:, None]
+    space, unit = task.flat.x, task.x_unit[:, None]
     style, width = _random.uniform(seed, (2, 1, base.shape[1]))
     noise = _random.normal(~seed, base.shape)
     spread = jnp.maximum(unit, abs(base - space.origin[:, None])) * _WIDEST * _NARROWING**width

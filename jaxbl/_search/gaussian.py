@@ -33,14 +33,10 @@ class Islands(NamedTuple):
     fresh: Array  # whether the island still draws from the whole box
 
 
-def unit_of(task: Task) -> Array:
-    return jnp.where(task.units.x > 0, task.units.x, 1)
-
-
 def placed(task: Task, mean: Array, width: Array | float) -> Islands:
     """Round islands about (islands, variables) means; wider where a loose mean lies far out."""
     space = task.flat.x
-    far = jnp.maximum(1, abs(mean - space.origin[None]) / unit_of(task)[None])
+    far = jnp.maximum(1, abs(mean - space.origin[None]) / task.x_unit[None])
     root = width * far
     if space.size <= FULL_COVARIANCE:
         root = root[:, None] * np.eye(space.size, dtype=space.low.dtype)[None]
@@ -64,7 +60,7 @@ def sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
     count, variables = islands.mean.shape
     noise = _random.normal(seed, (count, variables, size))
     steps = islands.root @ noise if islands.root.ndim == 3 else islands.root[..., None] * noise
-    points = islands.mean[..., None] + unit_of(task)[None, :, None] * steps
+    points = islands.mean[..., None] + task.x_unit[None, :, None] * steps
     return task.flat.x.clip(jnp.swapaxes(points, 0, 1).reshape(variables, -1))
 
 
@@ -91,7 +87,7 @@ def rank(penalty: Array, value: Array) -> Array:
 
 def update(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
     """Re-estimate each island from the (variables, lanes) samples that `rank` selected."""
-    space, unit = task.flat.x, unit_of(task)
+    space, unit = task.flat.x, task.x_unit
     elite = jnp.swapaxes(jnp.take(samples, order, axis=1, mode="clip"), 0, 1)
     n, selected, full = space.size, order.shape[1], islands.root.ndim == 3
     weights = np.log(selected + 0.5) - np.log(np.arange(1, selected + 1))
