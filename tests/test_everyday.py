@@ -84,6 +84,7 @@ def test_an_old_checkpoints_best_point_is_kept_whole(tmp_path):
 @pytest.fixture
 def endless_second_slice(monkeypatch):
     """After the first generation, a slice never becomes ready."""
+    patience = time.monotonic() + 300
 
     class Pending:
         @property
@@ -91,6 +92,7 @@ def endless_second_slice(monkeypatch):
             return self
 
         def is_ready(self):
+            assert time.monotonic() < patience, "the search was not stopped"
             return False
 
     solve()
@@ -110,7 +112,10 @@ def test_time_limit_leaves_a_dear_generation_behind(endless_second_slice):
     )
 
 
-def test_ctrl_c_interrupts_a_plain_call_inside_a_generation(endless_second_slice):
+def test_ctrl_c_interrupts_a_plain_call_inside_a_generation(endless_second_slice, request):
+    # A process that was started in the background ignores SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     main = threading.main_thread().ident
     timer = threading.Timer(2, signal.pthread_kill, (main, signal.SIGINT))
     timer.start()
