@@ -61,7 +61,7 @@ class Pacer:
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.deadline = began + self.limit
         setup = state._setup
-        devices = [] if setup.mesh is None else setup.mesh.devices.flat
+        devices: Any = [] if setup.mesh is None else setup.mesh.devices.flat
         self.processes = len({device.process_index for device in devices})
         self.paces = _pace.setdefault(setup.model.problem.leader, {})
         self.generation = int(state.generation)
