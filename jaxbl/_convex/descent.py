@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxbl._arrays import concatenate
 from jaxbl._convex import response, sensitivity
 from jaxbl._convex.response import Answer
 from jaxbl._local.program import lanewise, largest, total, where_lanes
@@ -188,7 +189,7 @@ def _foreseen(task: Task, state: Descents, move: Array) -> Array:
     """The model's [objective, rows] after a move in x."""
     form, site, step = form_of(task.known)[0], state.site, move / _unit(task)
     change = total(site.gradient * move) + total(step * form.hessian.times(state.hessian, step)) / 2
-    return site.values + jnp.concatenate([change[None], form.jacobian.times(site.jacobian, move)])
+    return site.values + concatenate([change[None], form.jacobian.times(site.jacobian, move)])
 
 
 def _step(task: Task, state: Descents) -> tuple[Descents, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._model.structure import Structure
 from jaxbl._sparse.form import Form
 from jaxbl._sparse.pattern import Pattern, collect, take
@@ -79,7 +80,7 @@ class Joint:
         return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all() and (ours[1:] <= 1).all())
 
     def split(self, point: Array) -> Parts:
-        return Parts(*jnp.split(point, self._cuts))
+        return Parts(*split_at(point, self._cuts))
 
     def outputs(self, point: Array, args: Any) -> Array:
         """At one point: the leader's objective, and all rows."""
@@ -91,7 +92,7 @@ class Joint:
         if not structure.flat.leader.differentiable:
             inputs = jax.lax.stop_gradient(inputs)
         ours = structure.leader(*inputs)
-        return jnp.concatenate([ours, rows, take(gradient, self._moving)])
+        return concatenate([ours, rows, take(gradient, self._moving)])
 
     def stationarity(self, parts: Parts, args: Any) -> tuple[Array, Array]:
         """The follower's rows, and its Lagrangian's gradient in (y, sums) apart from the bounds."""
@@ -100,28 +101,29 @@ class Joint:
             parts.y,
             parts.sums,
         )
-        weights = jnp.concatenate([jnp.ones(1), parts.multipliers, parts.sum_prices])
-        return values[1:], jnp.concatenate(pull(weights))
+        weights = concatenate([jnp.ones(1), parts.multipliers, parts.sum_prices])
+        return values[1:], concatenate(pull(weights))
 
     def complete(self, x: Array, y: Array, multipliers: Array, args: Any) -> Array:
         """The one point of this problem that a response stands for."""
         parts = self.split(jnp.zeros(self.size))._replace(x=x, y=y, multipliers=multipliers)
         flat = self.structure.flat
-        gradient = jax.grad(lambda y: flat.follower(x, y, args) @ jnp.append(1, multipliers))(y)
+        weights = concatenate([jnp.ones(1), multipliers])
+        gradient = jax.grad(lambda y: flat.follower(x, y, args) @ weights)(y)
         prices = self.stationarity(parts, args)[1][len(y) :]
         lower, upper = take(gradient, self.below), take(-gradient, self.above)
         parts = parts._replace(sum_prices=prices, lower=lower.clip(0), upper=upper.clip(0))
-        return jnp.concatenate(parts)
+        return concatenate(parts)
 
     def slacks(self, point: Array, rows: Array) -> Array:
         """Each pair's slack at one point, given all rows there."""
         flat, y = self.structure.flat, self.split(point).y
         below, above = take(y - flat.y.low, self.below), take(flat.y.high - y, self.above)
-        return jnp.concatenate([-take(rows, self.inequalities), below, above])
+        return concatenate([-take(rows, self.inequalities), below, above])
 
     def split_pairs(self, array: Array) -> list[Array]:
         """The parts for the follower's inequalities, lower bounds and upper bounds."""
-        return jnp.split(array, np.cumsum([len(self.inequalities), len(self.below)]))
+        return split_at(array, np.cumsum([len(self.inequalities), len(self.below)]))
 
     def hessian_places(self, pattern: Pattern) -> np.ndarray:
         """Where the entries of the follower's Hessian lie among those of `form`."""

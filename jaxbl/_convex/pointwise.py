@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate
 from jaxbl._convex import paths, response
 from jaxbl._convex.response import Answer
 from jaxbl._model.task import Task
@@ -19,7 +20,7 @@ def _solve(task: Task, x: Array) -> Answer:
 
 
 def _side_by_side(*answers: Answer) -> Answer:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *answers)
+    return jax.tree.map(lambda *parts: concatenate(parts, -1), *answers)
 
 
 def respond(task: Task, x: Array) -> Members:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate
 from jaxbl._convex import response
 from jaxbl._convex.joint import joint_of
 from jaxbl._local.program import lanewise, largest, total
@@ -71,7 +72,7 @@ def pairs_of(task: Task, program: Program) -> Pairs:
     return Pairs(
         slack=lanewise(joint.slacks)(program.point, program.rows).clip(0),
         duals=take(program.point, joint.duals),
-        slack_unit=jnp.concatenate([jnp.where(rows > 0, rows, 1), jnp.tile(bounds, rows.shape[1])]),
+        slack_unit=concatenate([jnp.where(rows > 0, rows, 1), jnp.tile(bounds, rows.shape[1])]),
         dual_unit=take(program.unit, joint.duals),
     )
 
@@ -89,7 +90,7 @@ def penalised(task: Task, program: Program, pairs: Pairs, weights: Array) -> Pro
     forces = collect(rows, joint.inequalities, len(program.rows))
     gradient = program.gradient - joint.form.jacobian.transposed_times(program.jacobian, forces)
     places = [joint.places.y[joint.below], joint.places.y[joint.above], joint.duals]
-    terms = jnp.concatenate([lower, -upper, weights[1] * pairs.slack])
+    terms = concatenate([lower, -upper, weights[1] * pairs.slack])
     return program._replace(gradient=gradient + collect(terms, np.concatenate(places), size))
 
 
@@ -140,7 +141,7 @@ def confined(task: Task, program: Program, held: Array, exact: Array, tight: Arr
         return collect(flags.astype(jnp.int32), places, size) > 0
 
     fixed = jnp.pad(held, ((0, joint.size - count), (0, 0)))
-    at_low = marked(jnp.concatenate([lower, exact[None] & ~tight]), np.append(below, joint.duals))
+    at_low = marked(concatenate([lower, exact[None] & ~tight]), np.append(below, joint.duals))
     at_high = marked(upper, above)
     point = jnp.where(
         at_low, joint.low[:, None], jnp.where(at_high, joint.high[:, None], program.point)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import split_at
 from jaxbl._convex.joint import joint_of
 from jaxbl._local import interior
 from jaxbl._local.program import lanewise, largest, total, where_lanes
@@ -57,7 +58,7 @@ def form_of(structure: Structure) -> Form:
 
 def outputs(task: Task, point: Array, x: Array) -> Array:
     """The follower's objective and rows at one point (y, lifted sums)."""
-    y, sums = jnp.split(point, [task.flat.y.size])
+    y, sums = split_at(point, [task.flat.y.size])
     return task.known.follower(x, y, jnp.zeros(0), sums, task.args)
 
 
@@ -147,7 +148,7 @@ def solve(task: Task, x: Array, start: Array, *, level: float = 1.0, active: Any
 def _error(task: Task, answer: Answer) -> Array:
     """The larger of the rows' violation and the relative gap."""
     values = lanewise(task.follower)(answer.x, answer.y)
-    below, equal = jnp.split(values[1:], [task.flat.inequalities])
+    below, equal = split_at(values[1:], [task.flat.inequalities])
     gap = dual_gap(task, answer) / jnp.maximum(1, abs(values[0]))
     return jnp.maximum(gap, jnp.maximum(largest(below), largest(abs(equal))))
 

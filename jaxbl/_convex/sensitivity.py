@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate
 from jaxbl._convex import relaxation, response
 from jaxbl._convex.joint import joint_of
 from jaxbl._model.task import Task
@@ -19,11 +20,11 @@ def of_response(task: Task, x: Array, y: Array, multipliers: Array) -> tuple[Arr
     flat, form, joint = task.flat, response.form_of(task.known), joint_of(task.known)
     frozen, (still, y, multipliers) = task.frozen(), jax.lax.stop_gradient((x, y, multipliers))
     parts = joint.split(joint.complete(still, y, multipliers, frozen.args))
-    point, duals = jnp.append(y, parts.sums), jnp.append(multipliers, parts.sum_prices)
+    point, duals = concatenate([y, parts.sums]), concatenate([multipliers, parts.sum_prices])
 
     def conditions(point: Array, duals: Array) -> tuple[Array, Array]:
         values, pull = jax.vjp(lambda point: response.outputs(task, point, x), point)
-        return pull(jnp.concatenate([jnp.ones(1), duals]))[0], values[1:]
+        return pull(concatenate([jnp.ones(1), duals]))[0], values[1:]
 
     program = response.program(frozen, still[:, None], y[:, None])
     point, duals = ActiveSet.by_forces(form.system, program, duals).follow(conditions, point, duals)
@@ -46,7 +47,7 @@ def of_optimum(task: Task, x: Array, y: Array, multipliers: Array) -> tuple[Arra
 
     def conditions(point: Array, duals: Array) -> tuple[Array, Array]:
         values, pull = jax.vjp(lambda point: joint.outputs(point, task.args), point)
-        return pull(jnp.concatenate([jnp.ones(1), duals]))[0], values[1:]
+        return pull(concatenate([jnp.ones(1), duals]))[0], values[1:]
 
     parts = joint.split(active.follow(conditions, point, duals, exact=False)[0])
-    return jnp.concatenate([parts.x, parts.y, parts.multipliers]), slope <= _STATIONARY
+    return concatenate([parts.x, parts.y, parts.multipliers]), slope <= _STATIONARY

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._convex.joint import Joint
 from jaxbl._model.flat import Flat
 from jaxbl._model.units import Units, kink_distances
@@ -79,7 +80,7 @@ def measure(joint: Joint, args: tuple[Array, ...]) -> Units:
     fixed = joint.low == joint.high
     entries = jnp.where(fixed[joint.form.jacobian.columns], 0, _usable(entries[:, 0]))
     unit = _spread(joint.form.jacobian, entries, _usable(rows[:, 0]), jnp.asarray(width))
-    unit = jnp.concatenate([_typical(part) for part in joint.split(unit)])
+    unit = concatenate([_typical(part) for part in joint.split(unit)])
     x, y = joint.split(jnp.minimum(unit, joint.high - joint.low))[:2]
     x = jnp.where(flat.x.integer & flat.x.loose, jnp.maximum(x, 4), x)
     return Units(

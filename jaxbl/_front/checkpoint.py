@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._front import archive
 from jaxbl._front.compiled import compiled
 from jaxbl._front.stepping import Setup, State
@@ -33,7 +34,7 @@ def _probe(setup: Setup, args: tuple, run: Run) -> Array:
     y = spread(flat.y, task.units.y, draws[flat.x.size :], reach)
 
     def outputs(x: Array, y: Array) -> Array:
-        return jnp.concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
+        return concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
 
     return jax.vmap(outputs, 1)(x, y)
 

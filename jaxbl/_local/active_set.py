@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._tolerances import tolerances
 
 
@@ -48,7 +49,7 @@ def _most_violated(rows: Array, offsets: Array, z: Array, slots: Array) -> Array
 def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _Held) -> _Held:
     """Push on the entering row until it is met and held, or until a held row lets go."""
     size, small = len(hessian), tolerances().eps ** 0.7
-    row, (z, duals) = rows[at.entering], jnp.split(at.state, 2)
+    row, (z, duals) = rows[at.entering], split_at(at.state, [size])
     fall = _times(at.response, row)
     give, relief = jnp.sum(row * fall[:size]), fall[size:]
     free = (give > small * jnp.diag(inverse).max()) & (at.slots < 0).any()
@@ -60,7 +61,7 @@ def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _
 
     released = at.response[size + slot]
     pushed = _times(hessian, released)
-    leaving = jnp.concatenate([-released, _times(at.response[size:], pushed)])
+    leaving = concatenate([-released, _times(at.response[size:], pushed)])
     column = jnp.where(joins, jnp.where(chosen, -1, fall), leaving)
     across = jnp.where(joins, fall[:size] / give, released / jnp.sum(released * pushed))
     stuck = ~jnp.isfinite(length)
@@ -112,7 +113,7 @@ def minimize(hessian: Array, gradient: Array, rows: Array, offsets: Array) -> An
         pull = _times(rows.T, _times(member.T, duals))
         return _times(hessian, z) + gradient + pull, _times(rows, z) + offsets
 
-    (z, duals), (moves, bears) = jnp.split(end.state, 2), jnp.split(end.response, 2)
+    (z, duals), (moves, bears) = split_at(end.state, [size]), split_at(end.response, [size])
     imbalance, values = errors(z, duals)
     step = -_times(moves, imbalance) - _times(bears.T, _times(member, values))
     z = z + step

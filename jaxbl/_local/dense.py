@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxbl._arrays import concatenate
 from jaxbl._local.program import Program, Stage, lanewise, largest, total
 
 _TINY = 12  # up to this size, arithmetic across lanes beats one LAPACK call for each lane
@@ -27,7 +28,7 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
         factor = jnp.where(index > j, at(system, j, 1) / at(row, j)[None], 0)
         return system - factor[:, None] * row[None]
 
-    system = jnp.concatenate([matrix, rhs[:, None]], 1)
+    system = concatenate([matrix, rhs[:, None]], 1)
     system = jax.lax.fori_loop(0, size - 1, forward, system)
 
     def backward(i: Array, known: Array) -> Array:
@@ -58,7 +59,7 @@ class Dense:
         def derivatives(z: Array, unit: Array, data: Any, stage: Stage, duals: Array) -> tuple:
             def first(z: Array) -> tuple[Array, Array]:
                 values, pull = jax.vjp(lambda own: program.evaluate(own, z, data, stage), z)
-                return values, pull(jnp.concatenate([jnp.ones(count), duals]))[0] * unit
+                return values, pull(concatenate([jnp.ones(count), duals]))[0] * unit
 
             (values, _), linear = jax.linearize(first, z)
             if not program.quadratic:

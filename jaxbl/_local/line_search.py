@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate
 from jaxbl._local.newton import Barrier, Direction, Rows
 from jaxbl._local.program import Derivatives, Program, Stage, lanewise, total
 
@@ -44,7 +45,7 @@ def _changes(
         ends = jax.vmap(lambda end: program.evaluate(end, middle, data, Stage(level)))(
             jnp.stack([z, trial])
         )
-        return jnp.concatenate([(ends[1] - ends[0])[:count], changes[count:]])
+        return concatenate([(ends[1] - ends[0])[:count], changes[count:]])
 
     return jax.vmap(lanewise(change), (1, None, None, None, None), 1)(
         trials, z, values, data, level

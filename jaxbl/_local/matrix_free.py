@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._local.program import Program, Stage, lanewise, largest, total
 
 _EXACT_ROWS = 8  # up to this many rows are measured one by one, and more by random probes
@@ -29,12 +30,12 @@ class MatrixFree:
             return lanewise(program.evaluate)(z, others, data, stage)
 
         def lagrangian_gradient(z: Array) -> Array:
-            return jax.vjp(lambda own: outputs(own, z), z)[1](jnp.concatenate([ones, duals]))[0]
+            return jax.vjp(lambda own: outputs(own, z), z)[1](concatenate([ones, duals]))[0]
 
         self.values, self._push = jax.linearize(lambda z: outputs(z, z), z)
         self._pull = jax.vjp(lambda own: outputs(own, z), z)[1]
         self._bend = jax.linearize(lagrangian_gradient, z)[1]
-        self.gradient = self._pull(jnp.concatenate([ones, jnp.zeros_like(duals)]))[0] * unit
+        self.gradient = self._pull(concatenate([ones, jnp.zeros_like(duals)]))[0] * unit
         signs = jnp.sign(_random.normal(np.uint32(1), (len(z), 1))) + jnp.zeros_like(z)
         # For a matrix with a dominant diagonal, this is about the diagonal.
         bent = abs(self.bend(signs))
@@ -52,7 +53,7 @@ class MatrixFree:
 
     def pull(self, forces: Array) -> Array:
         nothing = jnp.zeros((self.count, forces.shape[1]))
-        return self._pull(jnp.concatenate([nothing, forces]))[0] * self.unit
+        return self._pull(concatenate([nothing, forces]))[0] * self.unit
 
     def bend(self, step: Array) -> Array:
         return self._bend(step * self.unit) * self.unit

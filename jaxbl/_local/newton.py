@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate
 from jaxbl._local.program import Derivatives, Program, largest, total
 from jaxbl._tolerances import tolerances
 
@@ -31,14 +32,14 @@ class Rows:
 
     def values(self, general: Array, z: Array) -> Array:
         gaps = [sign * (z - np.where(np.isfinite(b), b, 0)) / self.unit for sign, b in self.sides]
-        return jnp.concatenate([general, *gaps])
+        return concatenate([general, *gaps])
 
     def norms(self, general: Array) -> Array:
         present = [(self.free & np.isfinite(b)).astype(float) for _, b in self.sides]
-        return jnp.concatenate([general, *present])
+        return concatenate([general, *present])
 
     def push(self, derivatives: Derivatives, step: Array) -> Array:
-        return jnp.concatenate([derivatives.push(step), *(sign * step for sign, _ in self.sides)])
+        return concatenate([derivatives.push(step), *(sign * step for sign, _ in self.sides)])
 
     def on_bounds(self, array: Array, signed: bool) -> Array:
         """The bounds' entries of `array`, summed for each variable."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import gmres
 
+from jaxbl._arrays import concatenate
 from jaxbl._local.interior import is_dense, linearize
 from jaxbl._local.program import Program, Stage
 from jaxbl._tolerances import tolerances
@@ -78,9 +79,9 @@ def _tangents(
         point = z + jnp.where(pinned, 0, step[:size] * unit)
         forces = duals + jnp.where(held, step[size:] * scale / norms, 0)
         values, pull = jax.vjp(lambda own: program.evaluate(own, point, data, stage), point)
-        gradient = pull(jnp.concatenate([jnp.ones(program.objectives), forces]))[0] * unit / scale
+        gradient = pull(concatenate([jnp.ones(program.objectives), forces]))[0] * unit / scale
         # The small terms in `step` pick one answer where ties or dependent rows allow many.
-        return jnp.concatenate(
+        return concatenate(
             [
                 jnp.where(pinned, step[:size], gradient + tol.ridge * step[:size]),
                 jnp.where(

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend import core
 from numpy.typing import NDArray
 
+from jaxbl._arrays import split_at
 from jaxbl._model import kinks, tracing
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
@@ -92,7 +93,7 @@ class Formula:
 
     def split(self, y: Array | list[Array]) -> list[Array]:
         """Each player's part of y."""
-        return y if isinstance(y, list) else jnp.split(y, self.cuts) if self.cuts else [y]
+        return y if isinstance(y, list) else split_at(y, self.cuts) if self.cuts else [y]
 
     def _leaves(self, x: Array, y: Array | list[Array], *rest: Array) -> list[Array]:
         return [x, *self.split(y), *rest]
@@ -195,8 +196,7 @@ class Flat:
         if not self.is_game:
             return outputs[0]
         parts = [
-            jnp.split(o, [1, 1 + p.inequalities])
-            for o, p in zip(outputs, self.players, strict=True)
+            split_at(o, [1, 1 + p.inequalities]) for o, p in zip(outputs, self.players, strict=True)
         ]
         return join([part[kind] for kind in range(3) for part in parts])
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxbl._arrays import concatenate
 from jaxbl._model.problem import Box
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
@@ -18,7 +19,7 @@ WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width
 def join(parts: list[Any]) -> Array:
     """Ravel and concatenate, in the working dtype."""
     vectors = [jnp.ravel(jnp.asarray(part, dtype=float)) for part in parts]
-    return jnp.concatenate(vectors) if vectors else jnp.zeros(0)
+    return concatenate(vectors) if vectors else jnp.zeros(0)
 
 
 class Layout:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxbl._arrays import concatenate, split_at
+
 # Primitives that reverse-mode differentiation may not get through.
 _OPAQUE = {"while", "pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 
@@ -141,9 +143,9 @@ def with_finite_differences(function: Callable[..., Array]) -> Callable[..., Arr
             point = primals[i]
             # The fourth root balances truncation against rounding for second derivatives.
             steps = jax.lax.stop_gradient(jnp.finfo(point.dtype).eps ** 0.25 * (1 + abs(point)))
-            moved = point[None] + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+            moved = point[None] + concatenate([jnp.diag(steps), -jnp.diag(steps)])
             values = jax.vmap(lambda p, i=i: wrapped(*primals[:i], p, *primals[i + 1 :]))(moved)
-            ahead, behind = jnp.split(values, 2)
+            ahead, behind = split_at(values, [point.size])
             change += (tangent / (2 * steps)) @ (ahead - behind)
         return value, change
 

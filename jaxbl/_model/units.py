@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._model.flat import Flat
 from jaxbl._model.layout import Space
 from jaxbl._tolerances import tolerances
@@ -92,9 +93,7 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
             flat.leader.exact(x, y, jnp.ones(flat.rows), *args),
             flat.follower(x, y, args),
         )
-        return jnp.concatenate([ours[:1], theirs[:players]]), jnp.concatenate(
-            [ours[1:], theirs[players:]]
-        )
+        return concatenate([ours[:1], theirs[:players]]), concatenate([ours[1:], theirs[players:]])
 
     def scan_axis(base: Array, mask: Array) -> Array:
         points = jnp.where(mask[None], origin[None] + ladder[:, None], base[None])
@@ -104,7 +103,7 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
         slope = jnp.where(clear, jnp.sign(change), 0)
         turns = jnp.pad(slope[1:] * slope[:-1] < 0, ((0, 1), (0, 0)))
         crossings = jnp.sign(rows[1:]) * jnp.sign(rows[:-1]) < 0
-        events = jnp.concatenate([turns, crossings], axis=1)
+        events = concatenate([turns, crossings], axis=1)
         events &= ~(innermost | np.roll(innermost, -1) | np.roll(innermost, 1))[:, None]
         # Only a function's nearest event counts: a periodic one turns at every distance.
         nearest = jnp.where(events, logs[:, None], jnp.inf).min(0)

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import interior
 from jaxbl._local.program import Program, Stage, lanewise, largest
 from jaxbl._local.sensitivity import follow
@@ -57,7 +58,7 @@ def lagrangian_gradient(
 ) -> tuple[Array, Array]:
     """At one point: the follower's outputs, and ∇L along each player's own variables."""
     values, pull = jax.vjp(lambda own: task.follower(x, own, y, rounded), y)
-    return values, pull(jnp.concatenate([jnp.ones(len(task.flat.players)), multipliers]))[0]
+    return values, pull(concatenate([jnp.ones(len(task.flat.players)), multipliers]))[0]
 
 
 def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
@@ -145,14 +146,14 @@ def imbalance(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
     values, gradient = lagrangian_gradient(task, x, y, multipliers)
     room = jnp.minimum(unit, jnp.where(gradient > 0, y - flat.y.low, flat.y.high - y))
     rows, duals = values[len(flat.players) :][: flat.inequalities], multipliers[: flat.inequalities]
-    return jnp.concatenate([jnp.where(room > 0, gradient * room, 0), duals * rows])
+    return concatenate([jnp.where(room > 0, gradient * room, 0), duals * rows])
 
 
 def kkt_residual(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
     """At one point: the natural residual of the follower's KKT conditions, in the user's units."""
     flat = task.flat
     values, gradient = lagrangian_gradient(task, x, y, multipliers)
-    inequalities, equalities = jnp.split(values[len(flat.players) :], [flat.inequalities])
+    inequalities, equalities = split_at(values[len(flat.players) :], [flat.inequalities])
     stationarity = jnp.clip(gradient, y - flat.y.high, y - flat.y.low)
     complementarity = jnp.minimum(multipliers[: flat.inequalities], -inequalities)
-    return largest(abs(jnp.concatenate([stationarity, complementarity, equalities])))
+    return largest(abs(concatenate([stationarity, complementarity, equalities])))

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import interior
 from jaxbl._local.program import lanewise, largest, total
 from jaxbl._model.task import Task
@@ -27,7 +28,7 @@ def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
         return np.concatenate(parts).astype(point.dtype)[:, None, None]
 
     low, high = column("low", -np.inf), column("high", np.inf)
-    unit = jnp.concatenate([task.units.x, task.units.y, dual_unit])[:, None, None]
+    unit = concatenate([task.units.x, task.units.y, dual_unit])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
     draws = np.sign(draws) * (0.4 + 0.6 * abs(draws))
     kind = np.repeat([0, 1, 2], [1, _PROBES, _PROBES])[None, :, None]
@@ -59,13 +60,13 @@ def judge(
     cuts = [flat.x.size, flat.x.size + flat.y.size]
 
     def outputs(point: Array, rivals: Array) -> Array:
-        x, y, multipliers = jnp.split(point, cuts)
+        x, y, multipliers = split_at(point, cuts)
         ours, theirs = task.leader(x, y, multipliers), task.follower(x, y, rivals)
-        return jnp.concatenate([ours, theirs])
+        return concatenate([ours, theirs])
 
     # Only a model's structure gives the multipliers a size that is the same in every lane.
     dual_unit = jnp.zeros(flat.rows) if task.structure is None else task.multiplier_units
-    points = _neighbourhood(task, jnp.concatenate([x, y, result.duals]), dual_unit)
+    points = _neighbourhood(task, concatenate([x, y, result.duals]), dual_unit)
     table = jax.vmap(lanewise(outputs), (1, None))(points, y if others is None else others)
     values = table[0]
     changes = abs(table[1:] - values[None])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate
 from jaxbl._model.flat import Flat
 
 # How a member stands with the follower, best first. An infeasible one adds its excess.
@@ -57,7 +58,7 @@ class Members:
     def of(**fields: Array) -> "Members":
         parts = [fields[name] for name in _VECTORS] + [fields[name][None] for name in _SCALARS]
         sizes = tuple(len(fields[name]) for name in _VECTORS)
-        return Members(jnp.concatenate([part.astype(float) for part in parts]), sizes)
+        return Members(concatenate([part.astype(float) for part in parts]), sizes)
 
     @staticmethod
     def blank(flat: Flat, lanes: int) -> "Members":

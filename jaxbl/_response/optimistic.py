@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import active_set, interior
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
@@ -31,16 +32,16 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
 
     zero = jnp.zeros_like(origin)
     hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free
-    (gradient,), g_slopes, h_slopes = jnp.split(jax.jacfwd(outputs)(zero), cuts)
-    _, g, h = jnp.split(outputs(zero), cuts)
+    (gradient,), g_slopes, h_slopes = split_at(jax.jacfwd(outputs)(zero), cuts)
+    _, g, h = split_at(outputs(zero), cuts)
     gaps = np.concatenate([flat.y.low - origin, origin - flat.y.high])
     bounds = np.isfinite(gaps)
     # Equalities and bounds become inequalities. A last, empty row keeps every array non-empty.
     rows = [g_slopes, h_slopes, -h_slopes, np.concatenate([-eye, eye])[bounds], zero[None]]
     offsets = [g, h, -h, gaps[bounds], zero[:1]]
-    answer = active_set.minimize(hessian, gradient, *map(jnp.concatenate, (rows, offsets)))
-    below, up, down, _ = jnp.split(answer.duals, np.cumsum([len(g), len(h), len(h)]))
-    duals = jnp.concatenate([below, up - down])[:, None]
+    answer = active_set.minimize(hessian, gradient, *map(concatenate, (rows, offsets)))
+    below, up, down, _ = split_at(answer.duals, np.cumsum([len(g), len(h), len(h)]))
+    duals = concatenate([below, up - down])[:, None]
     y, settled = flat.y.clip(origin + answer.z)[:, None], jnp.full(1, interior.SETTLED)
     result = interior.Result(y, duals, duals, settled, settled, settled, settled < 0)
     response = judge(task, x[:, None], result, strict=1.0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import interior
 from jaxbl._local.program import Program, Stage
 from jaxbl._model.flat import Flat
@@ -38,7 +39,7 @@ def has_rivals(flat: Flat) -> bool:
 
 def split(flat: Flat, point: Array) -> list[Array]:
     """x, y and the multipliers."""
-    return jnp.split(point, [flat.x.size, flat.x.size + flat.y.size])
+    return split_at(point, [flat.x.size, flat.x.size + flat.y.size])
 
 
 def program(task: Task) -> Program:
@@ -56,7 +57,7 @@ def program(task: Task) -> Program:
         rounded, relaxation = follower.rounding(stage), _RELAXATION * stage.level * scale
         ours = task.leader(x, y, multipliers, rounded)
         theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, rounded)
-        g, h = jnp.split(theirs[len(flat.players) :], [flat.inequalities])
+        g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
         # The gradient may push against a bound only at that bound. This needs no multiplier.
         below = jnp.where(np.isfinite(low), y - np.where(np.isfinite(low), low, 0), unit)
         above = jnp.where(np.isfinite(high), np.where(np.isfinite(high), high, 0) - y, unit)
@@ -64,8 +65,8 @@ def program(task: Task) -> Program:
         if has_rivals(flat):
             lead = theirs[:1] - task.follower(x, rival, None, rounded._replace(memory=None))[:1]
             products.append(jnp.where(challenged, lead, -scale))
-        front, back = jnp.split(ours, [1 + leader.inequalities])
-        return jnp.concatenate([front, g, jnp.concatenate(products) - relaxation, back, h])
+        front, back = split_at(ours, [1 + leader.inequalities])
+        return concatenate([front, g, concatenate(products) - relaxation, back, h])
 
     def remember(point: Array, _: tuple, level: Array) -> tuple[Array, ...]:
         return task.slopes(follower.rounding(Stage(level)).width, *split(flat, point))
@@ -101,10 +102,10 @@ def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, tuple
     limit = jnp.where(seeds.standing == 0, 1e3, 1)[None] * multiplier_units
     multipliers = jnp.clip(jnp.nan_to_num(seeds.multipliers), -limit, limit)
     x_unit = jnp.where(task.flat.x.integer | (not move_x), 0, task.units.x)
-    unit = jnp.concatenate([x_unit, task.units.y])
-    unit = jnp.concatenate([jnp.broadcast_to(unit[:, None], (len(unit), lanes)), multiplier_units])
+    unit = concatenate([x_unit, task.units.y])
+    unit = concatenate([jnp.broadcast_to(unit[:, None], (len(unit), lanes)), multiplier_units])
     return (
-        jnp.concatenate([seeds.x, seeds.y, multipliers]),
+        concatenate([seeds.x, seeds.y, multipliers]),
         unit,
         (positive(seeds.follower_scale), seeds.y, jnp.zeros(lanes, bool)),
     )

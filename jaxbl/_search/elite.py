@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._local.program import lanewise, largest
 from jaxbl._model.task import Task
 from jaxbl._response import members
@@ -75,7 +76,7 @@ def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
     A newcomer goes ahead of an equal, so that the elite can drift across a plateau.
     """
     islands = len(elite.levels) // SIZE
-    pool = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *newcomers, elite)
+    pool = jax.tree.map(lambda *parts: concatenate(parts, -1), *newcomers, elite)
     found, count = pool.members, len(pool.levels) - len(elite.levels)
     home = np.append(np.arange(count) % islands, np.arange(islands).repeat(SIZE))
     lanes = jnp.asarray(np.argsort(home, kind="stable").reshape(islands, -1), jnp.int32)
@@ -113,7 +114,7 @@ def _felt(task: Task, parents: Members) -> Array:
     """The variables that the follower's value depends on here: the links it uses, say."""
 
     def lagrangian(x: Array, y: Array, multipliers: Array) -> Array:
-        return jnp.sum(task.follower(x, y) * jnp.concatenate([jnp.ones(1), multipliers]))
+        return jnp.sum(task.follower(x, y) * concatenate([jnp.ones(1), multipliers]))
 
     slopes = abs(lanewise(jax.grad(lagrangian))(parents.x, parents.y, parents.multipliers))
     return slopes > tolerances().rough * largest(slopes)[None]

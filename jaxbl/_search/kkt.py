@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._local.program import lanewise, total
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
@@ -106,9 +107,7 @@ class KKTEDA(Method):
             _violations(ours[1:], flat.leader.inequalities),
             _violations(task.follower(x, y)[len(flat.players) :], flat.inequalities),
         ]
-        report = Report(
-            ours[0], jnp.concatenate(rows).max(initial=0), self.population_size, 0, status
-        )
+        report = Report(ours[0], concatenate(rows).max(initial=0), self.population_size, 0, status)
         return KKTState(parents, values, stall), report
 
     def _best(self, task: Task, state: KKTState) -> Members:
@@ -141,10 +140,10 @@ def fitness(task: Task, z: Array, penalty: float) -> Array:
     """H(z) of equation (19), with the NCP function (20). Higher is better; NaN loses."""
     flat, (below, above) = task.flat, _bounded(task.flat)
     x, y, multipliers = refine.split(flat, z[: refine.size(flat)])
-    lower, upper = jnp.split(z[refine.size(flat) :], [len(below)])
+    lower, upper = split_at(z[refine.size(flat) :], [len(below)])
     ours = task.leader(x, y, multipliers)
     theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers)
-    g, h = jnp.split(theirs[len(flat.players) :], [flat.inequalities])
+    g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
 
     def on_y(entries: np.ndarray, values: Array) -> Array:
         return values if len(entries) == len(y) else jnp.zeros_like(y).at[entries].set(values)
@@ -198,7 +197,7 @@ def replace(
     if room < count:  # otherwise no offspring that step 5 drops could have been selected
         offspring, offspring_values = truncate(offspring, offspring_values, room)
     return truncate(
-        jnp.concatenate([parents, offspring], 1), jnp.concatenate([values, offspring_values]), count
+        concatenate([parents, offspring], 1), concatenate([values, offspring_values]), count
     )
 
 
@@ -253,7 +252,7 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
         new, new_penalty = jnp.swapaxes(new, 0, 1).reshape(-1, lanes), new_penalty.ravel()
         # Admissible members stay, in their order; the best of the others fill the rest.
         kept, values = truncate(
-            jnp.concatenate([points, new], 1), -jnp.concatenate([penalty, new_penalty]), lanes
+            concatenate([points, new], 1), -concatenate([penalty, new_penalty]), lanes
         )
         return index + 1, kept, -values, solves + spent.sum(dtype=jnp.int32)
 
@@ -274,6 +273,6 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
         *refine.split(flat, points)
     )
     below, above = _bounded(flat)
-    return jnp.concatenate(
+    return concatenate(
         [points, jnp.maximum(gradient[below], 0), jnp.maximum(-gradient[above], 0)]
     ), solves

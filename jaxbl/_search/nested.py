@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._model.task import Task
 from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
@@ -196,4 +197,4 @@ def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Ar
     rank, island = np.divmod(np.arange(POOL - STANDARD - 1), plan.islands)
     samples = result.population.take(order[island, rank % order.shape[1]]).y
     standard = first_pool(task, result.knowledge.best.y[:, 0])[:, :STANDARD]
-    return jnp.concatenate([standard, result.knowledge.pool[:, RIVAL, None], samples], 1)
+    return concatenate([standard, result.knowledge.pool[:, RIVAL, None], samples], 1)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
@@ -52,7 +53,7 @@ def propose(
     flat, best, size = task.flat, known.best, refine.size(task.flat)
     holder = np.arange(plan.lanes) == 0
     rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
-    points = jnp.concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
+    points = concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
     proposed = holder & (best.standing[0] == members.RESPONSE)
     if not refine.is_affordable(flat):
         steps = linearized.steps(task, best, plan.scouts)
@@ -126,7 +127,7 @@ def review(
     hits = jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32)
     dissent = scouts.dissent | (arrived & ~agrees | refuted).any()
 
-    picks = jnp.concatenate([lane[:1], leaders[: leading - 1], lane[leading:] + 1])
+    picks = concatenate([lane[:1], leaders[: leading - 1], lane[leading:] + 1])
     seeds = best.where(lane == 0, result.population.take(picks))
     if not refine.has_rivals(flat):
         return Scouts(seeds, scouts.rivals, scouts.challenged, hits, dissent)

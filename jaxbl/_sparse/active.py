@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import gmres
 
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._sparse.ldl import Elimination
 from jaxbl._sparse.program import Program, Scaled
 from jaxbl._tolerances import tolerances
@@ -73,8 +74,8 @@ class ActiveSet:
         factors = scaled.system.factor(scaled.hessian, scaled.jacobian, stiffness, give)
 
         def solve(rhs: Array) -> Array:
-            parts = jnp.split(rhs[:, None], [len(stiffness)])
-            return jnp.concatenate(scaled.system.solve(factors, *parts))[:, 0]
+            parts = split_at(rhs[:, None], [len(stiffness)])
+            return concatenate(scaled.system.solve(factors, *parts))[:, 0]
 
         return solve
 
@@ -106,10 +107,9 @@ class ActiveSet:
 
         def residual(step: Array) -> Array:
             gradient, rows = conditions(*moved(step))
-            return jnp.append(
-                jnp.where(unit > 0, gradient * unit / scale, step[: len(z)]),
-                jnp.where(row_scale > 0, rows * row_scale, -step[len(z) :]),
-            )
+            gradient = jnp.where(unit > 0, gradient * unit / scale, step[: len(z)])
+            rows = jnp.where(row_scale > 0, rows * row_scale, -step[len(z) :])
+            return concatenate([gradient, rows])
 
         def tangent(multiply: Linear, rhs: Array) -> Array:
             solve = functools.partial(_refined if exact else _preconditioned, self._inverse())

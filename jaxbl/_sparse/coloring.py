@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxbl._arrays import concatenate
 from jaxbl._sparse.pattern import Pattern, take
 
 
@@ -71,4 +72,4 @@ class Jacobian:
             if count := colours.max() + 1:
                 seeds = jnp.arange(count, dtype=np.int32)[:, None] == colours[None]
                 passes.append(jax.vmap(derivative)(seeds.astype(point.dtype)).ravel())
-        return take(jnp.concatenate(passes), self.places)
+        return take(concatenate(passes), self.places)

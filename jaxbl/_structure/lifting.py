@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxbl._arrays import concatenate
 from jaxbl._structure import sparsity
 from jaxbl._structure.degree import node_degrees
 from jaxbl._structure.graph import Graph, Node, selection
@@ -133,11 +134,9 @@ class Lifted:
                 ties.append((value - lifted).ravel().astype(changes.dtype))
                 return lifted
             parts = jnp.broadcast_arrays(*operands)
-            terms = jnp.concatenate(
-                [jnp.ravel(part) for part in (*parts, lifted)], dtype=changes.dtype
-            )
+            terms = concatenate([part.ravel().astype(changes.dtype) for part in (*parts, lifted)])
             terms = terms[matrix.col] * matrix.data.astype(changes.dtype)
             ties.append(jax.ops.segment_sum(terms, matrix.row, matrix.shape[0]))
             return lifted
 
-        return jnp.concatenate([self.listing.evaluate(inputs, intercept), *ties])
+        return concatenate([self.listing.evaluate(inputs, intercept), *ties])

@@ -1,0 +1,28 @@
+"""Joining and cutting arrays, with no empty piece in the program.
+
+XLA's import rewrites an empty slice of a concatenation wrongly, at an operand that is empty too. It
+then skips the functions that it has not reached, and their LAPACK calls fail to link. With one CPU
+that always shows, and with more it is a race. A cut's derivative is a concatenation, so both count.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def concatenate(parts: Sequence[Any], axis: int = 0) -> Array:
+    """As `jnp.concatenate`."""
+    filled = [part for part in parts if part.shape[axis]] or parts[:1]
+    return jnp.concatenate(filled, axis, jnp.result_type(*parts))  # noqa: TID251
+
+
+def split_at(array: Array, cuts: Any) -> list[Array]:
+    """As `jnp.split` at these indices of the first axis."""
+    spans = list(itertools.pairwise([0, *map(int, cuts), len(array)]))
+    starts = [start for start, stop in spans if start < stop]
+    filled = iter(jnp.split(array, starts[1:]) if len(starts) > 1 else [array])  # noqa: TID251
+    empty = (0, *array.shape[1:])
+    return [next(filled) if a < b else jnp.zeros(empty, array.dtype) for a, b in spans]
