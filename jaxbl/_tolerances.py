@@ -1,7 +1,8 @@
 """Every tolerance, named once. Relative ones refer to a function's own local variation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 
@@ -22,6 +23,7 @@ class Tolerances(NamedTuple):
     tight: float  # a refined point proposes its y only if its steps got this small
     softness: float  # the least give in a row: less, and rounding swamps the curvature beside it
     decrement: float  # a Newton step that promises less than this is the last
+    stalled: float  # a solve that ends with a larger residual than this has not found a minimum
     kink: float  # the least rounding of a kink: a few floats wide
     pressure: float  # multipliers this many times the objective's slope mean infeasibility
     # The convex solver. Its variables, rows and objective have size 1.
@@ -56,6 +58,7 @@ _DOUBLE = Tolerances(
     tight=1e-15,
     softness=1e-10,
     decrement=1e-17,
+    stalled=1e-11,
     kink=1e-14,
     pressure=1e8,
     solved=1e-12,
@@ -86,6 +89,7 @@ _SINGLE = Tolerances(
     tight=1e-7,
     softness=3e-5,
     decrement=1e-9,
+    stalled=1e-5,
     kink=1e-6,
     pressure=1e5,
     solved=1e-6,
@@ -104,6 +108,11 @@ _SINGLE = Tolerances(
     collapse=1e-6,
     horizon=1e6,
 )
+
+
+def full_precision() -> Any:
+    """A context for tracing. The tolerances assume every bit, and a GPU's default keeps 10."""
+    return jax.default_matmul_precision("highest")
 
 
 def tolerances() -> Tolerances:

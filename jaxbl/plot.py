@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbl._front.binding import model_of
 from jaxbl._front.compiled import compiled
+from jaxbl._front.inputs import checked_args
 from jaxbl._front.pointwise import respond
 from jaxbl._front.solution import Solution
 from jaxbl._front.stepping import State, finish
@@ -86,6 +87,7 @@ def landscape(
         resolution: Grid points along each variable.
         ax: Where to draw. By default, a new figure.
     """
+    args = checked_args(problem, args)
     solution, task = _solution(result), model_of(problem, args).bind(args)
     flat = task.flat
     if flat.x.size > 2:

@@ -1,5 +1,6 @@
 """The command line, and the plots behind it."""
 
+import contextlib
 import json
 import sys
 
@@ -9,7 +10,7 @@ from matplotlib import image
 from matplotlib.figure import Figure
 
 from jaxbl import problems
-from jaxbl._front import cli
+from jaxbl._front import cache, cli
 
 MODEL = """
 import jaxbl
@@ -23,7 +24,7 @@ problem = jaxbl.Problem(
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    monkeypatch.setattr(cli, "_use_cache", lambda: None)
+    monkeypatch.setattr(cache, "in_use", contextlib.nullcontext)
     return lambda *arguments: (cli.main([*map(str, arguments)]), *capsys.readouterr())
 
 

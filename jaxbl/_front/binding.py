@@ -13,10 +13,10 @@ from jaxbl._convex import response
 from jaxbl._convex import units as convex_units
 from jaxbl._convex.joint import joint_of
 from jaxbl._model import structure, units
-from jaxbl._model.flat import Flat
+from jaxbl._model.flat import Flat, Setting
 from jaxbl._model.layout import Space
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import Task, flat_form
+from jaxbl._model.task import Task, flat_form, users_precision
 from jaxbl._model.units import Units
 from jaxbl._structure.sparsity import TooDense
 
@@ -28,6 +28,7 @@ class Model(NamedTuple):
     """A problem, with what is proven of its follower. Each distinct one compiles once."""
 
     problem: Problem
+    precision: str  # of the matrix products in the user's functions
     proof: str | None = None  # of convexity, where the sparse solvers are to be used
     boxed: bool = False  # whether x is not known yet, and the proof needs it to be in its box
 
@@ -37,7 +38,12 @@ class Model(NamedTuple):
 
     def bind(self, args: tuple, known: Units | None = None, mesh: Mesh | None = None) -> Task:
         """The task for these `args`. Its units are measured unless they are `known`."""
-        flat, arrays = flat_form(self.problem, args)
+        flat, arrays = flat_form(self.problem, args, Setting(self.precision))
+        # A `vmap` over a sharded batch needs the mesh on every equation. Our own `shard_map` and
+        # closed-over shards need it on none.
+        ambient = jax.sharding.get_abstract_mesh()
+        if mesh is None and ambient.are_all_axes_auto and not flat.closes_over_shards:
+            flat = flat_form(self.problem, args, Setting(self.precision, ambient))[0]
         frozen = jax.lax.stop_gradient(arrays)
         if self.proof is None:
             return Task(flat, arrays, known or units.measure(flat, frozen), mesh)
@@ -91,15 +97,20 @@ def _proof(flat: Flat, data: _Data) -> str | None:
     return proof
 
 
+def unread(problem: Problem) -> Model:
+    """The model for the general solvers."""
+    return Model(problem, users_precision())
+
+
 def _read(problem: Problem, args: tuple, reach: Callable[[Space], list[Any]]) -> Model:
     """Only where convexity hangs on `args` are their values looked at."""
     flat, leaves = flat_form(problem, args)[0], jax.tree.leaves(args)
     if flat.x.size + flat.y.size + flat.rows <= SMALL or not flat.players[0].linear_rows:
-        return Model(problem)
+        return unread(problem)
     proof = _proof(flat, _Data([*reach(flat.x), *[None] * len(leaves)]))
     if proof is None and leaves:
         proof = _proof(flat, _Data([*reach(flat.x), *leaves]))
-    return Model(problem, proof)
+    return unread(problem)._replace(proof=proof)
 
 
 def model_of(problem: Problem, args: tuple) -> Model:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,16 +12,18 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate
-from jaxbl._front import archive
+from jaxbl._front import archive, inputs
 from jaxbl._front.compiled import compiled
-from jaxbl._front.stepping import Setup, State
+from jaxbl._front.processes import Team, whole
+from jaxbl._front.stepping import Setup, State, seed_of
 from jaxbl._model.units import spread
 from jaxbl._response import refine
-from jaxbl._search import structured
 from jaxbl._search.driver import Run
+from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
 
 _GENERAL_BEST = "inner.knowledge.best.table"  # in version 1, every `NestedEDA` search had this
+_PROGRESS = ("generation", "evaluations", "follower_solves", "history")
 
 
 @compiled
@@ -36,16 +39,16 @@ def _probe(setup: Setup, args: tuple, run: Run) -> Array:
     def outputs(x: Array, y: Array) -> Array:
         return concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
 
-    return jax.vmap(outputs, 1)(x, y)
+    return setup.replicate(jax.vmap(outputs, 1)(x, y))
 
 
 @compiled
 def _adopt(setup: Setup, args: tuple, run: Run, column: Array) -> Run:
     """The run with this member as its best point, judged anew. A search that had ended goes on."""
     task = setup.bind(args, run)
-    inner = structured.adopt(
-        task, run.inner, *refine.split(task.flat, column[: refine.size(task.flat)])
-    )
+    assert isinstance(setup.method, NestedEDA)
+    point = refine.split(task.flat, column[: refine.size(task.flat)])
+    inner = setup.method._adopt(task, run.inner, *point)
     spent = run.generation >= setup.method.max_generations
     status = jnp.where(spent, Status.MAX_GENERATIONS, Status.RUNNING).astype(jnp.int32)
     return setup.replicate(run._replace(inner=inner, status=status))
@@ -54,8 +57,10 @@ def _adopt(setup: Setup, args: tuple, run: Run, column: Array) -> Run:
 def _digest(arrays: Any) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(arrays):
-        typed_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(leaf) if typed_key else leaf, np.float64)
+        if isinstance(leaf, Array):
+            typed_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            leaf = whole(jax.random.key_data(leaf) if typed_key else leaf)
+        array = np.asarray(leaf, np.complex128 if np.iscomplexobj(leaf) else np.float64)
         digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()
 
@@ -70,10 +75,12 @@ def _named(run: Run) -> dict[str, Any]:
 class Checkpoint:
     """The checkpoint file of the search that begins at `state`."""
 
-    def __init__(self, path: Any, state: State) -> None:
+    def __init__(self, path: Any, state: State, key: Any = 0) -> None:
         self.path, self.state = archive.path_of("checkpoint", path), state
+        self.team, self.key = Team(state.generation), key
         setup, run = state._setup, state._run
         flat = setup.bind(state._args, run).flat
+        self.gentle = flat.gentle
         self.probes = np.asarray(_probe(setup, state._args, run))
         boxes = [(space.low, space.high, space.integer) for space in (flat.x, flat.y)]
         counts = (flat.leader.inequalities, flat.inequalities, flat.player_of)
@@ -91,43 +98,54 @@ class Checkpoint:
 
     def resume(self) -> State:
         """The saved state, or the first one if there is no file yet."""
-        if not self.path.exists():
+        found = self.team.leads and self.path.exists()
+        content = self.team.share(self.path.read_bytes() if found else None)
+        if content is None:
             return self.state
-        header, arrays = archive.read(self.path, "checkpoint")
-        differing = [name for name, value in self.identity.items() if header.get(name) != value]
-        if not differing and not self._same_functions(arrays):
-            differing = ["problem"]
-        fresh, setup = _named(self.state._run), self.state._setup
-        if not differing and setup.sparse and _GENERAL_BEST in arrays:
-            return self._migrated(arrays)
-        if not differing and any(
-            name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()
-        ):
-            differing = ["devices"]
-        if differing:
-            raise ValueError(
-                f"{self.path} is a checkpoint of another search: "
-                f"it differs in its {' and '.join(differing)}. "
-                "It was left as it is; repeat the original call, or use another path."
-            )
-        leaves = [
-            jax.device_put(arrays[name], leaf.sharding if leaf.committed else None)
-            for name, leaf in fresh.items()
-        ]
-        return dataclasses.replace(
-            self.state, _run=jax.tree.unflatten(jax.tree.structure(self.state._run), leaves)
+        header, arrays = archive.read(self.path, "checkpoint", content)
+        self._check_identity(header, arrays)
+        setup, fresh = self.state._setup, _named(self.state._run)
+        if setup.sparse and _GENERAL_BEST in arrays:
+            return self._with_best(self._restored(arrays, _PROGRESS), arrays)
+        # Kinks are measured anew, since each release rounds more kinds of them.
+        run = self._restored(arrays, [name for name in fresh if "units.kinks" not in name])
+        if header["version"] < 3 and _GENERAL_BEST in arrays and not self.gentle:
+            return self._with_best(run, arrays)  # its audits could take a stall for a minimum
+        return dataclasses.replace(self.state, _run=run)
+
+    def _refusal(self, differing: list[str]) -> ValueError:
+        return ValueError(
+            f"{self.path} is a checkpoint of another search: "
+            f"it differs in its {' and '.join(differing)}. "
+            "It was left as it is; repeat the original call, or use another path."
         )
 
-    def _migrated(self, arrays: dict[str, Any]) -> State:
-        """The sparse search, from the best point, counts and history of a general one."""
-        kept = {
-            name: arrays[name]
-            for name in ("generation", "evaluations", "follower_solves", "history")
-        }
-        setup, args, run = self.state._setup, self.state._args, self.state._run._replace(**kept)
-        return dataclasses.replace(
-            self.state, _run=_adopt(setup, args, run, arrays[_GENERAL_BEST][:, 0])
-        )
+    def _check_identity(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        differing = [name for name, value in self.identity.items() if header.get(name) != value]
+        if "key" in differing and header["version"] < 3 and header.get("key") == self._cut_seed():
+            differing.remove("key")
+        if differing or not self._same_functions(arrays):
+            raise self._refusal(differing or ["problem"])
+
+    def _cut_seed(self) -> int | None:
+        """Before version 3, an integer array lost its high half."""
+        if not isinstance(self.key, Array | np.ndarray):
+            return None
+        return int(seed_of([np.uint32(0), inputs.key_words(self.key)[1]]))
+
+    def _restored(self, arrays: dict[str, Any], names: Sequence[str]) -> Run:
+        """The first run, with these of its arrays taken from the file."""
+        leaves = _named(self.state._run)
+        for name in names:
+            leaf = leaves[name]
+            if name not in arrays or arrays[name].shape != leaf.shape:
+                raise self._refusal(["devices"])
+            leaves[name] = jax.device_put(arrays[name], leaf.sharding if leaf.committed else None)
+        return jax.tree.unflatten(jax.tree.structure(self.state._run), leaves.values())
+
+    def _with_best(self, run: Run, arrays: dict[str, Any]) -> State:
+        run = _adopt(self.state._setup, self.state._args, run, arrays[_GENERAL_BEST][:, 0])
+        return dataclasses.replace(self.state, _run=run)
 
     def _same_functions(self, arrays: dict[str, Any]) -> bool:
         """Probe where the file did: another release may have measured other units."""
@@ -141,10 +159,6 @@ class Checkpoint:
         return bool(np.isclose(probes, ours, rtol=slack, atol=slack * size, equal_nan=True).all())
 
     def write(self, state: State) -> None:
-        if jax.process_index() == 0:
-            archive.write(
-                self.path,
-                "checkpoint",
-                self.identity,
-                {"probes": self.probes, **_named(state._run)},
-            )
+        if self.team.leads:
+            arrays = {"probes": self.probes, **_named(state._run)}
+            archive.write(self.path, "checkpoint", self.identity, arrays)

@@ -6,7 +6,6 @@ import dataclasses
 import importlib.machinery
 import importlib.util
 import json
-import os
 import sys
 import time
 import traceback
@@ -19,7 +18,7 @@ import numpy as np
 
 import jaxbl
 from jaxbl import problems
-from jaxbl._front import archive
+from jaxbl._front import archive, cache
 from jaxbl.problems import paper
 
 _METHODS = {"nested": jaxbl.NestedEDA, "kkt": jaxbl.KKTEDA}
@@ -73,21 +72,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _use_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set up JAX's cache already."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        jax.config.update("jax_compilation_cache_dir", os.path.join(root, "jaxbl"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if a solve fails, 2 on bad input and 130 on Ctrl-C."""
     options = _parser().parse_args(arguments)
     jax.config.update("jax_enable_x64", not options.float32)
-    _use_cache()
     try:
-        return int(options.run(options))
+        with cache.in_use():
+            return int(options.run(options))
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"jaxbl: {str(error).strip()}", file=sys.stderr)
         return 2

@@ -7,6 +7,9 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxbl._front.meshes import sharded_by_compiler
+from jaxbl._tolerances import full_precision
+
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
@@ -37,11 +40,19 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     JAX accepts compiler settings only on the outermost `jit`, so inside a trace they are left out.
     """
-    inner = jax.jit(function, static_argnums=0)
+
+    @functools.wraps(function)
+    def traced(static: Any, *arguments: Any) -> Any:
+        with full_precision():
+            return sharded_by_compiler(functools.partial(function, static), *arguments)
+
+    inner = jax.jit(traced, static_argnums=0)
 
     @functools.cache
     def outer(unoptimised: bool, sparse: bool) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=0, compiler_options=_options(unoptimised, sparse))
+        # An unused argument may be all that says which devices the program runs on.
+        options = _options(unoptimised, sparse)
+        return jax.jit(traced, static_argnums=0, keep_unused=True, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

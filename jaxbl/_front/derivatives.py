@@ -14,17 +14,16 @@ from jaxbl._local.sensitivity import follow
 from jaxbl._model.task import Task
 from jaxbl._response import follower, refine
 from jaxbl._response.members import Members
+from jaxbl._tolerances import full_precision
 
 
 def _only_if(success: Array, tree: Any) -> Any:
     """The same values, with no derivative unless `success`, so that one failure spoils no other."""
 
     def gate(leaf: Array) -> Array:
-        return (
-            jnp.where(success, leaf, jax.lax.stop_gradient(leaf))
-            if leaf.dtype.kind == "f"
-            else leaf
-        )
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return jnp.where(success, leaf, jax.lax.stop_gradient(leaf))
 
     return jax.tree.map(gate, tree)
 
@@ -82,7 +81,6 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
         args, units, best = jax.lax.stop_gradient(primals)
         sparse = structure is not None and paths.has_system(structure)
         frozen = Task(flat, args, units, structure=structure if sparse else None)
-        moving = (_on_active_set if sparse else _resolved)(frozen, best)
 
         def outputs(args: Any) -> tuple[tuple[Array, Array, Array], Array]:
             point, holds = moving(args)
@@ -90,7 +88,9 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
             ours = flat.leader.exact(x, y, multipliers, *args)[0]
             return (point, ours, flat.follower(x, y, args)[: len(flat.players)]), holds
 
-        _, changes, holds = jax.jvp(outputs, primals[:1], tangents[:1], has_aux=True)
+        with full_precision():  # a rule is traced when the caller differentiates
+            moving = (_on_active_set if sparse else _resolved)(frozen, best)
+            _, changes, holds = jax.jvp(outputs, primals[:1], tangents[:1], has_aux=True)
         return optimum(*primals), jax.tree.map(
             lambda c: c * jnp.where(holds, 1.0, jnp.nan), changes
         )

@@ -1,18 +1,22 @@
 """Checks on the arguments of the public functions, made before anything compiles."""
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from scipy import sparse
 
 from jaxbl._model.problem import Problem
+from jaxbl._model.task import flat_form
 from jaxbl._search.driver import Method
 
+_MAX_DENSE = 2**27  # the entries of a sparse matrix that may be written out: 1 GiB in float64
 
-def check_problem(problem: Any, args: Any) -> None:
+
+def checked_args(problem: Any, args: Any) -> tuple:
+    """The `args`, with tables and sparse matrices as arrays, once they fit the problem."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a jaxbl.Problem, not {type(problem).__name__}. "
@@ -22,14 +26,46 @@ def check_problem(problem: Any, args: Any) -> None:
         raise TypeError(
             f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
         )
-    for i, entry in enumerate(args):
-        for leaf in jax.tree.leaves(entry):
-            number = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
-            if not (number or isinstance(leaf, jax.Array | int | float)):
-                raise TypeError(
-                    f"args[{i}] holds a {type(leaf).__name__}, but args may hold only real numbers "
-                    "and arrays. Convert it with jnp.asarray, or let the functions close over it."
-                )
+    args = tuple(_arrays(f"args[{i}]", entry) for i, entry in enumerate(args))
+    flat_form(problem, args)[0].check_indices(jax.tree.leaves(args))
+    return args
+
+
+def _arrays(name: str, tree: Any) -> Any:
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | int | float | complex):
+            return leaf
+        array = _dense(name, leaf) if sparse.issparse(leaf) else _numbers(leaf)
+        if array is None:
+            raise TypeError(
+                f"{name} holds a {type(leaf).__name__} that is not all numbers, but args may hold "
+                "only numbers, arrays and keys. Select its numbers, or let the functions close "
+                "over it."
+            )
+        return array
+
+    return jax.tree.map(convert, tree)
+
+
+def _dense(name: str, matrix: Any) -> np.ndarray:
+    if math.prod(matrix.shape) > _MAX_DENSE:
+        raise ValueError(
+            f"{name} holds a sparse matrix of shape {matrix.shape}, too large to take as a dense "
+            "array. Close over its indices, pass its .data, and multiply with jax.ops.segment_sum."
+        )
+    return np.asarray(matrix.toarray())
+
+
+def _numbers(leaf: Any) -> np.ndarray | None:
+    """Whatever NumPy can read, such as a pandas table, as an array; None if it is no numbers."""
+    if not hasattr(leaf, "__array__"):
+        return None
+    array = np.asarray(leaf)
+    # Columns of mixed or nullable types come out as objects.
+    if array.dtype == object and all(isinstance(v, int | float | np.number) for v in array.flat):
+        return array.astype(float)
+    numeric = array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.inexact)
+    return array if numeric else None
 
 
 def check_method(method: Any) -> None:
@@ -41,35 +77,19 @@ def check_method(method: Any) -> None:
 
 
 def key_words(key: Any) -> Any:
-    """A key as unsigned 32-bit words. `0` and `jax.random.key(0)` give the same."""
+    """A key as unsigned 32-bit words. An int, an array of it and `jax.random.key` of it agree."""
+    if isinstance(key, np.ndarray) and key.shape == ():
+        key = key[()]
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jax.random.key_data(key)
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
-            return jnp.stack([np.uint32(0), key.astype(np.uint32)])
+            high = key >> 16 >> 16  # in two steps, since the type may have only 32 bits
+            return jnp.stack([high.astype(np.uint32), key.astype(np.uint32)])
         if key.dtype == np.uint32 and key.shape == (2,):
             return key
     raise TypeError(
         f"key must be one int or one JAX key, not {key!r}. For several keys, use jax.vmap."
     )
-
-
-def mesh_of(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
-    """All of the given devices on one axis."""
-    if devices is None:
-        return None
-    listed = np.array(
-        devices.devices if isinstance(devices, Mesh) else devices, dtype=object
-    ).ravel()
-    if (
-        not listed.size
-        or not all(isinstance(d, jax.Device) for d in listed)
-        or len(set(listed)) < listed.size
-    ):
-        raise TypeError(
-            "devices must be a Mesh or a list of distinct devices, such as jax.devices(), "
-            f"not {devices!r}."
-        )
-    return Mesh(listed, ("lanes",))

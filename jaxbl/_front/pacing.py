@@ -6,10 +6,9 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from jaxbl._front.processes import Team
 from jaxbl._front.solution import Solution
 from jaxbl._front.stepping import State, finish, step
 from jaxbl._search.status import Status
@@ -60,10 +59,8 @@ class Pacer:
         self.solution: Solution | None = None  # of that state, once it has been asked for
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.deadline = began + self.limit
-        setup = state._setup
-        devices: Any = [] if setup.mesh is None else setup.mesh.devices.flat
-        self.processes = len({device.process_index for device in devices})
-        self.paces = _pace.setdefault(setup.model.problem.leader, {})
+        self.team = Team(state.generation)
+        self.paces = _pace.setdefault(state._setup.model.problem.leader, {})
         self.generation = int(state.generation)
 
     @property
@@ -76,7 +73,7 @@ class Pacer:
 
     def _size(self, most: int) -> int:
         """The generations of the next slice. Processes that share a search must agree on it."""
-        if self.processes > 1:
+        if not self.team.alone:
             return most
         if self.generation == 0 and self.limit < math.inf:
             return 1
@@ -92,7 +89,7 @@ class Pacer:
         deadline = self.deadline + _GRACE
         if self.generation == 0:
             deadline = max(deadline, began + max(self.limit, _FIRST))
-        if not _is_ready_by(later, math.inf if self.processes > 1 else deadline):
+        if not _is_ready_by(later, deadline if self.team.alone else math.inf):
             return False
         count = int(later.generation) - self.generation
         self.paces[later._setup.method] = max((time.monotonic() - began) / count, 1e-6)
@@ -102,23 +99,18 @@ class Pacer:
     def _is_late(self) -> bool:
         return time.monotonic() + max(0, self.pace - _GRACE) >= self.deadline
 
-    def _agreed(self, stop: bool) -> bool:
-        """Whether any process wants to stop a search that all of them share."""
-        if not 1 < self.processes == jax.process_count():
-            return stop
-        return bool(multihost_utils.process_allgather(np.bool_(stop)).any())
-
     def run(self, every: int, pause: Callable[[State], Any] | None) -> Solution:
         """Call `pause` after `every` generations and at the end. It returns True to stop."""
         paused = self.generation
         try:
             while self._running:
-                stop = not self._advance(paused + every - self.generation) or self._is_late()
+                late = not self._advance(paused + every - self.generation) or self._is_late()
+                stop = self.team.any(late)
                 due = stop or not self._running or self.generation >= paused + every
                 if due and self.generation > paused:
                     paused = self.generation
-                    stop |= pause is not None and bool(pause(self.state))
-                if self._agreed(stop):
+                    stop |= pause is not None and self.team.any(bool(pause(self.state)))
+                if stop:
                     break
         except KeyboardInterrupt:
             if self.generation == 0:

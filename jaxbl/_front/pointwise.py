@@ -8,7 +8,7 @@ from jaxbl._convex import pointwise as convex
 from jaxbl._front import derivatives
 from jaxbl._front.binding import Model, model_at
 from jaxbl._front.compiled import compiled
-from jaxbl._front.inputs import check_problem
+from jaxbl._front.inputs import checked_args
 from jaxbl._front.solution import Response
 from jaxbl._model.flat import Multipliers
 from jaxbl._model.layout import join
@@ -28,7 +28,7 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
         x: A value in the structure of the leader's variables.
         args: Passed on to the problem's functions.
     """
-    check_problem(problem, args)
+    args = checked_args(problem, args)
     leaves = flat_form(problem, args)[0].x.layout.arrays("x", x)
     return _respond(model_at(problem, args, leaves), leaves, args)
 
@@ -42,6 +42,7 @@ def _respond(model: Model, leaves: list[Any], args: tuple) -> Response:
     if model.boxed:
         success &= (x == flat.x.clip(x)).all()
     y, multipliers, values = derivatives.of_response(task, x, response, success)
+    flat.announce(x, y, multipliers, task.args)
     return Response(
         flat.y.layout.unpack(y), flat.multipliers.unpack(multipliers), success, flat.signed(values)
     )
@@ -60,7 +61,7 @@ def certify(
         multipliers: The follower's multipliers. By default, those that fit the point best. Give
             them if the leader uses multipliers that are not unique.
     """
-    check_problem(problem, args)
+    args = checked_args(problem, args)
     flat = flat_form(problem, args)[0]
     given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
     leaves = flat.x.layout.arrays("x", x)
@@ -74,8 +75,8 @@ def _certify(model: Model, *inputs: Any) -> Certificate:
     x_leaves, y_leaves, given, args = jax.lax.stop_gradient(inputs)
     task, x, y = model.bind(args), join(x_leaves), join(y_leaves)
     if model.sparse:
-        return certificate_of(
-            task, convex.audit(task, x, y, None if given is None else join(given))
-        )
-    multipliers = fit_multipliers(task, x, y) if given is None else join(given)
-    return certificate_of(task, audit(task, x, y, multipliers))
+        point = convex.audit(task, x, y, None if given is None else join(given))
+    else:
+        point = audit(task, x, y, fit_multipliers(task, x, y) if given is None else join(given))
+    task.flat.announce(x, y, point.multipliers[:, 0], task.args)
+    return certificate_of(task, point)

@@ -69,7 +69,7 @@ def solve(
     if is_tracing():
         return finish(step(state, generations=method.max_generations))
 
-    store = None if checkpoint is None else Checkpoint(checkpoint, state)
+    store = None if checkpoint is None else Checkpoint(checkpoint, state, key)
     pacer = Pacer(state if store is None else store.resume(), began, time_limit)
     if not watched:
         return pacer.run(method.max_generations, None)

@@ -12,13 +12,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbl import _random
-from jaxbl._front import derivatives, inputs
-from jaxbl._front.binding import Model, model_of
+from jaxbl._front import derivatives, inputs, meshes
+from jaxbl._front.binding import Model, model_of, unread
 from jaxbl._front.compiled import compiled, is_tracing
 from jaxbl._front.solution import History, Solution, Stats
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import Task, flat_form
+from jaxbl._model.task import Task, flat_form, mesh_in_force
 from jaxbl._response import members, refine
 from jaxbl._response.certificate import certificate_of
 from jaxbl._search import driver
@@ -47,7 +47,8 @@ class Setup(NamedTuple):
         """Put a whole copy on every device, so that every process can read it."""
         if self.mesh is None:
             return tree
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
+        everywhere = NamedSharding(mesh_in_force(self.mesh), PartitionSpec())
+        return jax.lax.with_sharding_constraint(tree, everywhere)
 
 
 @jax.tree_util.register_dataclass
@@ -96,10 +97,11 @@ def prepare(
     problem: Problem, key: Any, args: tuple, method: Method, guess: Any, devices: Any
 ) -> State:
     """The state before its first generation."""
-    inputs.check_problem(problem, args)
     inputs.check_method(method)
-    mesh, words, start = inputs.mesh_of(devices), inputs.key_words(key), None
-    model = model_of(problem, args) if isinstance(method, NestedEDA) else Model(problem)
+    mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
+    args = inputs.checked_args(problem, args)
+    meshes.check_agreement(mesh, args)
+    model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem)
     setup = Setup(model, method, mesh)
     if guess is not None:
         flat = flat_form(problem, args)[0]
@@ -109,6 +111,10 @@ def prepare(
     return State(setup, args, _start(setup, words, *_frozen((args, start))))
 
 
+def seed_of(words: Any) -> Array:
+    return functools.reduce(_random.fold, words, jnp.uint32(0))
+
+
 @compiled
 def _start(setup: Setup, words: Array, args: tuple, start: Any) -> Run:
     task = setup.bind(args)
@@ -116,9 +122,8 @@ def _start(setup: Setup, words: Array, args: tuple, start: Any) -> Run:
     for space, leaves in zip((task.flat.x, task.flat.y), start or (None, None), strict=True):
         point = space.origin if leaves is None else join(leaves)
         points.append(space.snap(jnp.where(jnp.isfinite(point), point, space.origin)))
-    seed = functools.reduce(_random.fold, words, jnp.uint32(0))
     guess = Guess(points[0], points[1], jnp.bool_(start is not None))
-    return setup.replicate(driver.start(task, setup.method, seed, guess))
+    return setup.replicate(driver.start(task, setup.method, seed_of(words), guess))
 
 
 @compiled
@@ -181,6 +186,7 @@ def _finish(setup: Setup, args: tuple, run: Run) -> Solution:
         setup.bind(args, run), best, success
     )
     x, y, multipliers = refine.split(flat, point)
+    flat.announce(x, y, multipliers, task.args)
     solution = Solution(
         x=flat.x.layout.unpack(x),
         y=flat.y.layout.unpack(y),

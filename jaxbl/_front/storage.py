@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbl._front import archive
-from jaxbl._front.inputs import check_problem
+from jaxbl._front.inputs import checked_args
 from jaxbl._front.solution import History, Solution, Stats
 from jaxbl._model.flat import Multipliers
 from jaxbl._model.layout import join
@@ -95,8 +95,7 @@ def load(
     solution: Solution = _decode(header["tree"], arrays)
     if problem is None:
         return solution
-    check_problem(problem, args)
-    flat, leaves = flat_form(problem, args)
+    flat, leaves = flat_form(problem, checked_args(problem, args))
     error = ValueError(
         f"{path} holds a solution of another problem, or of other args. Load it without `problem`."
     )

@@ -35,14 +35,10 @@ class _Held(NamedTuple):
     stuck: Array
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
-
-
 def _most_violated(rows: Array, offsets: Array, z: Array, slots: Array) -> Array:
     noise = 4 * tolerances().eps * (abs(offsets) + abs(z).max())
     held = (slots[None] == np.arange(len(rows), dtype=np.int32)[:, None]).any(1)
-    violation = jnp.where(held, 0, _times(rows, z) + offsets - noise)
+    violation = jnp.where(held, 0, rows @ z + offsets - noise)
     return jnp.where(violation.max() > 0, violation.argmax(), -1).astype(jnp.int32)
 
 
@@ -50,7 +46,7 @@ def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _
     """Push on the entering row until it is met and held, or until a held row lets go."""
     size, small = len(hessian), tolerances().eps ** 0.7
     row, (z, duals) = rows[at.entering], split_at(at.state, [size])
-    fall = _times(at.response, row)
+    fall = at.response @ row
     give, relief = jnp.sum(row * fall[:size]), fall[size:]
     free = (give > small * jnp.diag(inverse).max()) & (at.slots < 0).any()
     meeting = jnp.where(free, (jnp.sum(row * z) + offsets[at.entering]) / give, jnp.inf)
@@ -60,8 +56,8 @@ def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _
     chosen = jnp.arange(2 * size) == size + slot
 
     released = at.response[size + slot]
-    pushed = _times(hessian, released)
-    leaving = concatenate([-released, _times(at.response[size:], pushed)])
+    pushed = hessian @ released
+    leaving = concatenate([-released, at.response[size:] @ pushed])
     column = jnp.where(joins, jnp.where(chosen, -1, fall), leaving)
     across = jnp.where(joins, fall[:size] / give, released / jnp.sum(released * pushed))
     stuck = ~jnp.isfinite(length)
@@ -91,7 +87,7 @@ def minimize(hessian: Array, gradient: Array, rows: Array, offsets: Array) -> An
     inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), jnp.eye(size))
     convex = jnp.diag(inverse).max() < eps**-0.5
 
-    z, slots = -_times(inverse, gradient), jnp.full(size, -1, jnp.int32)
+    z, slots = -inverse @ gradient, jnp.full(size, -1, jnp.int32)
     first = _Held(
         jnp.pad(z, (0, size)),
         jnp.pad(inverse, ((0, size), (0, 0))),
@@ -110,20 +106,20 @@ def minimize(hessian: Array, gradient: Array, rows: Array, offsets: Array) -> An
     member = (end.slots[:, None] == np.arange(len(rows), dtype=np.int32)[None]).astype(float)
 
     def errors(z: Array, duals: Array) -> tuple[Array, Array]:
-        pull = _times(rows.T, _times(member.T, duals))
-        return _times(hessian, z) + gradient + pull, _times(rows, z) + offsets
+        pull = rows.T @ (member.T @ duals)
+        return hessian @ z + gradient + pull, rows @ z + offsets
 
     (z, duals), (moves, bears) = split_at(end.state, [size]), split_at(end.response, [size])
     imbalance, values = errors(z, duals)
-    step = -_times(moves, imbalance) - _times(bears.T, _times(member, values))
+    step = -moves @ imbalance - bears.T @ (member @ values)
     z = z + step
-    duals = jnp.maximum(duals - _times(bears, imbalance + _times(hessian, step)), 0)
+    duals = jnp.maximum(duals - bears @ (imbalance + hessian @ step), 0)
     imbalance, values = errors(z, duals)
     slack = 32 * eps * (abs(z).max() + abs(gradient).max())
     violation = jnp.where(member.any(0), abs(values), values)
     optimal = (abs(imbalance) <= slack).all() & (violation <= slack).all()
-    violation = _times(rows, end.state[:size]) + offsets
+    violation = rows @ end.state[:size] + offsets
     infeasible = end.stuck & (violation.max() > eps**-0.4 * slack)
     z = jnp.where(end.stuck, end.state[:size], z)
-    duals = jnp.where(end.stuck, 0, _times(member.T, duals))
+    duals = jnp.where(end.stuck, 0, member.T @ duals)
     return Answer(z * unit, duals / norms, convex & optimal, convex & infeasible)

@@ -94,7 +94,7 @@ class Dense:
         if size <= _TINY:
             rows = total(weighted[:, :, None] * self.jacobian[:, None])
         else:
-            rows = jnp.einsum("rib,rjb->ijb", weighted, self.jacobian, precision="highest")
+            rows = jnp.einsum("rib,rjb->ijb", weighted, self.jacobian)
         matrix, eye = self.hessian + rows, np.eye(size, dtype=bool)[..., None]
 
         def solve(diagonal: Array, rhs: Array) -> Array:

@@ -31,6 +31,7 @@ class Result(NamedTuple):
     unrest: Array  # the larger of the barrier level and the last relative Newton decrement
     outcome: Array  # RUNNING if the iterations ran out
     curved: Array  # whether negative curvature was met
+    residual: Any = 0.0  # `unrest`, or the squared slope that the last step's shift held back
 
 
 class _Gauges(NamedTuple):
@@ -44,6 +45,7 @@ class _Gauges(NamedTuple):
     strikes: Array
     outcome: Array
     curved: Array
+    held: Array  # the slope that the shift kept the last step from following
 
 
 class _Iterate(NamedTuple):
@@ -173,6 +175,7 @@ def _iterate(
             strikes,
             outcome,
             curved,
+            to.shift * largest(abs(to.step) / reach**2),
         )
     )
     z = jnp.where(moves, advance(move.length[None])[:, 0], it.z)
@@ -218,7 +221,7 @@ def minimize(
     inset = jnp.minimum(_INSET * jnp.sqrt(level)[None] * unit, (high - low) / 4)
     zero, blank = jnp.zeros_like(level), jnp.zeros((len(rows.general), len(level)))
     gauges = _Gauges(
-        level, level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero
+        level, level, zero + 1, zero + 1, zero, zero, jnp.where(active, RUNNING, FAILED), zero, zero
     )
     first = _Iterate(
         jnp.int32(0),
@@ -241,5 +244,12 @@ def minimize(
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)
     return Result(
-        it.z, it.duals[: rows.count], dual_units, end.scale, end.unrest, end.outcome, end.curved > 0
+        z=it.z,
+        duals=it.duals[: rows.count],
+        dual_units=dual_units,
+        scale=end.scale,
+        unrest=end.unrest,
+        outcome=end.outcome,
+        curved=end.curved > 0,
+        residual=jnp.maximum(end.unrest, end.held**2),
     )

@@ -37,6 +37,7 @@ class Program(NamedTuple):
     gradual: bool  # whether `evaluate` depends on the level, which must then fall gently
     quadratic: bool = False  # a quadratic objective and linear rows need no line search
     remember: Callable[[Array, Any, Array], Any] = lambda z, data, level: None
+    smooth: bool = True  # if not, it may have kinks that `evaluate` does not round
 
     @property
     def rows(self) -> int:

@@ -1,5 +1,6 @@
 """Derivatives of a program's solution, by the implicit function theorem on its KKT conditions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax.scipy.sparse.linalg import gmres
 from jaxbl._arrays import concatenate
 from jaxbl._local.interior import is_dense, linearize
 from jaxbl._local.program import Program, Stage
-from jaxbl._tolerances import tolerances
+from jaxbl._tolerances import full_precision, tolerances
 
 
 def follow(
@@ -38,9 +39,9 @@ def follow(
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         parameters, fixed, _, _, unit = primals
         z, duals = solution(*primals)
-        return (z, duals), _tangents(
-            lambda p: build(p, fixed), parameters, tangents[0], z, duals, unit
-        )
+        with full_precision():  # a rule is traced when the caller differentiates
+            changes = _tangents(lambda p: build(p, fixed), parameters, tangents[0], z, duals, unit)
+        return (z, duals), changes
 
     return solution(parameters, *jax.lax.stop_gradient((fixed, z, duals, unit)))
 
@@ -93,10 +94,22 @@ def _tangents(
         )
 
     origin = jnp.zeros(size + program.rows)
-    rhs = -jax.jvp(lambda p: residual(origin, p), (parameters,), (tangent,))[1]
-    if is_dense(size, program.rows):
-        step = jnp.linalg.solve(jax.jacfwd(residual)(origin, parameters), rhs)
-    else:
-        multiply = jax.linearize(lambda s: residual(s, parameters), origin)[1]
-        step = gmres(multiply, rhs, tol=tol.ridge, restart=50, maxiter=40)[0]
+    error, change = jax.jvp(lambda p: residual(origin, p), (parameters,), (tangent,))
+    solve = _solver(lambda step: residual(step, parameters), origin, is_dense(size, program.rows))
+    step = solve(-change)
+    if not program.smooth:
+        # On a kink that is not rounded, the conditions fail and no small step would mend them.
+        mend = jax.lax.stop_gradient(solve(error)[:size])
+        stationary = (abs(error) <= tol.distinct).all() | (abs(mend) <= tol.distinct).all()
+        step *= jnp.where(stationary, 1, jnp.nan)
     return step[:size] * unit, step[size:] * scale / norms
+
+
+def _solver(
+    function: Callable[[Array], Array], point: Array, dense: bool
+) -> Callable[[Array], Array]:
+    """A function that solves with the Jacobian at a point."""
+    if dense:
+        return functools.partial(jnp.linalg.solve, jax.jacfwd(function)(point))
+    multiply = jax.linearize(function, point)[1]
+    return lambda rhs: gmres(multiply, rhs, tol=tolerances().ridge, restart=50, maxiter=40)[0]

@@ -2,28 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.sharding import AbstractMesh, use_abstract_mesh
 from numpy.typing import NDArray
 
 from jaxbl._arrays import split_at
-from jaxbl._model import kinks, tracing
+from jaxbl._model.formula import MAX_ROWS, Formula, check_size
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
-from jaxbl._structure.degree import degrees
-from jaxbl._structure.listing import Listing
-from jaxbl._structure.lowering import lower
+from jaxbl._model.rewriting import is_sharded
 
-# Past these sizes a solve would run for hours or exhaust memory, so it is refused at once.
 MAX_LEADER_VARIABLES = 10_000
 MAX_FOLLOWER_VARIABLES = 100_000
-MAX_ROWS = 100_000
 
 
 class Multipliers(NamedTuple):
@@ -37,84 +33,11 @@ class Multipliers(NamedTuple):
     equalities: Any
 
 
-class Formula:
-    """One level as a traced function from (x, y, multipliers, *args) to [objective, g, h].
+class Setting(NamedTuple):
+    """The context in which the user's functions are traced."""
 
-    y may be given as a list with each player's part. A player's derivative then touches only its
-    own part, which keeps the program of a game from growing with the square of its players.
-    """
-
-    def __init__(
-        self, role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any], extra: int
-    ) -> None:
-        names = ["x", "y"] + ["multipliers"] * level.uses_multipliers
-        names += [f"args[{i}]" for i in range(extra)]
-        self.cuts = np.cumsum([part.size for part in inputs[1]])[:-1].tolist()
-        self.sign = -1.0 if level.maximize else 1.0
-        self.outputs: dict[str, Any] = {"inequalities": None, "equalities": None}
-
-        def function(*vectors: Array) -> list[Array]:
-            arguments, parts = unpack(level.uses_multipliers, *vectors), []
-            for name in ("objective", "inequalities", "equalities"):
-                if (user := getattr(level, name)) is not None:
-                    label, scalar = f"The {role}'s {name}", name == "objective"
-                    output = tracing.trace(label, user, names, arguments, scalar)
-                    parts += [self.sign * output] if scalar else jax.tree.leaves(output)
-                    self.outputs[name] = jax.tree.map(_abstract, output)
-            return [join(parts)]
-
-        self.jaxpr = jax.make_jaxpr(function)(*inputs)
-        tracing.check_indices(role, self.jaxpr.jaxpr)
-        position = [i for i, entry in enumerate(inputs) for _ in jax.tree.leaves(entry)]
-        in_y = [i == 1 for i in position]
-        self.listing = Listing(self.jaxpr)
-        self.graph, self.values = lower(self.listing, [None] * (len(inputs) - 3))
-        sizes = [sum(part.size for part in jax.tree.leaves(entry)) for entry in inputs[:3]]
-        self.role_of = np.repeat(["x", "y", "multipliers"], sizes)  # for each variable
-        degree = degrees(self.graph, self.role_of == "y")
-        self.linear_rows = bool((degree[1:] <= 1).all())  # in y, as are the next two
-        self.quadratic = self.linear_rows and bool(degree[0] <= 2)
-        self.linear = self.linear_rows and bool(degree[0] <= 1)
-        self.inequalities = Layout(self.outputs["inequalities"]).size
-        self.equalities = Layout(self.outputs["equalities"]).size
-        self.differentiable = tracing.is_differentiable(self.jaxpr, position.index(2))
-        self.moving = [i < 3 for i in position]
-        self.kinks = self._count_kinks(inputs, self.moving)
-        self.kinked = bool(self.kinks and self._count_kinks(inputs, in_y))
-        self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*self._leaves(*a))[0])
-        self.rounded = jax.jit(self._rounded)
-
-    def _count_kinks(self, inputs: list[Any], moving: list[bool]) -> int:
-        if not self.differentiable:
-            return 0
-        return jax.eval_shape(
-            lambda *a: kinks.survey(self.jaxpr, self._leaves(*a), moving, None)[0], *inputs
-        ).size
-
-    def split(self, y: Array | list[Array]) -> list[Array]:
-        """Each player's part of y."""
-        return y if isinstance(y, list) else split_at(y, self.cuts) if self.cuts else [y]
-
-    def _leaves(self, x: Array, y: Array | list[Array], *rest: Array) -> list[Array]:
-        return [x, *self.split(y), *rest]
-
-    def distances(self, *inputs: Array) -> Array:
-        """How far a point is from each of the function's kinks."""
-        return kinks.survey(self.jaxpr, self._leaves(*inputs), self.moving, None)[0]
-
-    def slopes(self, widths: Array, *inputs: Array) -> Array:
-        """The slope of each rounded kink at a point."""
-        return (
-            kinks.survey(self.jaxpr, self._leaves(*inputs), self.moving, widths)[1]
-            if self.kinks
-            else widths
-        )
-
-    def _rounded(self, widths: Array, memory: Array | None, *inputs: Array) -> Array:
-        if not self.differentiable:
-            return tracing.with_finite_differences(self.exact)(*inputs)
-        rounder = kinks.Rounder(widths, memory)
-        return rounder.run(self.jaxpr, self._leaves(*inputs), self.moving)[0][0]
+    precision: str  # of matrix products
+    mesh: AbstractMesh = AbstractMesh((), ())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -158,6 +81,16 @@ class Flat:
         return any(player.kinked for player in self.players)
 
     @property
+    def gentle(self) -> bool:
+        """Whether they are known to have none, not even one that is not rounded."""
+        return all(player.gentle for player in self.players)
+
+    @property
+    def closes_over_shards(self) -> bool:
+        formulas = (*self.players, self.leader)
+        return any(is_sharded(value) for f in formulas for value in f.written.consts)
+
+    @property
     def owners(self) -> NDArray[np.bool_] | None:
         """For a game: which entries of y belong to the player of each follower output."""
         if not self.is_game:
@@ -167,6 +100,16 @@ class Flat:
             order.repeat([getattr(p, kind) for p in self.players]) for kind in Multipliers._fields
         ]
         return np.concatenate([order, *rows])[:, None] == self.player_of
+
+    def check_indices(self, args: Sequence[Any]) -> None:
+        for formula in (*self.players, self.leader):
+            formula.check_indices(args)
+
+    def announce(self, x: Array, y: Array, multipliers: Array, args: Sequence[Array]) -> None:
+        """Run the user's prints at one point."""
+        self.leader.announce(x, y, multipliers, *args)
+        for player in self.players:
+            player.announce(x, y, jnp.zeros(0), *args)
 
     def signed(self, values: Array) -> Any:
         """The players' minimised objectives, in the user's signs and structure."""
@@ -201,34 +144,27 @@ class Flat:
         return join([part[kind] for kind in range(3) for part in parts])
 
 
-def _abstract(array: Any) -> jax.ShapeDtypeStruct:
-    """The shape and dtype of an array."""
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
-
-
-def _check_size(what: str, size: int, limit: int) -> None:
-    if size > limit:
-        raise ValueError(
-            f"The problem has {size:,} {what}, and jaxbl stops at {limit:,}. Reduce the model, "
-            "or use a local method that follows hypergradients."
-        )
-
-
 @functools.lru_cache(maxsize=64)
-def flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: Any) -> Flat:
+def flatten(
+    problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: Any, setting: Setting
+) -> Flat:
     """Trace `problem` for `args` of this tree structure and these leaf shapes."""
+    with jax.default_matmul_precision(setting.precision), use_abstract_mesh(setting.mesh):
+        return _flatten(problem, structure, shapes, dtype)
+
+
+def _flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: Any) -> Flat:
     levels = followers(problem)
     several = isinstance(problem.follower, tuple)
 
     def per_player(items: list[Any]) -> Any:
         return tuple(items) if several else items[0]
 
+    layouts = [Layout(level.variables) for level in levels.values()]
+    check_size("leader variables", Layout(problem.leader.variables).size, MAX_LEADER_VARIABLES)
+    check_size("follower variables", sum(part.size for part in layouts), MAX_FOLLOWER_VARIABLES)
     x = space_of(problem.leader.variables, dtype)
     y = space_of(per_player([level.variables for level in levels.values()]), dtype)
-    _check_size("leader variables", x.size, MAX_LEADER_VARIABLES)
-    _check_size("follower variables", y.size, MAX_FOLLOWER_VARIABLES)
-
-    layouts = [Layout(level.variables) for level in levels.values()]
 
     def formula(role: str, level: Level, multipliers: Layout) -> Formula:
         def unpack(
@@ -246,16 +182,12 @@ def flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: An
         return Formula(role, level, unpack, [*vectors, *shapes], len(structure.children()))
 
     players = tuple(formula(role, level, Layout(None)) for role, level in levels.items())
-    for role, player in zip(levels, players, strict=True):
-        if not player.differentiable:
-            raise TypeError(
-                f"JAX cannot differentiate the {role}'s functions twice. Replace callbacks and "
-                "lax.while_loop by jax.numpy and lax.scan, or give them a jax.custom_jvp."
-            )
+    for player in players:
+        player.check_gradient()
     kinds = [per_player([p.outputs[kind] for p in players]) for kind in Multipliers._fields]
     multipliers = Layout(Multipliers(*kinds))
     leader = formula("leader", problem.leader, multipliers)
-    _check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
+    check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
     player_of = np.arange(len(layouts)).repeat([layout.size for layout in layouts])
     return Flat(
         x, y, multipliers, leader, players, player_of, several, problem.leader.uses_multipliers

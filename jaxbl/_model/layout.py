@@ -1,6 +1,7 @@
 """Conversion between a pytree of arrays and one flat vector."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -29,7 +30,7 @@ class Layout:
         leaves = jax.tree.leaves(tree)
         self.structure: Any = jax.tree.structure(tree)
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
-        self.edges = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        self.edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.size: int = self.edges[-1]
 
     def unpack(self, vector: Any) -> Any:

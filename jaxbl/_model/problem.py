@@ -1,6 +1,7 @@
 """The three classes in which a user states a bilevel problem."""
 
 import dataclasses
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+_CHECKED = 10**7  # no solve takes a larger Box, so its bounds are not even compared
+_ADDRESSABLE = 2**59  # the most float64 entries that NumPy can count
 
 
 def _numbers(name: str, value: ArrayLike) -> NDArray[np.float64]:
@@ -37,7 +41,16 @@ def _shape(shape: Any) -> tuple[int, ...]:
         sizes = (-1,)
     if any(size < 0 for size in sizes):
         raise ValueError(f"Box: shape must be a whole number or a tuple of them, not {shape!r}.")
+    if math.prod(sizes) > _ADDRESSABLE:
+        raise ValueError(f"Box: shape={shape!r} has more entries than any array. Reduce it.")
     return sizes
+
+
+def _text(bound: np.ndarray) -> str:
+    """A bound as one number if all its entries are equal."""
+    uniform = bound.size > 0 and not any(bound.strides)
+    uniform = uniform or (0 < bound.size <= _CHECKED and bound.min() == bound.max())
+    return np.array2string(np.asarray(bound.flat[0]) if uniform else bound, separator=", ")
 
 
 class Box:
@@ -76,35 +89,32 @@ class Box:
         wanted = None if shape is None else _shape(shape)
         try:
             self.shape = np.broadcast_shapes(*shapes.values()) if wanted is None else wanted
-            given = {name: np.broadcast_to(array, self.shape) for name, array in given.items()}
+            # These are views, so that a Box of any size costs nothing until it is refused.
+            views = {name: np.broadcast_to(array, self.shape) for name, array in given.items()}
         except ValueError:
             raise ValueError(
                 f"Box: the shapes {shapes} and shape={shape} do not match. "
                 "Give each bound as one number, or with one entry for each variable."
             ) from None
-        self.low, self.high, self.start = given["low"], given["high"], given.get("start")
+        self.low, self.high, self.start = views["low"], views["high"], views.get("start")
         self.integer = bool(integer)
-        self._check_order()
+        if 0 < self.low.size <= _CHECKED:
+            self._check_order(*np.broadcast_arrays(*given.values()))
 
-    def _check_order(self) -> None:
-        empty = (self.low > self.high) | (self.low == np.inf) | (self.high == -np.inf)
+    def _check_order(self, low: np.ndarray, high: np.ndarray, start: Any = None) -> None:
+        empty = (low > high) | (low == np.inf) | (high == -np.inf)
         if empty.any():
             raise ValueError(
-                f"Box: low={self.low[empty][0]} and high={self.high[empty][0]} leave no value. "
+                f"Box: low={low[empty][0]} and high={high[empty][0]} leave no value. "
                 "Make low <= high; are they swapped?"
             )
-        if self.integer and (np.ceil(self.low) > np.floor(self.high)).any():
+        if self.integer and (np.ceil(low) > np.floor(high)).any():
             raise ValueError("Box: no integer lies between low and high. Widen the bounds.")
-        if self.start is not None:
-            inside = np.isfinite(self.start) & (self.low <= self.start) & (self.start <= self.high)
-            if not inside.all():
-                raise ValueError("Box: start must be finite and between low and high, or left out.")
+        if start is not None and not (np.isfinite(start) & (low <= start) & (start <= high)).all():
+            raise ValueError("Box: start must be finite and between low and high, or left out.")
 
     def __repr__(self) -> str:
-        low, high = (
-            np.array2string(np.asarray(a.flat[0]) if np.unique(a).size == 1 else a, separator=", ")
-            for a in (self.low, self.high)
-        )
+        low, high = _text(self.low), _text(self.high)
         return f"Box(low={low}, high={high}, shape={self.shape}{', integer=True' * self.integer})"
 
 

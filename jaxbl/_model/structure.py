@@ -11,7 +11,8 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxbl._model.flat import Flat, Formula
+from jaxbl._model.flat import Flat
+from jaxbl._model.formula import Formula
 from jaxbl._sparse.coloring import Jacobian
 from jaxbl._sparse.pattern import Pattern
 from jaxbl._structure import curvature, sparsity

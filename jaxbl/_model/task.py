@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxbl._model.flat import Flat, flatten
+from jaxbl._model.flat import Flat, Setting, flatten
 from jaxbl._model.problem import Problem
 from jaxbl._model.structure import Structure
 from jaxbl._model.units import Units
@@ -66,7 +66,8 @@ class Task:
         """`function(task, *arrays)` on every device, each with its own lanes of the arrays."""
         if self.mesh is None:
             return function(self, *arrays)
-        spec = PartitionSpec(*self.mesh.axis_names)
+        mesh = mesh_in_force(self.mesh)
+        spec = PartitionSpec(mesh.axis_names)
 
         def flip(tree: Any) -> Any:
             return jax.tree.map(jnp.transpose, tree)
@@ -78,7 +79,7 @@ class Task:
         # Loops that start from constants and come to differ between devices need check_vma off.
         sharded = jax.shard_map(
             local,
-            mesh=self.mesh,
+            mesh=mesh,
             in_specs=(PartitionSpec(), PartitionSpec(), spec),
             out_specs=spec,
             check_vma=False,
@@ -104,7 +105,7 @@ class Task:
     ) -> Array:
         """The leader's [objective, G, H], with kinks rounded if `rounding` is given."""
         leader, inputs = self.flat.leader, (x, y, multipliers, *self.args)
-        if rounding is None or (leader.differentiable and not leader.kinks):
+        if rounding is None or not leader.kinks:
             return leader.exact(*inputs)
         return leader.rounded(*self._rounding(rounding)[-1], *inputs)
 
@@ -120,7 +121,20 @@ class Task:
         )
 
 
-def flat_form(problem: Problem, args: tuple) -> tuple[Flat, tuple[Array, ...]]:
+def users_precision() -> str:
+    """The precision of matrix products that the user has set, or else the highest."""
+    return jax.config.values["jax_default_matmul_precision"] or "highest"
+
+
+def mesh_in_force(mesh: Mesh) -> Any:
+    """The caller's mesh if there is one, since a program has only one. It has the same size."""
+    theirs = jax.sharding.get_abstract_mesh()
+    return mesh if theirs.empty else theirs
+
+
+def flat_form(
+    problem: Problem, args: tuple, setting: Setting | None = None
+) -> tuple[Flat, tuple[Array, ...]]:
     """The flat problem, and the leaves of `args` with floats in the working dtype."""
     leaves, structure = jax.tree.flatten(args)
     arrays = tuple(
@@ -132,4 +146,5 @@ def flat_form(problem: Problem, args: tuple) -> tuple[Flat, tuple[Array, ...]]:
     shapes = tuple(
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
     )
-    return flatten(problem, structure, shapes, jnp.result_type(float)), arrays
+    setting = setting or Setting(users_precision())
+    return flatten(problem, structure, shapes, jnp.result_type(float), setting), arrays

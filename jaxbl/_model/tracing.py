@@ -1,19 +1,13 @@
 """Trace each user function once, and explain what is wrong with it if that fails."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
-
-from jaxbl._arrays import concatenate, split_at
-
-# Primitives that reverse-mode differentiation may not get through.
-_OPAQUE = {"while", "pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 
 
 def _check_signature(label: str, function: Callable[..., Any], names: list[str]) -> None:
@@ -81,72 +75,3 @@ def trace(
             "Make the function and the shapes of the Boxes and `args` agree."
         ) from error
     return _as_arrays(label, output, scalar)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, nested ones included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def check_indices(role: str, jaxpr: Any) -> None:
-    """Refuse a constant index past the end of an array, which JAX would silently clamp."""
-    constants = {}
-    for equation in equations(jaxpr):
-        name, operands = equation.primitive.name, equation.invars
-        if name == "lt" and all(
-            isinstance(a, core.Literal) and np.asarray(a.val).dtype.kind == "i" for a in operands
-        ):
-            constants[equation.outvars[0]] = int(
-                operands[0].val
-            )  # JAX asks if the index is negative
-        elif name == "select_n" and isinstance(operands[0], core.Var) and operands[0] in constants:
-            constants[equation.outvars[0]] = constants[operands[0]]
-        elif name == "dynamic_slice":
-            for size, start in zip(operands[0].aval.shape, operands[1:], strict=False):
-                index = constants.get(start, 0) if isinstance(start, core.Var) else 0
-                if size and not -size <= index < size:
-                    raise ValueError(
-                        f"One of the {role}'s functions reads index {index} of an axis of size "
-                        f"{size}. Indices count from 0; fix it, or the shape of the Box."
-                    )
-
-
-def is_differentiable(closed: Any, count: int) -> bool:
-    """Whether JAX can take second derivatives of a traced function in its first `count` inputs."""
-    if not any(e.primitive.name in _OPAQUE for e in equations(closed.jaxpr)):
-        return True
-    function = core.jaxpr_as_fun(closed)
-    inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in closed.in_avals]
-    try:
-        jax.eval_shape(
-            jax.hessian(lambda *a: function(*a)[0].sum(), argnums=tuple(range(count))), *inputs
-        )
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True
-
-
-def with_finite_differences(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Give a function of arrays derivatives of every order, by central differences."""
-    wrapped = jax.custom_jvp(function)
-
-    @wrapped.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        value = wrapped(*primals)
-        change = jnp.zeros_like(value)
-        for i, tangent in enumerate(tangents[:3]):  # x, y and the multipliers
-            if not tangent.size:
-                continue
-            point = primals[i]
-            # The fourth root balances truncation against rounding for second derivatives.
-            steps = jax.lax.stop_gradient(jnp.finfo(point.dtype).eps ** 0.25 * (1 + abs(point)))
-            moved = point[None] + concatenate([jnp.diag(steps), -jnp.diag(steps)])
-            values = jax.vmap(lambda p, i=i: wrapped(*primals[:i], p, *primals[i + 1 :]))(moved)
-            ahead, behind = split_at(values, [point.size])
-            change += (tangent / (2 * steps)) @ (ahead - behind)
-        return value, change
-
-    return wrapped

@@ -9,11 +9,13 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate
+from jaxbl._kinks.rounding import PROBES
 from jaxbl._model.flat import Flat
 from jaxbl._model.layout import Space
 from jaxbl._tolerances import tolerances
 
 _LADDER = 10.0 ** np.arange(-9, 12.1, 0.5)  # the distances at which a loose variable is probed
+_PROBES = 16  # enough to see most kinks from both sides
 _SINGLY = 64  # past this many loose variables, neighbours are probed together
 
 
@@ -48,6 +50,12 @@ def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
     return Units(x_unit, y_unit, kink_distances(flat, args, x_unit, y_unit))
 
 
+def probes(flat: Flat, x_unit: Array, y_unit: Array) -> tuple[Array, Array]:
+    """Fixed (variables, lanes) values of x and y, from all over their boxes."""
+    x = spread(flat.x, x_unit, _random.constants(flat.x.size, _PROBES))
+    return x, spread(flat.y, y_unit, _random.constants(flat.y.size + 1, _PROBES)[1:])
+
+
 def kink_distances(
     flat: Flat, args: tuple[Array, ...], x_unit: Array, y_unit: Array
 ) -> tuple[Array, ...]:
@@ -57,13 +65,11 @@ def kink_distances(
         if not formula.kinks:
             kinks.append(jnp.zeros(0))
             continue
-        x = spread(flat.x, x_unit, _random.constants(flat.x.size, 8))
-        y = spread(flat.y, y_unit, _random.constants(flat.y.size + 1, 8)[1:])
+        x, y = probes(flat, x_unit, y_unit)
         multipliers = jnp.ones(flat.rows if formula is flat.leader else 0)
         axes = (1, 1) + (None,) * (1 + len(args))
-        distances = jax.vmap(formula.distances, axes)(x, y, multipliers, *args)
-        typical = jnp.where(jnp.isfinite(distances), distances, 0).mean(0)
-        kinks.append(jnp.where(typical > 0, typical, 1))
+        measure = jax.vmap(formula.measured_widths, axes, axis_name=PROBES)
+        kinks.append(measure(x, y, multipliers, *args)[0])
     return tuple(kinks)
 
 

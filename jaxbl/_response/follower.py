@@ -46,10 +46,11 @@ def program(task: Task) -> Program:
         flat.inequalities,
         equalities,
         *bounds,
-        flat.owners,
-        flat.kinked,
-        flat.quadratic,
-        remember,
+        owners=flat.owners,
+        gradual=flat.kinked,
+        quadratic=flat.quadratic,
+        remember=remember,
+        smooth=flat.gentle,
     )
 
 

@@ -6,15 +6,18 @@ feasible sets, and gives the last digits. Its results are only proposals: a KKT 
 the follower's choice, so each is checked like any sample.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import interior
-from jaxbl._local.program import Program, Stage
+from jaxbl._local.program import Program, Stage, lanewise, largest
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
+from jaxbl._model.units import probes
 from jaxbl._response import follower
 from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
@@ -42,6 +45,23 @@ def split(flat: Flat, point: Array) -> list[Array]:
     return split_at(point, [flat.x.size, flat.x.size + flat.y.size])
 
 
+def _blur(task: Task) -> Array:
+    """About how far rounding the follower's kinks in x moves its gradient, for a width of 1.
+
+    Complementarity must allow for that. Otherwise a follower that is indifferent on one side of
+    such a kink, as in a dead band, would seem to care there.
+    """
+    flat, units = task.flat, task.frozen().units
+
+    def slope(x: Array, y: Array) -> Array:
+        gradient = follower.lagrangian_gradient(task.frozen(), x, y, jnp.zeros(flat.rows))[1]
+        return largest(abs(gradient) * units.y)
+
+    if not any(player.kinked_in_x for player in flat.players):
+        return jnp.zeros(())
+    return jnp.nan_to_num(lanewise(slope)(*probes(flat, units.x, units.y)), posinf=0).mean()
+
+
 def program(task: Task) -> Program:
     """The single-level problem.
 
@@ -49,12 +69,13 @@ def program(task: Task) -> Program:
     The rival cuts off stationary points that a non-convex follower is known to pass over.
     """
     flat, leader = task.flat, task.flat.leader
-    low, high, unit = flat.y.low, flat.y.high, task.units.y
+    low, high, unit, blur = flat.y.low, flat.y.high, task.units.y, _blur(task)
 
     def evaluate(point: Array, _: Array, data: tuple, stage: Stage) -> Array:
         scale, rival, challenged = data
         x, y, multipliers = split(flat, point)
-        rounded, relaxation = follower.rounding(stage), _RELAXATION * stage.level * scale
+        rounded = follower.rounding(stage)
+        relaxation = _RELAXATION * stage.level * scale + rounded.width * blur
         ours = task.leader(x, y, multipliers, rounded)
         theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, rounded)
         g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
@@ -87,10 +108,11 @@ def program(task: Task) -> Program:
         owners=None,
         gradual=True,
         remember=remember,
+        smooth=flat.gentle and leader.gentle,
     )
 
 
-def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, tuple]:
+def frame(task: Task, seeds: Members, move_x: Any) -> tuple[Array, Array, tuple]:
     """The single-level problem's start, units and data, from members that may be far from sound."""
     lanes = seeds.x.shape[1]
 
@@ -101,9 +123,10 @@ def frame(task: Task, seeds: Members, move_x: bool) -> tuple[Array, Array, tuple
     # An infeasible follower has enormous multipliers, which say nothing.
     limit = jnp.where(seeds.standing == 0, 1e3, 1)[None] * multiplier_units
     multipliers = jnp.clip(jnp.nan_to_num(seeds.multipliers), -limit, limit)
-    x_unit = jnp.where(task.flat.x.integer | (not move_x), 0, task.units.x)
-    unit = concatenate([x_unit, task.units.y])
-    unit = concatenate([jnp.broadcast_to(unit[:, None], (len(unit), lanes)), multiplier_units])
+    moving = ~task.flat.x.integer[:, None] & jnp.broadcast_to(move_x, (1, lanes))
+    x_unit = jnp.where(moving, task.units.x[:, None], 0)
+    y_unit = jnp.broadcast_to(task.units.y[:, None], seeds.y.shape)
+    unit = concatenate([x_unit, y_unit, multiplier_units])
     return (
         concatenate([seeds.x, seeds.y, multipliers]),
         unit,
@@ -115,13 +138,13 @@ def solve(
     task: Task,
     seeds: Members,
     level: Array,
-    move_x: bool = True,
+    move_x: Any = True,
     rivals: tuple[Array, Array] | None = None,
 ) -> interior.Result:
     """Solve the single-level problem from each seed.
 
     A lane with a low `level` stays near its seed. One with a high level first sees the follower's
-    optimality relaxed, and may travel far.
+    optimality relaxed, and may travel far. `move_x` is one flag, or one for each lane.
     """
     start, unit, data = frame(task, seeds, move_x)
     data = data if rivals is None else (data[0], *rivals)

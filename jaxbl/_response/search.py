@@ -16,7 +16,7 @@ from jaxbl import _random
 from jaxbl._local.program import lanewise, largest
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._response import follower, starts
+from jaxbl._response import follower, stalls, starts
 from jaxbl._response.judge import judge
 from jaxbl._response.members import (
     NOT_FINITE,
@@ -47,6 +47,7 @@ class _Carry(NamedTuple):
     found: Found
     quiet: Array  # rounds since anything better turned up
     last: Array  # where the last solves ended
+    witness: Array  # in an audit, the lowest cost at which a solve has settled
 
 
 def is_large(flat: Flat) -> bool:
@@ -94,10 +95,12 @@ def _answer(
     flags: Array,
 ) -> tuple[Members, Array]:
     """Solve and judge each lane, or only judge it. Also whether it met negative curvature."""
-    (x, rivals, frozen), (solving, descending, hurried) = data, flags[:, 0]
+    (x, rivals, frozen), (solving, descending, hurried) = data, flags[:3, 0]
     start = follower.descend(task, x, start, jnp.where(descending, follower.DESCENT_STEPS, 0))
     stragglers = jnp.where(hurried, len(level) // 32, 0)
     result = follower.solve(task, data, start, level, flags[0], stragglers)
+    if not task.flat.gentle:
+        result = stalls.resolved(task, data, result, stragglers, checked=flags[3])
     given = result._replace(z=start, duals=multipliers, outcome=follower.as_given(task, x, start))
     result = jax.tree.map(lambda a, b: jnp.where(solving, a, b), result, given)
     others = jnp.where(frozen[None], rivals, result.z) if task.flat.is_game else None
@@ -123,14 +126,16 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
     start, level = starts.choose(task, request, best, warm, contest, seed)
     if flat.is_game:
         start = jnp.where((index > 1) & ~frozen, carry.last, start)
-    flags = jnp.stack([solving, (index == 1) & request.cold, ~audit])
+    # Newton's method may settle where a kink is rounded wrongly, so an audit asks another method.
+    checked = audit & (index == 1) & (lane == 0) & flat.kinked
+    flags = jnp.broadcast_arrays(solving, (index == 1) & request.cold, ~audit, checked)
     new, curved = task.across_devices(
         lambda task, *a: _answer(task, strict, *a),
         (request.x, best.y, jnp.full(lanes, frozen)),
         jnp.where(solving, start, request.y),
         level,
         request.multipliers,
-        jnp.broadcast_to(flags[:, None], (3, lanes)),
+        jnp.stack(flags),
     )
     absent = ~solving & ~request.proposed
     new = new.replace(
@@ -141,6 +146,8 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
 
     # Two equilibria do not refute each other; only a deviation does.
     comparable = solving & (frozen | (not flat.is_game))
+    witness = jnp.where((new.standing == RESPONSE)[None], new.cost, jnp.inf).min(1)
+    witness = jnp.where(comparable, jnp.minimum(witness, carry.witness), carry.witness)
     lowest = jnp.where(audit, new.floor.min(1, keepdims=True), new.floor)
     floor = jnp.where(comparable, jnp.minimum(best.floor, lowest), best.floor)
     new = against(new, jnp.where(comparable, floor, new.floor))
@@ -175,7 +182,7 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
     doubtful = (index == 1) & (chosen.standing[0] == UNSETTLED)
     quiet = jnp.where(~solving | audit & (gained | doubtful), 0, carry.quiet + 1)
     signs = (found.rugged | rugged, found.misled | misled, found.tied | tied)
-    return _Carry(Found(chosen, proposal, *signs, index + 1), quiet, new.y)
+    return _Carry(Found(chosen, proposal, *signs, index + 1), quiet, new.y, witness)
 
 
 def _apart(task: Task, a: Members, b: Members) -> Array:
@@ -186,6 +193,12 @@ def _apart(task: Task, a: Members, b: Members) -> Array:
             abs(a.multipliers - b.multipliers) > tolerances().distinct * b.multiplier_units
         ).any(0)
     return apart
+
+
+def _is_witnessed(best: Members, witness: Array) -> Array:
+    """Whether a solve has settled at the best cost, within the certificate's tolerance."""
+    slack = jnp.maximum(best.tie[:, 0], tolerances().relative * best.follower_slope[0])
+    return (witness <= best.cost[:, 0] + slack).all()
 
 
 def search(task: Task, request: Request, strict: float) -> Found:
@@ -200,12 +213,16 @@ def search(task: Task, request: Request, strict: float) -> Found:
         return more
 
     blank, no, zero = Members.blank(flat, request.x.shape[1]), jnp.bool_(False), jnp.int32(0)
-    first = _Carry(Found(blank, blank, jnp.asarray(request.rugged), no, no, zero), zero, request.y)
-    found, quiet, _ = jax.lax.while_loop(
+    found = Found(blank, blank, jnp.asarray(request.rugged), no, no, zero)
+    first = _Carry(found, zero, request.y, jnp.full(len(flat.players), jnp.inf))
+    found, quiet, _, witness = jax.lax.while_loop(
         unfinished, lambda c: _round(task, request, strict, c), first
     )
     # In an audit, what settles a response is that further rounds could not improve on it.
-    verdict = jnp.where(quiet >= _rounds_wanted(flat, request, found), RESPONSE, UNSETTLED)
+    settled = quiet >= _rounds_wanted(flat, request, found)
+    if not flat.gentle:  # solves that all stall improve on nothing, so one must have got there
+        settled &= _is_witnessed(found.best, witness)
+    verdict = jnp.where(settled, RESPONSE, UNSETTLED)
     standing = jnp.where(
         request.audit & (found.best.standing <= UNSETTLED), verdict, found.best.standing
     )

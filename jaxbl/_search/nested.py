@@ -12,6 +12,7 @@ from jaxbl._arrays import concatenate
 from jaxbl._model.task import Task
 from jaxbl._response import refine
 from jaxbl._response.members import Members, precedes
+from jaxbl._response.search import search_one
 from jaxbl._response.starts import POOL, RIVAL, STANDARD, first_pool
 from jaxbl._search import elite, gaussian, scouting, structured
 from jaxbl._search.driver import Guess, Method, Report, ran_away
@@ -119,6 +120,18 @@ class NestedEDA(Method):
         status = jnp.where(ran_away(task, best), Status.LEADER_UNBOUNDED, status)
         return state, Report(
             best.leader_value[0], best.violation[0], plan.lanes, result.solves, status
+        )
+
+    def _adopt(self, task: Task, state: Any, x: Array, y: Array, multipliers: Array) -> Any:
+        """The state with this point judged anew, and taken as its best."""
+        if task.structure is not None:
+            return structured.adopt(task, state, x, y, multipliers)
+        found = search_one(task, x, tolerances().strict, (y, multipliers))
+        best = found.best.take(np.zeros(1, np.int32))
+        return state._replace(
+            knowledge=state.knowledge._replace(best=best),
+            scouts=scouting.first(task.flat, self._plan(task)),
+            stall=jnp.int32(0),
         )
 
     def _satisfied(self, plan: Plan, state: NestedState) -> Array:

@@ -40,6 +40,15 @@ def _leading(plan: Plan) -> int:
     return 1 + min(plan.islands, plan.scouts - 1)
 
 
+def _breaking_ties(plan: Plan, scouts: Scouts, known: Knowledge) -> Array:
+    """The scout that keeps the best point's x and only breaks its ties, if the follower has any.
+
+    A refinement that moves x may leave the ties behind, as at the edge of a dead band.
+    """
+    last = (np.arange(plan.scouts) == plan.scouts - 1) & (plan.scouts > 2)
+    return last & known.tied & ~scouts.challenged & (known.best.standing == members.RESPONSE)
+
+
 def propose(
     task: Task,
     plan: Plan,
@@ -54,7 +63,8 @@ def propose(
     holder = np.arange(plan.lanes) == 0
     rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
     points = concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
-    proposed = holder & (best.standing[0] == members.RESPONSE)
+    # Where the follower has ties, the best point's y may be the leader's choice at other x too.
+    proposed = (holder | known.tied) & (best.standing[0] == members.RESPONSE)
     if not refine.is_affordable(flat):
         steps = linearized.steps(task, best, plan.scouts)
         return points.at[: flat.x.size, 1 : plan.first_sample].set(steps), proposed
@@ -68,6 +78,8 @@ def propose(
         y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y)
     )
     level = 10 ** jnp.where(local, -3 - 5 * draws[0], -0.5 - 7 * draws[0] ** 2)
+    held = _breaking_ties(plan, scouts, known)
+    seeds, level = best.where(held, seeds), jnp.where(held, 1e-3, level)
 
     batches = refining.astype(jnp.int32)
     if flat.x.integer.any():
@@ -87,9 +99,8 @@ def propose(
                 index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples)
             )
             levels = jnp.where(index == 0, level, 1e-2)
-        result = refine.solve(
-            task, starts, levels, rivals=(scouts.rivals, scouts.challenged & (index == 0))
-        )
+        rivals = (scouts.rivals, scouts.challenged & (index == 0))
+        result = refine.solve(task, starts, levels, ~held | (index > 0), rivals)
         return (
             jax.lax.dynamic_update_slice_in_dim(points, result.z, offset, 1),
             jax.lax.dynamic_update_slice_in_dim(proposed, refine.is_tight(result), offset, 0),
@@ -123,6 +134,7 @@ def review(
         & result.knowledge.rugged
     )
     arrived = refining & proposed[span] & (own.penalty == 0)
+    arrived &= ~_breaking_ties(plan, scouts, result.knowledge)  # it confirms nothing
     agrees = own.leader_value <= best.leader_value + 100 * best.margin
     hits = jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32)
     dissent = scouts.dissent | (arrived & ~agrees | refuted).any()

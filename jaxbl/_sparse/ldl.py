@@ -43,7 +43,7 @@ def _dense_factor(matrices: Array, positive: int) -> Array:
         return _cholesky(matrices if positive else -matrices)
     first = _cholesky(matrices[:, :positive, :positive])
     border = solve_triangular(first, matrices[:, :positive, positive:], lower=True)
-    schur = jnp.matmul(border.mT, border, precision="highest") - matrices[:, positive:, positive:]
+    schur = border.mT @ border - matrices[:, positive:, positive:]
     return jnp.block([[first, jnp.zeros_like(border)], [border.mT, _cholesky(schur)]])
 
 

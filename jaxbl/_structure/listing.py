@@ -1,14 +1,39 @@
 """A jaxpr as one straight list of operations on numbered values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
 
 # Primitives that only call the jaxpr in their parameter `jaxpr`.
 _CALLS = {"jit", "checkpoint", "remat2"}
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, nested ones included."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _mutates(closed: Any) -> bool:
+    """Whether a jaxpr holds references. What flows through those, its equations do not show."""
+    atoms = (atom for e in getattr(closed, "jaxpr", closed).eqns for atom in e.invars)
+    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
+
+
+def is_interp(equation: Any) -> bool:
+    """`jnp.interp` is kept whole: its kinks are its table, which its inner search hides."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "_interp"
+
+
+def _is_call(equation: Any) -> bool:
+    called = equation.primitive.name in _CALLS and not is_interp(equation)
+    return called and not _mutates(equation.params["jaxpr"])
 
 
 class Operation(NamedTuple):
@@ -31,6 +56,46 @@ class Operation(NamedTuple):
         return list(results) if primitive.multiple_results else [results]
 
 
+class Loop(NamedTuple):
+    """A `scan`, apart from how JAX's versions record it. Its operands are consts, carry and xs."""
+
+    body: Any
+    consts: int
+    carry: int
+    length: int
+    reverse: bool
+
+    @staticmethod
+    def of(operation: Operation) -> "Loop":
+        equation = operation.equation
+        body = equation.params["jaxpr"]
+
+        def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+            return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+
+        carry = unstacked(equation.outvars, body.out_avals)
+        return Loop(
+            body=body,
+            consts=unstacked(equation.invars, body.in_avals) - carry,
+            carry=carry,
+            length=equation.params["length"],
+            reverse=equation.params["reverse"],
+        )
+
+    def run(
+        self, values: Sequence[Any], body: Callable[..., list[Any]], scan: Any = jax.lax.scan
+    ) -> list[Any]:
+        """The loop's results with another body. It gets its inputs, then what `scan` adds."""
+        consts, rest = values[: self.consts], list(values[self.consts :])
+
+        def step(carry: list[Any], xs: list[Any], *more: Any) -> tuple[list[Any], list[Any]]:
+            results = body([*consts, *carry, *xs], *more)
+            return results[: self.carry], results[self.carry :]
+
+        carry, ys = scan(step, rest[: self.carry], rest[self.carry :], self.length, self.reverse)
+        return [*carry, *ys]
+
+
 class Listing:
     """A jaxpr with its calls inlined, and with what it computes twice computed once.
 
@@ -38,7 +103,7 @@ class Listing:
         avals: Each value's shape and dtype.
         constants: The literals and closed-over arrays, by number.
         inputs: The numbers of the arguments.
-        output: The number of the first result. Only the operations that it needs are kept.
+        outputs: The numbers of the results. Only the operations that they need are kept.
     """
 
     def __init__(self, closed: Any) -> None:
@@ -46,9 +111,11 @@ class Listing:
         self.constants: dict[int, Any] = {}
         self.operations: list[Operation] = []
         self._seen: dict[Any, Any] = {}
-        self.inputs = [self._number(variable.aval) for variable in closed.jaxpr.invars]
-        self.output = self._inline(closed, self.inputs)[0]
-        needed, kept = {self.output}, []
+        if _mutates(closed):
+            closed = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(*closed.in_avals)
+        self.inputs = [self._number(aval) for aval in closed.in_avals]
+        self.outputs = self._inline(closed, self.inputs)
+        needed, kept = set(self.outputs), []
         for operation in reversed(self.operations):
             if needed.intersection(operation.results):
                 needed.update(operation.operands)
@@ -79,7 +146,7 @@ class Listing:
 
         for equation in jaxpr.eqns:
             operands = tuple(map(read, equation.invars))
-            if equation.primitive.name in _CALLS:
+            if _is_call(equation):
                 results = self._inline(equation.params["jaxpr"], operands)
             else:
                 results = self._record(equation, operands)
@@ -97,11 +164,19 @@ class Listing:
             self.operations.append(Operation(equation, operands, self._seen[key]))
         return list(self._seen[key])
 
+    def reached(self, sources: Iterable[int]) -> set[int]:
+        """The values that depend on these, which are included."""
+        reached = set(sources)
+        for operation in self.operations:
+            if reached.intersection(operation.operands):
+                reached.update(operation.results)
+        return reached
+
     def evaluate(self, inputs: Sequence[Array], intercept: Callable[..., Array]) -> Array:
-        """The output. Each value is replaced by `intercept(its number, it, its operands)`."""
+        """The first output. Each value is replaced by `intercept(its number, it, its operands)`."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for operation in self.operations:
             operands = [values[number] for number in operation.operands]
             for number, result in zip(operation.results, operation.apply(operands), strict=True):
                 values[number] = intercept(number, result, operands)
-        return values[self.output]
+        return values[self.outputs[0]]

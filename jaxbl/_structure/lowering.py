@@ -4,7 +4,7 @@ Constants are folded, so that the zeros of a closed-over matrix become structure
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -14,17 +14,10 @@ from scipy import sparse
 
 from jaxbl._structure.graph import Graph, Node, selection
 from jaxbl._structure.listing import Listing, Operation
+from jaxbl._structure.primitives import ELEMENTWISE
 
 MAX_TERMS = 10**7  # the most terms of one operation that are written out
 
-_ELEMENTWISE = {
-    *("add", "add_any", "sub", "neg", "mul", "div", "rem", "square", "integer_pow", "pow"),
-    *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "rsqrt", "cbrt", "logistic", "erf", "erfc"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "lgamma"),
-    *("abs", "max", "min", "clamp", "sign", "floor", "ceil", "round", "select_n", "is_finite"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "convert_element_type"),
-    "stop_gradient",
-}
 # Functions with their own derivative rules, by their number of operands; known by their bodies.
 _CUSTOM: dict[int, Any] = {1: ("relu", jax.nn.relu), 2: ("logaddexp", jnp.logaddexp)}
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
@@ -87,14 +80,22 @@ def _is_real(aval: Any) -> bool:
     return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"
 
 
+def is_entrywise(operation: Operation) -> bool:
+    """Whether an operation works entry by entry, be it one with a derivative rule of its own."""
+    if operation.name == "broadcast_in_dim":
+        return not operation.equation.invars[0].aval.shape
+    if "call_jaxpr" not in operation.equation.params:
+        return operation.name in ELEMENTWISE
+    inner = Listing(operation.equation.params["call_jaxpr"]).operations
+    return len(operation.results) == 1 and all(map(is_entrywise, inner))
+
+
 def _map_name(operation: Operation) -> str | None:
     """The name of an operation that works entry by entry."""
     if operation.name != "custom_jvp_call":
-        return operation.name if operation.name in _ELEMENTWISE else None
+        return operation.name if operation.name in ELEMENTWISE else None
     body = operation.equation.params["call_jaxpr"]
-    if len(operation.results) > 1 or not _ELEMENTWISE.issuperset(
-        inner.name for inner in Listing(body).operations
-    ):
+    if not is_entrywise(operation):
         return None
     name, model = _CUSTOM.get(len(body.in_avals), (None, None))
     if model is not None and all(map(_is_float, body.in_avals)):
@@ -305,10 +306,13 @@ def _matrix(numbers: Any, rows: np.ndarray, columns: np.ndarray, *shape: int) ->
     return sparse.coo_array((numbers.astype(float), (rows, columns)), shape)
 
 
-def lower(listing: Listing, data: Sequence[Any]) -> tuple[Graph, dict[int, int]]:
+def lower(
+    listing: Listing, data: Sequence[Any], hidden: Collection[int] = ()
+) -> tuple[Graph, dict[int, int]]:
     """The graph of a listing, and for each node that an operation gives, its value's number.
 
     The last inputs are `data`: numbers, or None where they are not known. The rest are variables.
+    The `hidden` values count as data that is not known, however they were computed.
     """
     lowering, count = _Lowering(listing), 0
     cut = len(listing.inputs) - len(data)
@@ -321,7 +325,12 @@ def lower(listing: Listing, data: Sequence[Any]) -> tuple[Graph, dict[int, int]]
     ):
         lowering.define(value, numbers)
     for operation in listing.operations:
-        lowering.lower(operation)
-    lowering.linear(sparse.eye_array(lowering.size(listing.output)), lowering.node(listing.output))
+        if any(value in hidden for value in operation.results):
+            for value in operation.results:
+                lowering.define(value, None)
+        else:
+            lowering.lower(operation)
+    size = sum(map(lowering.size, listing.outputs))
+    lowering.linear(sparse.eye_array(size), *map(lowering.node, listing.outputs))
     values = {node: value for value, node in reversed(lowering.node_of.items())}
     return Graph(tuple(lowering.nodes), count), values

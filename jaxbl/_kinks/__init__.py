@@ -1,0 +1,1 @@
+"""Round off the kinks of a traced function, however they are written."""
