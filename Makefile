@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow test-lowest lint bench
 
 run: $(VENV)/installed
 	$(BIN)/jaxbl solve ex2
@@ -15,6 +15,14 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(PYTEST) -m slow
+
+# A solve by each kind of solver, on the lowest versions that pyproject.toml allows.
+LOWEST = $(VENV)/lowest
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet --editable . \
+		$$(sed -n '/^dependencies/{s/.*\[//; s/[]",]//g; s/>=/==/g; p;}' pyproject.toml)
+	$(LOWEST)/bin/python tests/lowest.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import sys
 
 import numpy as np
@@ -90,3 +91,11 @@ def test_paper_table_time_limit_and_plots(run, tmp_path, monkeypatch):
     x, values = landscape
     np.testing.assert_allclose(values, np.where(x >= 10, x**2 + (10 - x) ** 2, np.nan), rtol=1e-6)
     assert convergence[1][-1] == pytest.approx(100)
+
+
+def test_cache_drops_the_programs_that_were_used_longest_ago(tmp_path):
+    for age, name in enumerate(["new-cache", "used-cache", "old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1e9 - age, 1e8))
+    cache.prune(tmp_path, 250)
+    assert sorted(os.listdir(tmp_path)) == ["new-cache", "notes.txt", "used-cache"]

@@ -1,12 +1,15 @@
 """Bad input is refused before compiling, with a message that names the argument and the fix."""
 
 import math
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from models import TRACKING
+from scipy import sparse
 
 import jaxbl
 from jaxbl import KKTEDA, Box, Level, NestedEDA, Problem
@@ -61,6 +64,12 @@ CASES = {
     "problem must be a jaxbl.Problem": lambda: jaxbl.solve(FINE),
     r"args must be a tuple.*args=\(value,\)": lambda: jaxbl.solve(PROBLEM, args=jnp.ones(2)),
     r"args\[1\] holds a str": lambda: jaxbl.solve(TRACKING, args=(1.0, "cap")),
+    r"args\[0\] holds a DataFrame that is not all numbers": lambda: jaxbl.solve(
+        TRACKING, args=(pd.DataFrame({"name": ["coal"], "cost": [1]}), 1.0)
+    ),
+    "sparse matrix.*too large.*segment_sum": lambda: jaxbl.solve(
+        TRACKING, args=(sparse.eye_array(10**5), 1.0)
+    ),
     r"called with 3 arguments.*args\[0\]": lambda: jaxbl.solve(TRACKING, args=(1.0,)),
     "key must be one int or one JAX key": lambda: jaxbl.solve(PROBLEM, 0.5),
     "several keys, use jax.vmap": lambda: jaxbl.solve(PROBLEM, jax.random.split(jax.random.key(0))),
@@ -88,6 +97,15 @@ CASES = {
 def test_refused(message):
     with pytest.raises((TypeError, ValueError), match=message):
         CASES[message]()
+
+
+def test_huge_box_is_refused_before_it_is_built():
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="1,000,000,000 leader variables"):
+        jaxbl.solve(Problem(Level(Box(0, 1, 10**9, start=0), FINE.objective), FINE))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24
 
 
 def test_bounds_broadcast_and_may_be_integers_or_lists():

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxbl
 from jaxbl import problems
-from jaxbl._front.binding import Model
+from jaxbl._front.binding import unread
 from jaxbl._search import kkt
 
 EX6 = problems.get("ex6").problem
@@ -24,7 +24,7 @@ def fitness(z):
 
 
 def test_fitness():
-    points, task = np.random.default_rng(0).uniform(0, 15, (5, 50)), Model(EX6).bind(())
+    points, task = np.random.default_rng(0).uniform(0, 15, (5, 50)), unread(EX6).bind(())
     ours = jax.jit(jax.vmap(lambda z: kkt.fitness(task, z, 1e4), 1))(points)
     np.testing.assert_allclose(ours, fitness(points), rtol=1e-12)
 

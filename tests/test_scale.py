@@ -1,5 +1,6 @@
 """Large problems, large populations, several devices, and lowering for a GPU."""
 
+import os
 import socket
 
 import jax
@@ -64,7 +65,7 @@ def test_lowers_for_cuda_as_a_loop_with_no_host_callback(method):
 
 
 SHARDED = """
-import sys, jax
+import os, sys, tempfile, jax
 if len(sys.argv) > 1:
     jax.distributed.initialize(sys.argv[1], num_processes=2, process_id=int(sys.argv[2]),
                                coordinator_bind_address=sys.argv[1])
@@ -73,8 +74,25 @@ solution = jaxbl.solve(models.TRACKING, args=(3.0, 4.0), devices=jax.devices())
 devices = solution.success.sharding.device_set
 print("result", solution.success, round(float(solution.leader_value), 6), len(devices))
 limit = 999 * jax.process_index()  # only the first process runs out of time
-early = jaxbl.solve(models.TRACKING, args=(3.0, 4.0), devices=jax.devices(), time_limit=limit)
-print("stopped after", early.stats.generations)
+with tempfile.TemporaryDirectory() as folder:  # each process has a disk of its own
+    shared = dict(args=(3.0, 4.0), devices=jax.devices(), checkpoint=folder + "/run")
+    early = jaxbl.solve(models.TRACKING, time_limit=limit, **shared)
+    print("stopped after", early.stats.generations, "and wrote", os.listdir(folder))
+    later = jaxbl.solve(models.TRACKING, time_limit=limit, **shared)
+    print("resumed for generation", later.stats.generations)
+"""
+
+MESHES = """
+import jax, jaxbl, models, numpy as np
+mesh = jax.make_mesh((2,), ("data",))
+targets = jax.device_put(np.array([3.0, 5.0]), jax.NamedSharding(mesh, jax.P("data")))
+def value(problem, *args, **options):
+    return np.round(jaxbl.solve(problem, args=args, **options).leader_value, 6)
+with jax.set_mesh(mesh):
+    print("under a mesh", value(models.TRACKING, 3.0, 4.0, devices=mesh))
+print("sharded batch", jax.vmap(lambda target: value(models.TRACKING, target, 4.0))(targets))
+wish = jax.device_put(models.WISH, targets.sharding)
+print("sharded args", np.isclose(value(models.MARKET, wish, 99.0), models.WISH @ models.WISH / 4))
 """
 
 
@@ -84,16 +102,39 @@ def test_several_devices(python):
     assert "result True 2.0 3" in output, errors
 
 
+@pytest.mark.slow
+def test_meshes_of_the_callers(python):
+    output, errors = python("-c", MESHES, JAX_NUM_CPU_DEVICES="2").communicate(timeout=600)
+    assert output == "under a mesh 2.0\nsharded batch [2. 8.]\nsharded args True\n", errors
+
+
+ONE_CPU = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+from jaxbl._front import cli
+raise SystemExit(cli.main(["solve", "ex5"]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_one_cpu(python):
+    process = python("-c", ONE_CPU, JAX_DISABLE_MOST_OPTIMIZATIONS="0")
+    output, errors = process.communicate(timeout=300)
+    assert (process.returncode, "81.3278" in output) == (0, True), errors
+
+
 def test_two_processes(python):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     processes = [python("-c", SHARDED, address, rank) for rank in range(2)]
     try:
-        for process in processes:
+        for process, files in zip(processes, (["run"], []), strict=True):
             output, errors = process.communicate(timeout=300)
             assert "result True 2.0 2" in output, errors
-            assert "stopped after 1" in output, errors
+            assert f"stopped after 1 and wrote {files}" in output, errors
+            assert "resumed for generation 2" in output, errors
     finally:
         for process in processes:
             process.kill()

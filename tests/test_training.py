@@ -180,6 +180,21 @@ def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["best"]
 
 
+def test_saving_again_keeps_the_link_and_the_permissions_and_syncs_the_folder(
+    tmp_path, monkeypatch
+):
+    jaxbl.save(real := tmp_path / "real", solve(1))
+    real.chmod(0o640)
+    (link := tmp_path / "latest").symlink_to("real")
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    jaxbl.save(link, solve(2))
+    assert link.is_symlink()
+    assert real.stat().st_mode & 0o777 == 0o640
+    assert synced == [real.stat().st_ino, tmp_path.stat().st_ino]
+    chex.assert_trees_all_equal(jaxbl.load(real), solve(2))
+
+
 def test_solutions_round_trip(tmp_path):
     path, solution = tmp_path / "best.npz", solve()
     for saved in (jax.tree.map(lambda a: np.stack([a, a]), solution), solution):

@@ -46,11 +46,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         with full_precision():
             return sharded_by_compiler(functools.partial(function, static), *arguments)
 
-    inner = jax.jit(traced, static_argnums=0)
+    # An unused argument may be all that says which devices the program runs on.
+    inner = jax.jit(traced, static_argnums=0, keep_unused=True)
 
     @functools.cache
     def outer(unoptimised: bool, sparse: bool) -> Callable[..., Any]:
-        # An unused argument may be all that says which devices the program runs on.
         options = _options(unoptimised, sparse)
         return jax.jit(traced, static_argnums=0, keep_unused=True, compiler_options=options)
 

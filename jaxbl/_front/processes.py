@@ -1,5 +1,7 @@
 """The processes that share one search under `jax.distributed`, and what they must agree on."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,8 @@ class Team:
     """
 
     def __init__(self, array: Array) -> None:
-        devices = sorted(array.sharding.device_set, key=lambda device: device.id)
+        devices: list[Any] = list(array.sharding.device_set)
+        devices.sort(key=lambda device: device.id)
         members = {device.process_index for device in devices}
         self.alone, self.leads = len(members) == 1, jax.process_index() == min(members)
         self._mesh = Mesh(np.array(devices), ("team",))

@@ -137,7 +137,7 @@ class Rounder:
         if name == "abs":
             return [rounding.absolute(widths, first)]
         if name in ("max", "min"):
-            return [rounding.extreme(widths, *values, sense)]
+            return [rounding.extreme(widths, first, values[1], sense)]
         if name == "clamp":
             low, value, high = values
             return [rounding.extreme(widths, rounding.extreme(widths, value, low, 1), high, -1)]

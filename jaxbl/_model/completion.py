@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
 Function = Callable[..., list[Array]]  # of an operation's operands
@@ -31,6 +32,11 @@ def _traces(function: Callable[..., Any], operands: Sequence[Any]) -> bool:
     except Exception:  # a rule of the user's may raise anything
         return False
     return True
+
+
+def _batchable(function: Callable[..., Any], *operands: Any) -> Callable[..., Any]:
+    """The function, run lane by lane if it holds a callback that has no rule for `vmap`."""
+    return function if _traces(function, operands) else sequential_vmap(function)
 
 
 def _varying(function: Function, operands: Sequence[Any], place: int) -> Function:
@@ -74,13 +80,15 @@ def _forward(function: Function, point: Array, entrywise: bool) -> list[Array]:
 
 
 def _reverse(function: Function, point: Array, entrywise: bool) -> list[Array]:
-    results, slopes = jax.eval_shape(function, point), jax.jacrev(function)(point)
-    if entrywise:
-        return [slopes[0].reshape(*results[0].shape, -1).sum(-1)]
-    return [
-        jnp.moveaxis(slope.reshape(*result.shape, -1), -1, 0)
-        for slope, result in zip(slopes, results, strict=True)
-    ]
+    def slopes(place: int) -> Array:
+        result, pull = jax.vjp(lambda point: function(point)[place], point)
+        if entrywise:
+            return pull(jnp.ones_like(result))[0]
+        axes = jnp.eye(result.size, dtype=result.dtype).reshape(-1, *result.shape)
+        rows = _batchable(pull, axes[:1].reshape(result.shape))
+        return jax.vmap(rows)(axes)[0].reshape(result.size, -1).T.reshape(-1, *result.shape)
+
+    return [slopes(place) for place in range(len(jax.eval_shape(function, point)))]
 
 
 def _differences(function: Function, point: Array, entrywise: bool) -> list[Array]:
@@ -103,7 +111,8 @@ def exact_slopes(
     function: Function, operands: Sequence[Any], place: int, entrywise: bool
 ) -> Function | None:
     """JAX's first derivative in one operand, in whichever mode it has one."""
-    candidates = (_slopes(method, function, place, entrywise) for method in (_forward, _reverse))
+    forward, reverse = (_slopes(mode, function, place, entrywise) for mode in (_forward, _reverse))
+    candidates = (forward, reverse, sequential_vmap(reverse))
     return next((slopes for slopes in candidates if _traces(slopes, operands)), None)
 
 
@@ -129,11 +138,14 @@ def _with_tangents(function: Function, tangents_of: Callable[..., list[Array]]) 
 def completed(function: Function, entrywise: bool) -> Function:
     """The function with derivatives of every order, each by a whole Jacobian of the last."""
 
+    def values(*operands: Array) -> list[Array]:
+        return _batchable(function, *operands)(*operands)
+
     def tangents_of(operands: tuple, moving: dict[int, Array]) -> list[Array]:
         terms = []
         for place, tangent in moving.items():
             slopes = exact_slopes(function, operands, place, entrywise)
-            slopes = slopes or _slopes(_differences, function, place, entrywise)
+            slopes = slopes or _slopes(_differences, values, place, entrywise)
             terms.append(
                 [
                     slope * tangent if entrywise else jnp.tensordot(tangent.ravel(), slope, 1)
@@ -142,7 +154,7 @@ def completed(function: Function, entrywise: bool) -> Function:
             )
         return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
 
-    return _with_tangents(function, tangents_of)
+    return _with_tangents(values, tangents_of)
 
 
 def with_forward_mode(function: Function, replay: Callable[..., list[Array]]) -> Function:

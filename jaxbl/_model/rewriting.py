@@ -19,8 +19,9 @@ from jaxbl._structure import primitives
 from jaxbl._structure.listing import Listing, Loop, Operation, equations, is_interp
 from jaxbl._structure.lowering import is_entrywise
 
-_ANY_FLOAT = primitives.ELEMENTWISE | primitives.LINEAR | primitives.RANKINGS
-_COMPLETE = (_ANY_FLOAT | primitives.SCATTERS) - primitives.SPECIAL
+_PLAIN = primitives.ELEMENTWISE | primitives.LINEAR | primitives.RANKINGS
+_ANY_FLOAT = _PLAIN | primitives.ACCUMULATIONS
+_COMPLETE = (_PLAIN | primitives.SCATTERS) - primitives.SPECIAL
 _NESTING = {"jit", "scan", "cond"}  # these are complete if what they hold is
 
 

@@ -33,8 +33,9 @@ _MESSAGES = {
         "to the functions' domain, and check args for NaN."
     ),
     "NOT_CERTIFIED": (
-        "No point passed the certificate: a follower could always do better. With several "
-        "followers there may be no equilibrium; otherwise try NestedEDA, float64 or tighter bounds."
+        "No point passed the certificate: a follower could always do better, or its solver stalled. "
+        "With several followers there may be no equilibrium. Otherwise try NestedEDA, float64 or "
+        "tighter bounds, and write kinks with jnp.maximum, jnp.abs or jnp.where."
     ),
 }
 _NAMES = list(_MESSAGES)

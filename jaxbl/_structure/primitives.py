@@ -34,4 +34,8 @@ LINEAR = RESHAPES | {
 }
 SCATTERS = {"scatter", "scatter-add"}
 RANKINGS = {"reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "argmax", "argmin"}
+ACCUMULATIONS = {
+    *("reduce_prod", "cumprod", "cumlogsumexp"),
+    *("reduce_window_sum", "reduce_window_max", "reduce_window_min"),
+}
 PRINTS = {"debug_print", "debug_callback"}
