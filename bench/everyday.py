@@ -10,9 +10,7 @@ from matplotlib.figure import Figure
 import jaxbl
 from bench import scip
 from bench.common import Row, repeated, timed
-from jaxbl._front import pointwise
-from jaxbl._front.binding import model_of
-from jaxbl._model.task import flat_form
+from jaxbl._model.flat import flat_form
 from jaxbl.problems import families
 
 SIZES = {
@@ -29,7 +27,7 @@ _SAME = 1e-4  # values closer than this, relatively, are one answer
 def family(name: str, size: int, repeats: int, seconds: float) -> Row:
     """A default solve, and SCIP's within `seconds`. Shortfalls are from the better value."""
     problem = getattr(families, name)(size)
-    flat = flat_form(problem, ())[0]
+    flat = flat_form(problem, ())
     compiling, _ = timed(lambda: jaxbl.finish(jaxbl.init(problem)))
     runs = [timed(jaxbl.solve, problem, seed) for seed in range(repeats)]
     values = [flat.leader.sign * float(s.leader_value) if s.success else np.inf for _, s in runs]
@@ -56,8 +54,8 @@ def response(households: int, repeats: int) -> Row:
     """One response of the tariff's households, and the memory that XLA plans for it."""
     problem, price = families.tariff(households), jnp.linspace(8, 20, 24)
     first, seconds, answers = repeated(lambda _: jaxbl.respond(problem, price), 5 * repeats)
-    function = jax.jit(pointwise._respond, static_argnums=0)
-    memory = function.lower(model_of(problem, ()), [price], ()).compile().memory_analysis()
+    function = jax.jit(lambda price: jaxbl.respond(problem, price))
+    memory = function.lower(price).compile().memory_analysis()
     return {
         "households": households,
         "success": bool(answers[0].success),

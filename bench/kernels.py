@@ -67,7 +67,7 @@ def paper_loop(repeats: int) -> Row:
 def model_overhead(repeats: int, size: int, population: int = 128) -> Row:
     """Sampling, ranking and updating, with a sphere as the fitness."""
     level = Level(Box(-5, 5, size), lambda x, y: jnp.sum(x**2))
-    task, count = unread(Problem(level, level)).bind(()), 4
+    task, count = unread(Problem(level, level)).task(), 4
 
     @jax.jit
     def ours(seed: Array) -> Array:

@@ -17,8 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from jaxbl import Problem
-from jaxbl._model.flat import Flat
-from jaxbl._model.task import flat_form
+from jaxbl._model.flat import Flat, flat_form
 from jaxbl._structure.graph import Node
 from jaxbl._structure.listing import Listing
 from jaxbl._structure.lowering import lower
@@ -38,9 +37,11 @@ def _expressions(flat: Flat, variables: list[Any]) -> list[Any]:
     """[The leader's outputs; the follower's rows; its Lagrangian's gradient] in SCIP's terms."""
 
     def outputs(x: Array, y: Array, multipliers: Array) -> Array:
-        theirs, pull = jax.vjp(lambda y: flat.follower(x, y, ()), y)
+        theirs, pull = jax.vjp(lambda y: flat.follower(x, y, flat.constants), y)
         (gradient,) = pull(jnp.append(1, multipliers))
-        return jnp.concatenate([flat.leader.exact(x, y, multipliers), theirs[1:], gradient])
+        return jnp.concatenate(
+            [flat.leader.exact(x, y, multipliers, *flat.constants), theirs[1:], gradient]
+        )
 
     def rule(node: Node, operands: list[Any]) -> Any:
         if node.kind == "variable":
@@ -124,7 +125,7 @@ def _model(flat: Flat) -> Any:
 
 def solve(problem: Problem, seconds: float) -> Outcome:
     """The best that SCIP finds and proves in this time."""
-    flat = flat_form(problem, ())[0]
+    flat = flat_form(problem, ())
     model = _model(flat)
     model.setParam("limits/time", seconds)
     began = time.perf_counter()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbl._front.binding import model_of
-from jaxbl._front.compiled import compiled
+from jaxbl._front.compiled import tuned
 from jaxbl._front.inputs import checked_args
 from jaxbl._front.pointwise import respond
 from jaxbl._front.solution import Solution
@@ -88,7 +88,7 @@ def landscape(
         ax: Where to draw. By default, a new figure.
     """
     args = checked_args(problem, args)
-    solution, task = _solution(result), model_of(problem, args).bind(args)
+    solution, task = _solution(result), model_of(problem, args).task(args)
     flat = task.flat
     if flat.x.size > 2:
         raise ValueError(
@@ -115,8 +115,8 @@ def landscape(
 
     def survey(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The leader's value where the point is feasible, and 0, 1 or 2 for why it is not."""
-        sweep = compiled(lambda size, xs: jax.lax.map(look, xs, batch_size=size))
-        values, answered, allowed = map(np.asarray, sweep(_BATCH, jnp.asarray(points, float)))
+        sweep = tuned(lambda xs: jax.lax.map(look, xs, batch_size=_BATCH))
+        values, answered, allowed = map(np.asarray, sweep(jnp.asarray(points, float)))
         return np.where(answered & allowed, values, np.nan), np.where(
             answered, np.where(allowed, 0, 1), 2
         )

@@ -17,6 +17,7 @@ from jaxbl import Box, Level, Problem, Status
 from jaxbl._convex import repair
 from jaxbl._front import pacing
 from jaxbl._front.binding import model_of
+from jaxbl._model.flat import flat_form
 from jaxbl._search import elite
 from jaxbl.problems import families
 
@@ -97,7 +98,7 @@ def endless_second_slice(monkeypatch):
 
     solve()
     step = pacing.step
-    monkeypatch.setattr(pacing, "_pace", {})
+    pacing._pace_of.cache_clear()
     monkeypatch.setattr(pacing, "step", lambda s, **k: Pending() if s.generation else step(s, **k))
 
 
@@ -189,7 +190,7 @@ def test_integer_samples_keep_the_budget_and_are_never_answered_twice():
 
     @jax.jit
     def draw(memory, x, changed):
-        task = model.bind(())
+        task = model.task()
         x = repair.repaired(task, x, changed, np.uint32(0))
         lanes, new, memory = elite.unseen(task, memory, x, 1, 64)
         return x, x[:, lanes], new, memory
@@ -208,8 +209,8 @@ def test_families_are_seeded_and_convex(family):
     build = getattr(families, family)
 
     def probe(seed):
-        task = jaxbl._model.task.flat_form(build(8, seed=seed), ())[0]
-        return task.follower(np.ones(task.x.size), np.ones(task.y.size), ()).tolist()
+        flat = flat_form(build(8, seed=seed), ())
+        return flat.follower(np.ones(flat.x.size), np.ones(flat.y.size), flat.constants).tolist()
 
     assert probe(1) == probe(1) != probe(2)
     assert model_of(build(8), ()).sparse

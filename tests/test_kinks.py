@@ -27,7 +27,7 @@ def exact_and_rounded(function, points, width):
 
     @jax.jit
     def evaluate(points):
-        task, x = unread(problem).bind(()), jnp.zeros(1)
+        task, x = unread(problem).task(), jnp.zeros(1)
         rounded = jax.value_and_grad(lambda y: task.follower(x, y, None, Rounding(width))[0])
         return jax.vmap(lambda y: (task.follower(x, y)[0], *rounded(y)))(points)
 

@@ -24,7 +24,7 @@ def fitness(z):
 
 
 def test_fitness():
-    points, task = np.random.default_rng(0).uniform(0, 15, (5, 50)), unread(EX6).bind(())
+    points, task = np.random.default_rng(0).uniform(0, 15, (5, 50)), unread(EX6).task()
     ours = jax.jit(jax.vmap(lambda z: kkt.fitness(task, z, 1e4), 1))(points)
     np.testing.assert_allclose(ours, fitness(points), rtol=1e-12)
 

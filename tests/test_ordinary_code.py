@@ -12,7 +12,7 @@ from scipy import sparse, stats
 import jaxbl
 from jaxbl import Box, Level, Problem
 from jaxbl._front.inputs import checked_args, key_words
-from jaxbl._model.task import flat_form
+from jaxbl._model.flat import flat_form
 
 IDLE = Level(Box(-5, 5), lambda x, y, *args: x)
 
@@ -66,10 +66,10 @@ CUBES = {
 def taylor(function, points):
     """The value and two derivatives of a follower's objective, batched as the solvers do it."""
     problem = Problem(IDLE, Level(Box(0, 5), lambda x, y: function(y)))
-    flat = flat_form(problem, checked_args(problem, ()))[0]
+    flat = flat_form(problem, checked_args(problem, ()))
 
     def value(y):
-        return flat.follower(jnp.zeros(1), y[None], ())[0]
+        return flat.follower(jnp.zeros(1), y[None], flat.constants)[0]
 
     return jax.jit(jax.vmap(lambda y: (value(y), jax.grad(value)(y), jax.hessian(value)(y))))(
         points
@@ -169,9 +169,10 @@ def test_precision_that_the_user_chose_is_kept():
     def cost(x, y):
         return jnp.dot(y, y, precision="high") + y @ np.arange(3.0)
 
-    problem = Problem(IDLE, Level(Box(0, 1, 3), cost))
-    chosen, plain = products(
-        lambda y: flat_form(problem, ())[0].follower(y[:1], y, ()), np.ones(3, np.float32)
-    )
+    def outputs(y):
+        flat = flat_form(Problem(IDLE, Level(Box(0, 1, 3), cost)), ())
+        return flat.follower(y[:1], y, flat.constants)
+
+    chosen, plain = products(outputs, np.ones(3, np.float32))
     assert "[HIGH, HIGH]" in chosen
     assert "[HIGHEST, HIGHEST]" in plain

@@ -10,7 +10,7 @@ from jaxbl import Box, Level, Problem
 from jaxbl._convex import paths
 from jaxbl._front.binding import model_at, model_of
 from jaxbl._model import structure
-from jaxbl._model.task import flat_form
+from jaxbl._model.flat import flat_form
 from jaxbl._sparse.coloring import Jacobian
 from jaxbl._sparse.pattern import Pattern
 from jaxbl._structure import sparsity
@@ -160,26 +160,26 @@ def test_convexity_that_hangs_on_args_is_decided_for_each_value(objective, conve
 
 def test_zeros_in_args_are_no_structure():
     problem = with_follower(lambda x, y, a: y.sum(), rows=lambda x, y, a: a @ y)
-    reading = structure.read(flat_form(problem, (np.eye(13),))[0], True)
+    reading = structure.read(flat_form(problem, (np.eye(13),)), True)
     assert reading.follower.jacobian[1:].nnz == 13 * 13
 
 
 def test_own_rows_and_unseen_variables():
     leader = Level(Box(0, 1, 20), lambda x, y: y.sum(), lambda x, y: [x.sum() - 3, x[0] - y[0]])
     problem = Problem(leader, Level(Box(0, 1, 8), lambda x, y: x[:8] @ y))
-    reading = structure.read(flat_form(problem, ())[0], True)
+    reading = structure.read(flat_form(problem, ()), True)
     assert reading.own_rows.tolist() == [True, False]
     assert reading.seen.tolist() == [True] * 8 + [False] * 12
 
 
 def test_link_loads_are_lifted_and_keep_their_values():
-    flat = flat_form(families.traffic(12), ())[0]
+    flat = flat_form(families.traffic(12), ())
     reading = structure.read(flat, True)
     own = reading.follower.mask("y", "sum")
     assert sparsity.hessian(reading.follower.graph, own, own).nnz == reading.follower.sums == 48
     x, y = RANDOM.random(flat.x.size), RANDOM.random(flat.y.size)
-    lifted = jax.jit(lambda: reading.follower(x, y, np.zeros(0), np.zeros(48), ()))()
-    np.testing.assert_allclose(lifted, np.append(flat.follower(x, y, ()), np.zeros(48)))
+    lifted = jax.jit(lambda: reading.follower(x, y, np.zeros(0), np.zeros(48), flat.constants))()
+    np.testing.assert_allclose(lifted, np.append(flat.follower(x, y, flat.constants), np.zeros(48)))
     assert not paths._minds_ties(reading)
 
 
@@ -227,7 +227,7 @@ def test_only_kinks_that_are_kept_small_are_lifted():
     def lifted(objective, equalities=None):
         leader = Level(Box(0, 1, 3), objective, equalities=equalities)
         problem = Problem(leader, Level(Box(0, 1, 4), lambda x, y: y.sum()))
-        return structure.read(flat_form(problem, ())[0], True).leader.sums
+        return structure.read(flat_form(problem, ()), True).leader.sums
 
     assert lifted(lambda x, y: abs(y - 1).max() - x.min()) == 4 + 1 + 1
     assert lifted(lambda x, y: x.min() - abs(y).sum()) == 0

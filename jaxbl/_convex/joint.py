@@ -10,10 +10,12 @@ from jax import Array
 from scipy import sparse
 
 from jaxbl._arrays import concatenate, split_at
+from jaxbl._local.program import Bounds
+from jaxbl._model.flat import Flat
 from jaxbl._model.structure import Structure
 from jaxbl._sparse.form import Form
 from jaxbl._sparse.pattern import Pattern, collect, take
-from jaxbl._structure import curvature, sparsity
+from jaxbl._structure import sparsity
 from jaxbl._structure.graph import selection
 
 
@@ -47,8 +49,8 @@ class Joint:
     def __init__(self, structure: Structure) -> None:
         self.structure, flat = structure, structure.flat
         follower, leader, y = structure.follower, structure.leader, flat.y
-        self.below = np.flatnonzero(np.isfinite(y.low) & (y.low < y.high))
-        self.above = np.flatnonzero(np.isfinite(y.high) & (y.low < y.high))
+        self.below = np.flatnonzero(y.has_low & y.free)
+        self.above = np.flatnonzero(y.has_high & y.free)
         sizes = Parts(
             x=flat.x.size,
             y=y.size,
@@ -62,11 +64,7 @@ class Joint:
         self.size, self._cuts = sum(sizes), np.cumsum(sizes)[:-1]
         self.places = at = Parts(*np.split(np.arange(self.size), self._cuts))
         self.duals = np.concatenate([at.multipliers[: flat.inequalities], at.lower, at.upper])
-        self.low, self.high = (np.full(self.size, far, y.low.dtype) for far in (-np.inf, np.inf))
-        self.low[self.duals] = 0
-        for places, space in ((at.x, flat.x), (at.y, y)):
-            self.low[places], self.high[places] = space.low, space.high
-        self._moving = np.flatnonzero(np.append(y.low < y.high, np.ones(follower.sums, bool)))
+        self._moving = np.flatnonzero(np.append(y.free, np.ones(follower.sums, bool)))
         self.inequalities = leader.jacobian.shape[0] - 1 + np.arange(flat.inequalities)
         self.polyhedral = self._is_affine(~flat.x.integer)
 
@@ -78,6 +76,18 @@ class Joint:
             for reading in (self.structure.follower, self.structure.leader)
         )
         return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all() and (ours[1:] <= 1).all())
+
+    def bounds(self, flat: Flat) -> Bounds:
+        """Those of all variables, for a model of this structure."""
+        at, signs = self.places, Bounds.of_multipliers
+        pairs = len(at.lower) + len(at.upper)
+        return Bounds.joined(
+            flat.x.bounds,
+            flat.y.bounds,
+            signs(0, len(at.sums)),
+            signs(flat.inequalities, flat.rows + len(at.sum_prices)),
+            signs(pairs, pairs + len(at.leader_sums)),
+        )
 
     def split(self, point: Array) -> Parts:
         return Parts(*split_at(point, self._cuts))
@@ -115,9 +125,9 @@ class Joint:
         parts = parts._replace(sum_prices=prices, lower=lower.clip(0), upper=upper.clip(0))
         return concatenate(parts)
 
-    def slacks(self, point: Array, rows: Array) -> Array:
+    def slacks(self, flat: Flat, point: Array, rows: Array) -> Array:
         """Each pair's slack at one point, given all rows there."""
-        flat, y = self.structure.flat, self.split(point).y
+        y = self.split(point).y
         below, above = take(y - flat.y.low, self.below), take(flat.y.high - y, self.above)
         return concatenate([-take(rows, self.inequalities), below, above])
 
@@ -135,20 +145,10 @@ class Joint:
         return np.searchsorted(*keys)
 
     @functools.cached_property
-    def _leader_columns(self) -> Any:
-        at = self.places
-        return selection(np.concatenate([at.x, at.y, at.multipliers, at.leader_sums]), self.size)
-
-    @functools.cached_property
-    def convex(self) -> bool:
-        """Whether the leader's objective is proven convex in all of its variables."""
-        graph, places = self.structure.leader.graph, self._leader_columns.indices
-        return curvature.is_convex(graph, places >= 0, self.low[places], self.high[places])
-
-    @functools.cached_property
     def form(self) -> Form:
         follower, leader, at = self.structure.follower, self.structure.leader, self.places
-        flat, ours = self.structure.flat, self._leader_columns
+        flat, bounds = self.structure.flat, self.bounds(self.structure.flat)
+        ours = selection(np.concatenate([at.x, at.y, at.multipliers, at.leader_sums]), self.size)
         theirs = selection(np.concatenate([at.x, at.y, at.sums]), self.size)
         own, every = follower.mask("y", "sum"), follower.mask("x", "y", "sum")
         prices = selection(np.append(at.multipliers, at.sum_prices), self.size)
@@ -166,13 +166,13 @@ class Joint:
         equality = [np.arange(b.shape[0]) >= n for b, n in zip(blocks, counts, strict=True)]
         equality[0][len(self.structure.own_rows) :] = leader.function.equality
         hessian = theirs[own].T @ second[:, own] @ theirs[own]
-        if self.convex:
+        if self.structure.convex_leader:
             every = np.ones(len(leader.roles), bool)
             hessian += ours.T @ sparsity.hessian(leader.graph.outputs([0]), every, every) @ ours
         return Form(
             jacobian=sparse.vstack(blocks),
             hessian=hessian,
-            bounded=np.isfinite(self.low) | np.isfinite(self.high),
+            bounded=bounds.has_low | bounds.has_high,
             equality=np.concatenate(equality),
             constant=(
                 self._is_affine(np.ones(flat.x.size, bool)),

@@ -49,18 +49,22 @@ def linearized(task: Task, points: Array) -> Program:
 
     rows, jacobian = joint.form.rows(function, points, None)
     gradient, hessian = joint.form.objective(function, points, None)
-    reach = _RADIUS * jnp.maximum(unit, abs(points))
+    reach, bounds = _RADIUS * jnp.maximum(unit, abs(points)), joint.bounds(task.flat)
     return Program(
         point=points,
         gradient=gradient,
-        hessian=hessian if joint.convex else jnp.zeros_like(hessian),
+        hessian=hessian if task.known.convex_leader else jnp.zeros_like(hessian),
         rows=rows,
         jacobian=jacobian,
         equality=joint.form.equality[:, None],
-        low=jnp.maximum(joint.low[:, None], points - reach),
-        high=jnp.minimum(joint.high[:, None], points + reach),
+        low=jnp.maximum(bounds.low[:, None], points - reach),
+        high=jnp.minimum(bounds.high[:, None], points + reach),
         unit=unit,
     )
+
+
+def _slacks(task: Task, points: Array, rows: Array) -> Array:
+    return lanewise(lambda *a: joint_of(task.known).slacks(task.flat, *a))(points, rows).clip(0)
 
 
 def pairs_of(task: Task, program: Program) -> Pairs:
@@ -70,7 +74,7 @@ def pairs_of(task: Task, program: Program) -> Pairs:
     rows = take(collect(terms, pattern.rows, pattern.shape[0], "max"), joint.inequalities)
     bounds = take(task.units.y, np.append(joint.below, joint.above))[:, None]
     return Pairs(
-        slack=lanewise(joint.slacks)(program.point, program.rows).clip(0),
+        slack=_slacks(task, program.point, program.rows),
         duals=take(program.point, joint.duals),
         slack_unit=concatenate([jnp.where(rows > 0, rows, 1), jnp.tile(bounds, rows.shape[1])]),
         dual_unit=take(program.unit, joint.duals),
@@ -79,8 +83,7 @@ def pairs_of(task: Task, program: Program) -> Pairs:
 
 def products(task: Task, points: Array, rows: Array) -> Array:
     """Each slack times its dual. They add up to the follower's duality gap."""
-    joint = joint_of(task.known)
-    return lanewise(joint.slacks)(points, rows).clip(0) * take(points, joint.duals)
+    return _slacks(task, points, rows) * take(points, joint_of(task.known).duals)
 
 
 def penalised(task: Task, program: Program, pairs: Pairs, weights: Array) -> Program:
@@ -143,9 +146,8 @@ def confined(task: Task, program: Program, held: Array, exact: Array, tight: Arr
     fixed = jnp.pad(held, ((0, joint.size - count), (0, 0)))
     at_low = marked(concatenate([lower, exact[None] & ~tight]), np.append(below, joint.duals))
     at_high = marked(upper, above)
-    point = jnp.where(
-        at_low, joint.low[:, None], jnp.where(at_high, joint.high[:, None], program.point)
-    )
+    low, high, *_ = joint.bounds(task.flat)
+    point = jnp.where(at_low, low[:, None], jnp.where(at_high, high[:, None], program.point))
     fixed, step = fixed | at_low | at_high, point - program.point
     return program._replace(
         point=point,

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import split_at
-from jaxbl._convex.joint import joint_of
 from jaxbl._local import interior
-from jaxbl._local.program import lanewise, largest, total, where_lanes
+from jaxbl._local.program import Bounds, lanewise, largest, total, where_lanes
 from jaxbl._model.structure import Structure
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members
@@ -46,7 +45,7 @@ def form_of(structure: Structure) -> Form:
     """The follower's problem in (y, lifted sums)."""
     reading, flat = structure.follower, structure.flat
     own, degree = reading.mask("y", "sum"), reading.degrees("x", "y", "sum")
-    bounded = np.isfinite(flat.y.low) | np.isfinite(flat.y.high)
+    bounded = flat.y.has_low | flat.y.has_high
     return Form(
         jacobian=reading.jacobian[1:][:, own],
         hessian=sparsity.hessian(reading.graph.outputs([0]), own, own)[own][:, own],
@@ -68,9 +67,9 @@ def _units(task: Task) -> Array:
 
 def program(task: Task, x: Array, y: Array) -> Program:
     """The quadratic model of the follower's problem about y."""
-    form, joint = form_of(task.known), joint_of(task.known)
-    function, own = functools.partial(outputs, task), np.append(joint.places.y, joint.places.sums)
-    point = jnp.pad(y, ((0, len(own) - len(y)), (0, 0)))
+    form, sums = form_of(task.known), task.known.follower.sums
+    function, point = functools.partial(outputs, task), jnp.pad(y, ((0, sums), (0, 0)))
+    bounds = Bounds.joined(task.flat.y.bounds, Bounds.of_multipliers(0, sums))
     gradient, hessian = form.objective(function, point, x)
     rows, jacobian = form.rows(function, point, x)
     return Program(
@@ -80,8 +79,8 @@ def program(task: Task, x: Array, y: Array) -> Program:
         rows=rows,
         jacobian=jacobian,
         equality=form.equality[:, None],
-        low=joint.low[own, None],
-        high=joint.high[own, None],
+        low=bounds.low[:, None],
+        high=bounds.high[:, None],
         unit=_units(task),
     )
 

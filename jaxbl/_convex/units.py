@@ -67,21 +67,21 @@ def _exchange_rate(flat: Flat, args: tuple[Array, ...], x_unit: Array, y_unit: A
     return jnp.where(shared**2 > _ALIKE**2 * size * jnp.sum(ours**2), shared / size, 0)
 
 
-def measure(joint: Joint, args: tuple[Array, ...]) -> Units:
+def measure(flat: Flat, joint: Joint, args: tuple[Array, ...]) -> Units:
     """A boxed variable's unit is its width. All others follow from the rows at the origin."""
-    flat, primal = joint.structure.flat, np.append(joint.places.x, joint.places.y)
-    origin, width = np.zeros((2, joint.size), joint.low.dtype)
-    origin[primal] = np.append(flat.x.origin, flat.y.origin)
-    loose = np.append(flat.x.loose, flat.y.loose)
-    width[primal] = np.where(loose, 0, joint.high[primal] - joint.low[primal])
+    low, high, origin, *_ = joint.bounds(flat)
+    free, loose = (
+        np.concatenate([*masks, np.ones(joint.size - flat.x.size - flat.y.size, bool)])
+        for masks in ((flat.x.free, flat.y.free), (flat.x.loose, flat.y.loose))
+    )
     rows, entries = joint.form.rows(
         lambda point, _: joint.outputs(point, args), jnp.asarray(origin[:, None]), None
     )
-    fixed = joint.low == joint.high
-    entries = jnp.where(fixed[joint.form.jacobian.columns], 0, _usable(entries[:, 0]))
-    unit = _spread(joint.form.jacobian, entries, _usable(rows[:, 0]), jnp.asarray(width))
+    entries = jnp.where(free[joint.form.jacobian.columns], _usable(entries[:, 0]), 0)
+    width = jnp.where(loose, 0, high - low)
+    unit = _spread(joint.form.jacobian, entries, _usable(rows[:, 0]), width)
     unit = concatenate([_typical(part) for part in joint.split(unit)])
-    x, y = joint.split(jnp.minimum(unit, joint.high - joint.low))[:2]
+    x, y = joint.split(jnp.minimum(unit, high - low))[:2]
     x = jnp.where(flat.x.integer & flat.x.loose, jnp.maximum(x, 4), x)
     return Units(
         x=x,

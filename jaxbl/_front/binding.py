@@ -7,28 +7,29 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbl._convex import response
 from jaxbl._convex import units as convex_units
 from jaxbl._convex.joint import joint_of
 from jaxbl._model import structure, units
-from jaxbl._model.flat import Flat, Setting
+from jaxbl._model.flat import Flat, Numbers, flat_form, flatten
 from jaxbl._model.layout import Space
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import Task, flat_form, users_precision
+from jaxbl._model.task import Task, mesh_in_force
 from jaxbl._model.units import Units
 from jaxbl._structure.sparsity import TooDense
 
 # Up to this many variables and follower rows, sampling covers the box and dense steps cost little.
 SMALL = 24
 
+Key = tuple[Any, ...]  # its first entry is a string if it holds in other processes too
+
 
 class Model(NamedTuple):
-    """A problem, with what is proven of its follower. Each distinct one compiles once."""
+    """A traced problem, with what is proven of its follower."""
 
-    problem: Problem
-    precision: str  # of the matrix products in the user's functions
+    flat: Flat
     proof: str | None = None  # of convexity, where the sparse solvers are to be used
     boxed: bool = False  # whether x is not known yet, and the proof needs it to be in its box
 
@@ -36,21 +37,64 @@ class Model(NamedTuple):
     def sparse(self) -> bool:
         return self.proof is not None
 
-    def bind(self, args: tuple, known: Units | None = None, mesh: Mesh | None = None) -> Task:
-        """The task for these `args`. Its units are measured unless they are `known`."""
-        flat, arrays = flat_form(self.problem, args, Setting(self.precision))
-        # A `vmap` over a sharded batch needs the mesh on every equation. Our own `shard_map` and
-        # closed-over shards need it on none.
-        ambient = jax.sharding.get_abstract_mesh()
-        if mesh is None and ambient.are_all_axes_auto and not flat.closes_over_shards:
-            flat = flat_form(self.problem, args, Setting(self.precision, ambient))[0]
-        frozen = jax.lax.stop_gradient(arrays)
-        if self.proof is None:
-            return Task(flat, arrays, known or units.measure(flat, frozen), mesh)
-        reading = _structure(flat, self.proof)
-        return Task(
-            flat, arrays, known or convex_units.measure(joint_of(reading), frozen), mesh, reading
-        )
+    @property
+    def key(self) -> Key:
+        """Models with equal keys share their compiled programs."""
+        shape = self.proof and _structure(self.flat, self.proof).key
+        return self.flat.key or self.flat, shape, self.boxed
+
+    def on(self, mesh: AbstractMesh) -> "Model":
+        """The model traced under a mesh.
+
+        A `vmap` over a sharded batch needs that on every equation, and closed-over shards on none.
+        """
+        if self.flat.closes_over_shards:
+            return self
+        return self._replace(flat=flatten(self.flat.source._replace(mesh=mesh)))
+
+    def bind(self, numbers: Numbers, known: Units | None = None, mesh: Mesh | None = None) -> Task:
+        """The task for these numbers. Its units are measured unless they are `known`."""
+        flat, reading = self.flat.given(numbers), None
+        if self.proof is not None:
+            reading = _structure(self.flat, self.proof)
+        if known is None:
+            args = jax.lax.stop_gradient(numbers.data) + numbers.constants
+            known = (
+                units.measure(flat, args)
+                if reading is None
+                else convex_units.measure(flat, joint_of(reading), args)
+            )
+        return Task(flat=flat, numbers=numbers, units=known, mesh=mesh, structure=reading)
+
+    def task(self, args: tuple = ()) -> Task:
+        """The task for the user's `args`, outside a compiled program."""
+        return self.bind(self.flat.numbers(args))
+
+
+class Setup(NamedTuple):
+    """What a compiled function is specialised on."""
+
+    model: Model
+    method: Any = None  # of a search
+    mesh: Mesh | None = None  # the devices that share its lanes
+
+    @property
+    def flat(self) -> Flat:
+        return self.model.flat
+
+    @property
+    def key(self) -> Key:
+        return *self.model.key, self.method, self.mesh
+
+    def bind(self, numbers: Numbers, known: Units | None = None) -> Task:
+        return self.model.bind(numbers, known, self.mesh)
+
+    def replicate(self, tree: Any) -> Any:
+        """Put a whole copy on every device, so that every process can read it."""
+        if self.mesh is None:
+            return tree
+        everywhere = NamedSharding(mesh_in_force(self.mesh), PartitionSpec())
+        return jax.lax.with_sharding_constraint(tree, everywhere)
 
 
 def _structure(flat: Flat, proof: str) -> structure.Structure:
@@ -97,20 +141,20 @@ def _proof(flat: Flat, data: _Data) -> str | None:
     return proof
 
 
-def unread(problem: Problem) -> Model:
+def unread(problem: Problem, args: tuple = ()) -> Model:
     """The model for the general solvers."""
-    return Model(problem, users_precision())
+    return Model(flat_form(problem, args))
 
 
 def _read(problem: Problem, args: tuple, reach: Callable[[Space], list[Any]]) -> Model:
     """Only where convexity hangs on `args` are their values looked at."""
-    flat, leaves = flat_form(problem, args)[0], jax.tree.leaves(args)
+    flat, leaves = flat_form(problem, args), jax.tree.leaves(args)
     if flat.x.size + flat.y.size + flat.rows <= SMALL or not flat.players[0].linear_rows:
-        return unread(problem)
+        return Model(flat)
     proof = _proof(flat, _Data([*reach(flat.x), *[None] * len(leaves)]))
     if proof is None and leaves:
         proof = _proof(flat, _Data([*reach(flat.x), *leaves]))
-    return unread(problem)._replace(proof=proof)
+    return Model(flat, proof)
 
 
 def model_of(problem: Problem, args: tuple) -> Model:

@@ -13,9 +13,11 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._arrays import concatenate
 from jaxbl._front import archive, inputs
+from jaxbl._front.binding import Setup
 from jaxbl._front.compiled import compiled
 from jaxbl._front.processes import Team, whole
-from jaxbl._front.stepping import Setup, State, seed_of
+from jaxbl._front.stepping import State, seed_of
+from jaxbl._model.flat import Numbers
 from jaxbl._model.units import spread
 from jaxbl._response import refine
 from jaxbl._search.driver import Run
@@ -27,9 +29,9 @@ _PROGRESS = ("generation", "evaluations", "follower_solves", "history")
 
 
 @compiled
-def _probe(setup: Setup, args: tuple, run: Run) -> Array:
+def _probe(setup: Setup, numbers: Numbers, run: Run) -> Array:
     """The problem's values at a few fixed points. Unlike its jaxpr, they outlive JAX upgrades."""
-    task = setup.bind(args, run)
+    task = setup.bind(numbers, run.units)
     flat = task.flat
     draws = _random.uniform(np.uint32(0), (flat.x.size + flat.y.size, 16))
     reach = np.tile(np.array([1, 1e-2], draws.dtype), 8)[None]
@@ -43,9 +45,9 @@ def _probe(setup: Setup, args: tuple, run: Run) -> Array:
 
 
 @compiled
-def _adopt(setup: Setup, args: tuple, run: Run, column: Array) -> Run:
+def _adopt(setup: Setup, numbers: Numbers, run: Run, column: Array) -> Run:
     """The run with this member as its best point, judged anew. A search that had ended goes on."""
-    task = setup.bind(args, run)
+    task = setup.bind(numbers, run.units)
     assert isinstance(setup.method, NestedEDA)
     point = refine.split(task.flat, column[: refine.size(task.flat)])
     inner = setup.method._adopt(task, run.inner, *point)
@@ -79,7 +81,7 @@ class Checkpoint:
         self.path, self.state = archive.path_of("checkpoint", path), state
         self.team, self.key = Team(state.generation), key
         setup, run = state._setup, state._run
-        flat = setup.bind(state._args, run).flat
+        flat = setup.flat
         self.gentle = flat.gentle
         self.probes = np.asarray(_probe(setup, state._args, run))
         boxes = [(space.low, space.high, space.integer) for space in (flat.x, flat.y)]
@@ -105,7 +107,7 @@ class Checkpoint:
         header, arrays = archive.read(self.path, "checkpoint", content)
         self._check_identity(header, arrays)
         setup, fresh = self.state._setup, _named(self.state._run)
-        if setup.sparse and _GENERAL_BEST in arrays:
+        if setup.model.sparse and _GENERAL_BEST in arrays:
             return self._with_best(self._restored(arrays, _PROGRESS), arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
         run = self._restored(arrays, [name for name in fresh if "units.kinks" not in name])

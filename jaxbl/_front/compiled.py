@@ -1,17 +1,27 @@
-"""`jax.jit`, with the compiler settings that suit programs made of many tiny kernels."""
+"""The compiled programs. Models that differ only in their numbers share them."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxbl._front.meshes import sharded_by_compiler
+from jaxbl import _kernels
+from jaxbl._front import cache, meshes
+from jaxbl._front.binding import Setup
 from jaxbl._tolerances import full_precision
+
+KEPT = 48  # programs in memory; a solve has three, of about 40 MiB together
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
+_programs: "OrderedDict[Any, Callable[..., Any]]" = OrderedDict()
+_lock = threading.Lock()
 
 
 def is_tracing() -> bool:
@@ -19,46 +29,122 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _UNTRACED)
 
 
-def _options(unoptimised: bool, sparse: bool) -> dict[str, Any]:
+class _Tuning(NamedTuple):
+    """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
+
+    options: dict[str, Any] | None = None
+    fused: bool = False
+
+
+def _is_unoptimised() -> bool:
+    return bool(jax.config.read("jax_disable_most_optimizations"))
+
+
+def _tuning(sparse: bool) -> _Tuning:
     if jax.default_backend() != "cpu":
-        return {}
+        return _Tuning()
     # More optimisation, loop unrolling above all, takes longer to compile and runs no faster.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
-    if not unoptimised:
+    if not _is_unoptimised():
         options["xla_backend_optimization_level"] = 1
     if sparse:
         # Handing part of a small kernel to another thread takes longer than running it.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        return _Tuning(options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+    options["xla_cpu_experimental_ynn_fusion_type"] = ""  # a fused loop cannot call that library
     # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
-    elif jax.__version_info__ < (0, 11):
+    if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    return _Tuning(options, fused=True)
+
+
+def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for a function that calls the solvers."""
+    return jax.jit(function, compiler_options=_tuning(sparse=False).options)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Collecting it takes a fifth of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _specialised(function: Callable[..., Any], setup: Setup, fused: bool) -> Callable[..., Any]:
+    def traced(*inputs: Any) -> Any:
+        with full_precision(), _kernels.fusing(fused):
+            return meshes.sharded_by_compiler(functools.partial(function, setup), *inputs)
+
+    return traced
+
+
+def _jit(body: Callable[..., Any], name: str, options: Any = None) -> Callable[..., Any]:
+    body.__name__ = name
+    # An unused argument may be all that says which devices the program runs on.
+    return jax.jit(body, keep_unused=True, compiler_options=options)
+
+
+def _plain(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
+    return _jit(_specialised(function, setup, fused=False), function.__name__)
+
+
+def _built(
+    function: Callable[..., Any], setup: Setup, inputs: tuple, name: Any
+) -> tuple[Callable[..., Any], Any]:
+    """A program for a call outside any trace, and its first result."""
+    options, fused = _tuning(setup.model.sparse)
+    local = setup.mesh is None and meshes.callers_mesh(inputs) is None
+    body = _specialised(function, setup, fused and local)
+    try:
+        if local and isinstance(setup.key[0], str) and cache.folder() is not None:
+            with contextlib.suppress(cache.NotExportable):
+                body = cache.exported(name, body, inputs)
+        program = _jit(body, function.__name__, options)
+        with cache.keeping_all():
+            return program, program(*inputs)
+    except jax.errors.JaxRuntimeError:  # this XLA may have dropped one of the settings
+        program = _plain(function, setup)
+        return program, program(*inputs)
+
+
+def _recall(name: Any) -> Callable[..., Any] | None:
+    with _lock:
+        if name in _programs:
+            _programs.move_to_end(name)
+        return _programs.get(name)
+
+
+def _remember(name: Any, program: Callable[..., Any]) -> None:
+    with _lock:
+        _programs[name] = program
+        while len(_programs) > KEPT:
+            _programs.popitem(last=False)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function whose first argument is static, and may say that it is `sparse`.
-
-    JAX accepts compiler settings only on the outermost `jit`, so inside a trace they are left out.
-    """
+    """Compile `function(setup, numbers, ...)`. The caller gives the user's `args` for `numbers`."""
 
     @functools.wraps(function)
-    def traced(static: Any, *arguments: Any) -> Any:
-        with full_precision():
-            return sharded_by_compiler(functools.partial(function, static), *arguments)
-
-    # An unused argument may be all that says which devices the program runs on.
-    inner = jax.jit(traced, static_argnums=0, keep_unused=True)
-
-    @functools.cache
-    def outer(unoptimised: bool, sparse: bool) -> Callable[..., Any]:
-        options = _options(unoptimised, sparse)
-        return jax.jit(traced, static_argnums=0, keep_unused=True, compiler_options=options)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if is_tracing():
-            return inner(*arguments)
-        unoptimised = jax.config.read("jax_disable_most_optimizations")
-        return outer(unoptimised, getattr(arguments[0], "sparse", False))(*arguments)
+    def call(setup: Setup, args: tuple, *rest: Any) -> Any:
+        if setup.mesh is None and (mesh := meshes.automatic_mesh((args, rest))):
+            setup = setup._replace(model=setup.model.on(mesh))
+        inputs = (setup.flat.numbers(args), *rest)
+        name: tuple = (function.__module__, function.__name__, setup.key)
+        if not (tracing := is_tracing()):
+            leaves, structure = jax.tree.flatten(inputs)
+            name += (_is_unoptimised(), structure, tuple(map(jax.typeof, leaves)))
+        if program := _recall(name):
+            return program(*inputs)
+        with _no_collection():
+            if tracing:
+                result = (program := _plain(function, setup))(*inputs)
+            else:
+                program, result = _built(function, setup, inputs, name)
+        _remember(name, program)
+        return result
 
     return call

@@ -32,12 +32,11 @@ def of_response(
     task: Task, x: Array, response: Members, success: Array
 ) -> tuple[Array, Array, Array]:
     """(y, multipliers, follower values), differentiable in x and in the task's args."""
-    flat, (x, args) = task.flat, _only_if(success, (x, task.args))
+    x, data = _only_if(success, (x, task.numbers.data))
+    flat, task = task.flat, task.with_data(data)
     differentiable = follower.differentiable if task.structure is None else sensitivity.of_response
-    point = differentiable(
-        dataclasses.replace(task, args=args), x, response.y[:, 0], response.multipliers[:, 0]
-    )
-    return _only_if(success, (*point, flat.follower(x, point[0], args)[: len(flat.players)]))
+    point = differentiable(task, x, response.y[:, 0], response.multipliers[:, 0])
+    return _only_if(success, (*point, flat.follower(x, point[0], task.args)[: len(flat.players)]))
 
 
 Moving = Callable[[Any], tuple[Array, Any]]  # args -> ([x; y; multipliers], whether that holds)
@@ -51,10 +50,10 @@ def _resolved(task: Task, best: Members) -> Moving:
     # which KKT conditions cannot see.
     x, y, multipliers = refine.split(task.flat, result.z[:, 0])
     holds = abs(task.leader(x, y, multipliers)[0] - best.leader_value[0]) <= 1e3 * best.margin[0]
-    flat, fixed = task.flat, (task.units, data)
+    fixed = (task.numbers, task.units, data)
 
     def build(args: Any, fixed: Any) -> tuple[Program, Any]:
-        return refine.program(Task(flat, args, fixed[0])), fixed[1]
+        return refine.program(task.given(*fixed[:2]).with_data(args)), fixed[2]
 
     return lambda args: (
         follow(build, args, fixed, result.z[:, 0], result.duals[:, 0], unit)[0],
@@ -65,7 +64,7 @@ def _resolved(task: Task, best: Members) -> Moving:
 def _on_active_set(task: Task, best: Members) -> Moving:
     """The optimum as a function of args, for a convex follower."""
     point = (best.x[:, 0], best.y[:, 0], best.multipliers[:, 0])
-    return lambda args: sensitivity.of_optimum(dataclasses.replace(task, args=args), *point)
+    return lambda args: sensitivity.of_optimum(task.with_data(args), *point)
 
 
 def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array, Array]:
@@ -73,20 +72,23 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
     flat, structure = task.flat, task.structure
 
     @jax.custom_jvp
-    def optimum(args: Any, units: Any, best: Members) -> tuple[Array, Array, Array]:
+    def optimum(args: Any, fixed: Any, best: Members) -> tuple[Array, Array, Array]:
         return best.table[: refine.size(flat), 0], best.leader_value[0], best.follower_value[:, 0]
 
     @optimum.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-        args, units, best = jax.lax.stop_gradient(primals)
+        _, fixed, best = jax.lax.stop_gradient(primals)
         sparse = structure is not None and paths.has_system(structure)
-        frozen = Task(flat, args, units, structure=structure if sparse else None)
+        frozen = dataclasses.replace(
+            task.given(*fixed), mesh=None, structure=structure if sparse else None
+        )
 
         def outputs(args: Any) -> tuple[tuple[Array, Array, Array], Array]:
             point, holds = moving(args)
             x, y, multipliers = refine.split(flat, point)
-            ours = flat.leader.exact(x, y, multipliers, *args)[0]
-            return (point, ours, flat.follower(x, y, args)[: len(flat.players)]), holds
+            moved = frozen.with_data(args)
+            ours, theirs = moved.leader(x, y, multipliers), moved.follower(x, y)
+            return (point, ours[0], theirs[: len(flat.players)]), holds
 
         with full_precision():  # a rule is traced when the caller differentiates
             moving = (_on_active_set if sparse else _resolved)(frozen, best)
@@ -95,4 +97,5 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
             lambda c: c * jnp.where(holds, 1.0, jnp.nan), changes
         )
 
-    return _only_if(success, optimum(_only_if(success, task.args), task.units, best))
+    args, fixed = _only_if(success, task.numbers.data), (task.numbers, task.units)
+    return _only_if(success, optimum(args, fixed, best))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxbl._model.flat import flat_form
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import flat_form
 from jaxbl._search.driver import Method
 
 _MAX_DENSE = 2**27  # the entries of a sparse matrix that may be written out: 1 GiB in float64
@@ -27,7 +27,7 @@ def checked_args(problem: Any, args: Any) -> tuple:
             f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
         )
     args = tuple(_arrays(f"args[{i}]", entry) for i, entry in enumerate(args))
-    flat_form(problem, args)[0].check_indices(jax.tree.leaves(args))
+    flat_form(problem, args).check_indices(jax.tree.leaves(args))
     return args
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 
 def mesh_of(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
@@ -32,6 +32,14 @@ def callers_mesh(tree: Any) -> AbstractMesh | None:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
+def automatic_mesh(tree: Any) -> AbstractMesh | None:
+    """The caller's mesh as `sharded_by_compiler` shows it to a function, unless it is manual."""
+    mesh = callers_mesh(tree)
+    if mesh is None or mesh.manual_axes:
+        return None
+    return mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
 
 def check_agreement(mesh: Mesh | None, args: tuple) -> None:

@@ -1,8 +1,8 @@
 """Run a search in slices of its one compiled loop, so that a clock or Ctrl-C can stop it."""
 
+import functools
 import math
 import time
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +18,11 @@ _GRACE = 0.5  # the seconds by which a slice may overrun the time limit before i
 _FIRST = 1.0  # the least seconds that the first generation gets, without which there is no point
 _POLL = 0.01  # the longest wait between two looks at a running slice
 
-# The seconds that a generation last took, by leader and method. It sizes the next slice.
-_pace: "weakref.WeakKeyDictionary[Any, dict[Any, float]]" = weakref.WeakKeyDictionary()
+
+@functools.lru_cache(maxsize=64)
+def _pace_of(key: Any) -> list[float]:
+    """Holds the seconds that a generation of this program last took. They size the next slice."""
+    return [_SLICE]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -60,12 +63,12 @@ class Pacer:
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.deadline = began + self.limit
         self.team = Team(state.generation)
-        self.paces = _pace.setdefault(state._setup.model.problem.leader, {})
+        self._pace = _pace_of(state._setup.key)
         self.generation = int(state.generation)
 
     @property
     def pace(self) -> float:
-        return self.paces.get(self.state._setup.method, _SLICE)
+        return self._pace[0]
 
     @property
     def _running(self) -> bool:
@@ -92,7 +95,7 @@ class Pacer:
         if not _is_ready_by(later, deadline if self.team.alone else math.inf):
             return False
         count = int(later.generation) - self.generation
-        self.paces[later._setup.method] = max((time.monotonic() - began) / count, 1e-6)
+        self._pace[0] = max((time.monotonic() - began) / count, 1e-6)
         self.state, self.solution, self.generation = later, None, self.generation + count
         return True
 

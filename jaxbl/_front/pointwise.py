@@ -6,14 +6,13 @@ import jax
 
 from jaxbl._convex import pointwise as convex
 from jaxbl._front import derivatives
-from jaxbl._front.binding import Model, model_at
+from jaxbl._front.binding import Setup, model_at
 from jaxbl._front.compiled import compiled
 from jaxbl._front.inputs import checked_args
-from jaxbl._front.solution import Response
-from jaxbl._model.flat import Multipliers
+from jaxbl._front.solution import Response, in_users_structure
+from jaxbl._model.flat import Multipliers, Numbers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import flat_form
 from jaxbl._response import members, optimistic
 from jaxbl._response.certificate import Certificate, audit, certificate_of, fit_multipliers
 
@@ -29,13 +28,14 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
         args: Passed on to the problem's functions.
     """
     args = checked_args(problem, args)
-    leaves = flat_form(problem, args)[0].x.layout.arrays("x", x)
-    return _respond(model_at(problem, args, leaves), leaves, args)
+    flat = flat_form(problem, args)
+    leaves = flat.x.layout.arrays("x", x)
+    return in_users_structure(flat, _respond(Setup(model_at(problem, args, leaves)), args, leaves))
 
 
 @compiled
-def _respond(model: Model, leaves: list[Any], args: tuple) -> Response:
-    task, x = model.bind(args), join(leaves)
+def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
+    model, task, x = setup.model, setup.bind(numbers), join(leaves)
     flat, answer = task.flat, convex.respond if model.sparse else optimistic.searched
     response = optimistic.respond(task.frozen(), jax.lax.stop_gradient(x), answer)
     success = response.standing[0] == members.RESPONSE
@@ -44,7 +44,7 @@ def _respond(model: Model, leaves: list[Any], args: tuple) -> Response:
     y, multipliers, values = derivatives.of_response(task, x, response, success)
     flat.announce(x, y, multipliers, task.args)
     return Response(
-        flat.y.layout.unpack(y), flat.multipliers.unpack(multipliers), success, flat.signed(values)
+        flat.y.layout.pieces(y), flat.multipliers.pieces(multipliers), success, flat.signed(values)
     )
 
 
@@ -62,19 +62,18 @@ def certify(
             them if the leader uses multipliers that are not unique.
     """
     args = checked_args(problem, args)
-    flat = flat_form(problem, args)[0]
+    flat = flat_form(problem, args)
     given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
     leaves = flat.x.layout.arrays("x", x)
-    return _certify(
-        model_at(problem, args, leaves), leaves, flat.y.layout.arrays("y", y), given, args
-    )
+    setup = Setup(model_at(problem, args, leaves))
+    return _certify(setup, args, leaves, flat.y.layout.arrays("y", y), given)
 
 
 @compiled
-def _certify(model: Model, *inputs: Any) -> Certificate:
-    x_leaves, y_leaves, given, args = jax.lax.stop_gradient(inputs)
-    task, x, y = model.bind(args), join(x_leaves), join(y_leaves)
-    if model.sparse:
+def _certify(setup: Setup, numbers: Numbers, *inputs: Any) -> Certificate:
+    x_leaves, y_leaves, given = jax.lax.stop_gradient(inputs)
+    task, x, y = setup.bind(numbers).frozen(), join(x_leaves), join(y_leaves)
+    if setup.model.sparse:
         point = convex.audit(task, x, y, None if given is None else join(given))
     else:
         point = audit(task, x, y, fit_multipliers(task, x, y) if given is None else join(given))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbl._model.flat import Multipliers
+from jaxbl._model.flat import Flat, Multipliers
 from jaxbl._response.certificate import Certificate
 from jaxbl._search.status import Status, is_concrete
 
@@ -84,6 +84,21 @@ class Solution:
             return f"Solution(x={self.x!r}, y={self.y!r}, leader_value={self.leader_value!r}, ...)"
         title, lines = _batch_report(self) if np.ndim(self.success) else _report(self)
         return "\n".join([title, *(f"  {name:15} {text}" for name, text in lines.items())])
+
+
+def in_users_structure(flat: Flat, result: Any) -> Any:
+    """A `Solution` or a `Response`, whose variables a compiled program gives as lists of leaves."""
+    layouts = {"x": flat.x.layout, "y": flat.y.layout, "multipliers": flat.multipliers}
+    trees = {
+        name: layout.structure.unflatten(getattr(result, name))
+        for name, layout in layouts.items()
+        if hasattr(result, name)
+    }
+    return (
+        result._replace(**trees)
+        if isinstance(result, Response)
+        else dataclasses.replace(result, **trees)
+    )
 
 
 def _text(tree: Any) -> str:

@@ -3,22 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxbl import _random
 from jaxbl._front import derivatives, inputs, meshes
-from jaxbl._front.binding import Model, model_of, unread
-from jaxbl._front.compiled import compiled, is_tracing
-from jaxbl._front.solution import History, Solution, Stats
+from jaxbl._front.binding import Setup, model_of, unread
+from jaxbl._front.compiled import compiled
+from jaxbl._front.solution import History, Solution, Stats, in_users_structure
+from jaxbl._model.flat import Numbers
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import Task, flat_form, mesh_in_force
 from jaxbl._response import members, refine
 from jaxbl._response.certificate import certificate_of
 from jaxbl._search import driver
@@ -27,28 +27,6 @@ from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
 
 DEFAULT_METHOD = NestedEDA()
-
-
-class Setup(NamedTuple):
-    """The static part of a search. Each distinct one compiles once."""
-
-    model: Model
-    method: Method
-    mesh: Mesh | None
-
-    @property
-    def sparse(self) -> bool:
-        return self.model.sparse
-
-    def bind(self, args: tuple, run: Run | None = None) -> Task:
-        return self.model.bind(args, None if run is None else run.units, self.mesh)
-
-    def replicate(self, tree: Any) -> Any:
-        """Put a whole copy on every device, so that every process can read it."""
-        if self.mesh is None:
-            return tree
-        everywhere = NamedSharding(mesh_in_force(self.mesh), PartitionSpec())
-        return jax.lax.with_sharding_constraint(tree, everywhere)
 
 
 @jax.tree_util.register_dataclass
@@ -73,9 +51,7 @@ class State:
     @property
     def leader_value(self) -> Array:
         """The leader's objective at the best point so far, in its own sign."""
-        return self._run.history[..., 0, -1] * (
-            -1 if self._setup.model.problem.leader.maximize else 1
-        )
+        return self._run.history[..., 0, -1] * self._setup.flat.leader.sign
 
     @property
     def violation(self) -> Array:
@@ -89,10 +65,6 @@ class State:
         )
 
 
-def _frozen(tree: Any) -> Any:
-    return jax.lax.stop_gradient(tree) if is_tracing() else tree
-
-
 def prepare(
     problem: Problem, key: Any, args: tuple, method: Method, guess: Any, devices: Any
 ) -> State:
@@ -101,14 +73,14 @@ def prepare(
     mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
-    model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem)
+    model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem, args)
     setup = Setup(model, method, mesh)
     if guess is not None:
-        flat = flat_form(problem, args)[0]
+        flat = model.flat
         solved = isinstance(guess, Solution)
         x = flat.x.layout.arrays("guess", guess.x if solved else guess)
         start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
-    return State(setup, args, _start(setup, words, *_frozen((args, start))))
+    return State(setup, args, _start(setup, args, words, start))
 
 
 def seed_of(words: Any) -> Array:
@@ -116,8 +88,8 @@ def seed_of(words: Any) -> Array:
 
 
 @compiled
-def _start(setup: Setup, words: Array, args: tuple, start: Any) -> Run:
-    task = setup.bind(args)
+def _start(setup: Setup, numbers: Numbers, words: Array, start: Any) -> Run:
+    task, start = setup.bind(numbers).frozen(), jax.lax.stop_gradient(start)
     points = []
     for space, leaves in zip((task.flat.x, task.flat.y), start or (None, None), strict=True):
         point = space.origin if leaves is None else join(leaves)
@@ -127,10 +99,10 @@ def _start(setup: Setup, words: Array, args: tuple, start: Any) -> Run:
 
 
 @compiled
-def _advance(setup: Setup, args: tuple, run: Run, generations: Array) -> Run:
-    return setup.replicate(
-        driver.advance(setup.bind(args, run), setup.method, run, run.generation + generations)
-    )
+def _advance(setup: Setup, numbers: Numbers, run: Run, generations: Array) -> Run:
+    run = jax.lax.stop_gradient(run)
+    task = setup.bind(numbers, run.units).frozen()
+    return setup.replicate(driver.advance(task, setup.method, run, run.generation + generations))
 
 
 def init(
@@ -164,35 +136,36 @@ def step(state: State, *, generations: int = 1) -> State:
         if not isinstance(generations, int | np.integer) or generations < 1:
             raise ValueError(f"generations must be an int of at least 1, not {generations!r}.")
         generations = np.int32(min(generations, state._setup.method.max_generations))  # type: ignore[assignment]
-    run = _advance(state._setup, *_frozen((state._args, state._run)), generations)
+    run = _advance(state._setup, state._args, state._run, generations)
     return State(state._setup, state._args, run)
 
 
 def finish(state: State) -> Solution:
     """The best point of any state, as a certified `Solution`. The state can still be stepped."""
     _check_state(state)
-    return _finish(state._setup, state._args, _frozen(state._run))
+    return in_users_structure(state._setup.flat, _finish(state._setup, state._args, state._run))
 
 
 @compiled
-def _finish(setup: Setup, args: tuple, run: Run) -> Solution:
-    task = setup.bind(jax.lax.stop_gradient(args), run)
+def _finish(setup: Setup, numbers: Numbers, run: Run) -> Solution:
+    run = jax.lax.stop_gradient(run)
+    task = setup.bind(numbers, run.units).frozen()
     flat, best = task.flat, setup.method._best(task, run.inner)
     certificate = certificate_of(task, best)
     success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
     # A search that was cut short says so, and blames nothing on the problem.
     excused = certificate.feasible | (run.status == Status.RUNNING)
     point, leader_value, follower_values = derivatives.of_optimum(
-        setup.bind(args, run), best, success
+        task.with_data(numbers.data), best, success
     )
     x, y, multipliers = refine.split(flat, point)
     flat.announce(x, y, multipliers, task.args)
     solution = Solution(
-        x=flat.x.layout.unpack(x),
-        y=flat.y.layout.unpack(y),
+        x=flat.x.layout.pieces(x),
+        y=flat.y.layout.pieces(y),
         leader_value=flat.leader.sign * leader_value,
         follower_value=flat.signed(follower_values),
-        multipliers=flat.multipliers.unpack(multipliers),
+        multipliers=flat.multipliers.pieces(multipliers),
         success=success,
         status=Status(jnp.where(excused, run.status, _cause(best))),
         certificate=certificate,

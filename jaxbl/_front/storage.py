@@ -11,10 +11,9 @@ import numpy as np
 from jaxbl._front import archive
 from jaxbl._front.inputs import checked_args
 from jaxbl._front.solution import History, Solution, Stats
-from jaxbl._model.flat import Multipliers
+from jaxbl._model.flat import Multipliers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._model.task import flat_form
 from jaxbl._response.certificate import Certificate
 from jaxbl._search.status import Status
 
@@ -95,7 +94,8 @@ def load(
     solution: Solution = _decode(header["tree"], arrays)
     if problem is None:
         return solution
-    flat, leaves = flat_form(problem, checked_args(problem, args))
+    flat = flat_form(problem, args := checked_args(problem, args))
+    leaves = flat.numbers(args).args
     error = ValueError(
         f"{path} holds a solution of another problem, or of other args. Load it without `problem`."
     )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbl import _kernels
 from jaxbl._local import line_search, newton
 from jaxbl._local.dense import Dense
 from jaxbl._local.matrix_free import MatrixFree
@@ -106,13 +107,15 @@ def _iterate(
         program, it.z, unit, data, Stage(old.level, it.memory), it.duals[: rows.count]
     )
     at, floor = _barrier(rows, derivatives, it, program.objectives)
-    reach = jnp.maximum(1, abs(it.z - program.origin[:, None]) / rows.unit)
+    reach = jnp.maximum(1, abs(it.z - program.bounds.origin[:, None]) / rows.unit)
     least = jnp.maximum(old.shift, 1e-2 * jnp.maximum(old.level, tol.eps))
     to = newton.direction(rows, derivatives, at, reach, least, running)
 
     def advance(lengths: Array) -> Array:
         points = it.z[:, None] + lengths[None] * (to.step * unit)[:, None]
-        return jnp.clip(points, program.low[:, None, None], program.high[:, None, None])
+        return jnp.clip(
+            points, program.bounds.low[:, None, None], program.bounds.high[:, None, None]
+        )
 
     keep = jnp.clip(old.level, tol.eps**0.5, 0.01)[None]  # the share of a slack or dual that stays
     blocking = -to.slack / (at.slack * (1 - keep))
@@ -217,7 +220,7 @@ def minimize(
         stragglers: Stop once no more than this many lanes are still running.
     """
     rows = Rows(program, unit)
-    low, high = program.low[:, None], program.high[:, None]
+    low, high = program.bounds.low[:, None], program.bounds.high[:, None]
     inset = jnp.minimum(_INSET * jnp.sqrt(level)[None] * unit, (high - low) / 4)
     zero, blank = jnp.zeros_like(level), jnp.zeros((len(rows.general), len(level)))
     gauges = _Gauges(
@@ -238,7 +241,7 @@ def minimize(
         left = jnp.sum(_Gauges(*it.gauges).outcome == RUNNING)
         return (it.number < iterations) & (left > jnp.where(it.number < 12, 0, stragglers))
 
-    it = jax.lax.while_loop(
+    it = _kernels.while_loop(
         unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first
     )
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]

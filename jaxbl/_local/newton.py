@@ -17,6 +17,12 @@ from jaxbl._local.program import Derivatives, Program, largest, total
 from jaxbl._tolerances import tolerances
 
 
+class _Side(NamedTuple):
+    sign: float  # -1 for the lower bounds
+    bound: Array  # 0 where it is not finite
+    finite: np.ndarray
+
+
 class Rows:
     """A program's rows followed by its bounds. Bounds stay a diagonal, outside the Jacobian."""
 
@@ -24,29 +30,38 @@ class Rows:
         self.count, self.size = program.rows, len(unit)
         self.free = unit > 0
         self.unit = jnp.where(self.free, unit, 1)
-        bounds = ((-1.0, program.low[:, None]), (1.0, program.high[:, None]))
-        self.sides = [(sign, bound) for sign, bound in bounds if np.isfinite(bound).any()]
+        box = program.bounds
+        sides = ((-1.0, box.low, box.has_low), (1.0, box.high, box.has_high))
+        self.sides = [
+            _Side(
+                sign,
+                (bound if finite.all() else jnp.where(finite, bound, 0))[:, None],
+                finite[:, None],
+            )
+            for sign, bound, finite in sides
+            if finite.any()
+        ]
         index = np.arange(self.count + len(self.sides) * self.size)[:, None]
         self.general = index < self.count
         self.equality = self.general & (index >= program.inequalities)
 
     def values(self, general: Array, z: Array) -> Array:
-        gaps = [sign * (z - np.where(np.isfinite(b), b, 0)) / self.unit for sign, b in self.sides]
+        gaps = [side.sign * (z - side.bound) / self.unit for side in self.sides]
         return concatenate([general, *gaps])
 
     def norms(self, general: Array) -> Array:
-        present = [(self.free & np.isfinite(b)).astype(float) for _, b in self.sides]
+        present = [(self.free & side.finite).astype(float) for side in self.sides]
         return concatenate([general, *present])
 
     def push(self, derivatives: Derivatives, step: Array) -> Array:
-        return concatenate([derivatives.push(step), *(sign * step for sign, _ in self.sides)])
+        return concatenate([derivatives.push(step), *(side.sign * step for side in self.sides)])
 
     def on_bounds(self, array: Array, signed: bool) -> Array:
         """The bounds' entries of `array`, summed for each variable."""
         parts = array[self.count :].reshape(len(self.sides), self.size, array.shape[1])
         summed = jnp.zeros_like(self.unit)
-        for i, (sign, _) in enumerate(self.sides):
-            summed += sign * parts[i] if signed else parts[i]
+        for i, side in enumerate(self.sides):
+            summed += side.sign * parts[i] if signed else parts[i]
         return summed
 
 

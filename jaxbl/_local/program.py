@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxbl._arrays import concatenate
+
 
 class Stage(NamedTuple):
     """How far a solve has come."""
@@ -19,6 +21,29 @@ class Stage(NamedTuple):
     level: Array  # falls from about 1 to about 0; a program may relax itself by this much
     memory: Any = None  # what `Program.remember` returned at the previous iterate
     width: Array | None = None  # if given, how far kinks are rounded, whatever the level
+
+
+class Bounds(NamedTuple):
+    """A box. Its numbers may be traced, but which of them are finite is known."""
+
+    low: Any
+    high: Any
+    origin: Any
+    has_low: NDArray[np.bool_]
+    has_high: NDArray[np.bool_]
+
+    @staticmethod
+    def of_multipliers(inequalities: int, rows: int) -> "Bounds":
+        signed, zeros = np.arange(rows) < inequalities, np.zeros(rows, jnp.result_type(float))
+        return Bounds(np.where(signed, zeros, -np.inf), zeros + np.inf, zeros, signed, zeros > 0)
+
+    @staticmethod
+    def joined(*boxes: "Bounds") -> "Bounds":
+        def join(*parts: Any) -> Any:
+            known = all(isinstance(part, np.ndarray) for part in parts)
+            return np.concatenate(parts) if known else concatenate(parts)
+
+        return Bounds(*map(join, *boxes))
 
 
 class Program(NamedTuple):
@@ -30,9 +55,7 @@ class Program(NamedTuple):
     objectives: int
     inequalities: int
     equalities: int
-    low: NDArray[Any]
-    high: NDArray[Any]
-    origin: NDArray[Any]
+    bounds: Bounds
     owners: NDArray[np.bool_] | None  # for a game: the variables of each output's player
     gradual: bool  # whether `evaluate` depends on the level, which must then fall gently
     quadratic: bool = False  # a quadratic objective and linear rows need no line search

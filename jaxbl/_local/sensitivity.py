@@ -67,7 +67,9 @@ def _tangents(
 
     # Hold each row or bound where its force outweighs its slack.
     force = (here.gradient + here.pull(lane[4]))[:, 0] / scale
-    room = jnp.where(force > 0, lane[0][:, 0] - program.low, program.high - lane[0][:, 0])
+    room = jnp.where(
+        force > 0, lane[0][:, 0] - program.bounds.low, program.bounds.high - lane[0][:, 0]
+    )
     pinned = (unit == 0) | (abs(force) * unit > room)
     slack = -here.values[program.objectives :, 0] / norms
     held = (np.arange(program.rows) >= program.inequalities) | (

@@ -13,10 +13,13 @@ from jax.sharding import AbstractMesh, use_abstract_mesh
 from numpy.typing import NDArray
 
 from jaxbl._arrays import split_at
+from jaxbl._local.program import Bounds
+from jaxbl._model.fingerprint import digest
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
-from jaxbl._model.rewriting import is_sharded
+from jaxbl._model.skeleton import Pool
+from jaxbl._model.tracing import Written, trace
 
 MAX_LEADER_VARIABLES = 10_000
 MAX_FOLLOWER_VARIABLES = 100_000
@@ -33,9 +36,35 @@ class Multipliers(NamedTuple):
     equalities: Any
 
 
-class Setting(NamedTuple):
-    """The context in which the user's functions are traced."""
+class Numbers(NamedTuple):
+    """All that a compiled program takes as data."""
 
+    data: tuple[Any, ...]  # the leaves of the user's args, then `Flat.hidden`; these have tangents
+    constants: tuple[Any, ...]
+    x: tuple[Any, Any, Any]  # `Space.numbers`
+    y: tuple[Any, Any, Any]
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """What a `Formula` takes after its variables."""
+        return self.data + self.constants
+
+
+def _as_array(leaf: Any) -> Any:
+    """A leaf of `args`, with floats in the working dtype."""
+    if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        return leaf
+    dtype = jnp.result_type(float)
+    return jnp.asarray(leaf, dtype) if isinstance(leaf, Array) else np.asarray(leaf, dtype)
+
+
+class Source(NamedTuple):
+    """A problem, and the context in which its functions are traced."""
+
+    problem: Problem
+    structure: Any  # of the pytree `args`
+    shapes: tuple[Any, ...]  # of its leaves
+    dtype: Any
     precision: str  # of matrix products
     mesh: AbstractMesh = AbstractMesh((), ())
 
@@ -48,6 +77,7 @@ class Flat:
     leader's. The multipliers are ordered [inequalities, equalities].
     """
 
+    source: Source
     x: Space
     y: Space
     multipliers: Layout
@@ -56,6 +86,33 @@ class Flat:
     player_of: NDArray[np.int_]  # who moves each entry of y
     several: bool  # whether the user gave a list of followers
     uses_multipliers: bool
+    hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
+    constants: tuple[Any, ...]  # their other numbers
+
+    @functools.cached_property
+    def key(self) -> str | None:
+        """Equal for models that can share a compiled program; None if this one cannot."""
+        formulas = (*self.players, self.leader)
+        if not all(formula.fingerprint for formula in formulas):
+            return None
+        source, shapes = self.source, (self.multipliers.shapes, self.several, self.uses_multipliers)
+        setting = (
+            source.dtype,
+            source.precision,
+            source.mesh,
+            len(source.shapes),
+            len(self.hidden),
+        )
+        return digest([setting, shapes, *self.x.key, *self.y.key, *(f.key for f in formulas)])
+
+    def numbers(self, args: tuple) -> Numbers:
+        """The model's numbers, and those of the user's `args`."""
+        data = (*map(_as_array, jax.tree.leaves(args)), *self.hidden)
+        return Numbers(data, self.constants, self.x.numbers, self.y.numbers)
+
+    def given(self, numbers: Numbers) -> "Flat":
+        """The model with these bounds."""
+        return dataclasses.replace(self, x=self.x.given(*numbers.x), y=self.y.given(*numbers.y))
 
     @property
     def inequalities(self) -> int:
@@ -87,8 +144,14 @@ class Flat:
 
     @property
     def closes_over_shards(self) -> bool:
-        formulas = (*self.players, self.leader)
-        return any(is_sharded(value) for f in formulas for value in f.written.consts)
+        values = (v for f in (*self.players, self.leader) for v in f.written.jaxpr.consts)
+        return any(isinstance(v, Array) and not jax.typeof(v).sharding.mesh.empty for v in values)
+
+    @property
+    def bounds(self) -> Bounds:
+        """Those of [x; y; multipliers]."""
+        signs = Bounds.of_multipliers(self.inequalities, self.rows)
+        return Bounds.joined(self.x.bounds, self.y.bounds, signs)
 
     @property
     def owners(self) -> NDArray[np.bool_] | None:
@@ -144,16 +207,24 @@ class Flat:
         return join([part[kind] for kind in range(3) for part in parts])
 
 
+def flat_form(problem: Problem, args: tuple) -> Flat:
+    """The flat problem for `args` of this structure and these shapes."""
+    leaves, structure = jax.tree.flatten(args)
+    avals = (jax.typeof(_as_array(leaf)) for leaf in leaves)
+    shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+    precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+    return flatten(Source(problem, structure, shapes, jnp.result_type(float), precision))
+
+
 @functools.lru_cache(maxsize=64)
-def flatten(
-    problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: Any, setting: Setting
-) -> Flat:
-    """Trace `problem` for `args` of this tree structure and these leaf shapes."""
-    with jax.default_matmul_precision(setting.precision), use_abstract_mesh(setting.mesh):
-        return _flatten(problem, structure, shapes, dtype)
+def flatten(source: Source) -> Flat:
+    """Trace a problem."""
+    with jax.default_matmul_precision(source.precision), use_abstract_mesh(source.mesh):
+        return _flatten(source)
 
 
-def _flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: Any) -> Flat:
+def _flatten(source: Source) -> Flat:
+    problem, structure, shapes, dtype = source[:4]
     levels = followers(problem)
     several = isinstance(problem.follower, tuple)
 
@@ -166,7 +237,7 @@ def _flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: A
     x = space_of(problem.leader.variables, dtype)
     y = space_of(per_player([level.variables for level in levels.values()]), dtype)
 
-    def formula(role: str, level: Level, multipliers: Layout) -> Formula:
+    def traced(role: str, level: Level, multipliers: Layout) -> Written:
         def unpack(
             with_multipliers: bool, own: Array, parts: list[Array], duals: Array, *rest: Array
         ) -> tuple:
@@ -179,16 +250,27 @@ def _flatten(problem: Problem, structure: Any, shapes: tuple[Any, ...], dtype: A
         vectors = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((a.size,), dtype), [x, layouts, multipliers]
         )
-        return Formula(role, level, unpack, [*vectors, *shapes], len(structure.children()))
+        return trace(role, level, unpack, [*vectors, *shapes], len(structure.children()))
 
-    players = tuple(formula(role, level, Layout(None)) for role, level in levels.items())
+    written = [traced(role, level, Layout(None)) for role, level in levels.items()]
+    kinds = [per_player([w.outputs[kind] for w in written]) for kind in Multipliers._fields]
+    multipliers = Layout(Multipliers(*kinds))
+    written.append(traced("leader", problem.leader, multipliers))
+    pool = Pool([level.jaxpr for level in written])
+    *players, leader = (Formula(level, pool) for level in written)
     for player in players:
         player.check_gradient()
-    kinds = [per_player([p.outputs[kind] for p in players]) for kind in Multipliers._fields]
-    multipliers = Layout(Multipliers(*kinds))
-    leader = formula("leader", problem.leader, multipliers)
     check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
-    player_of = np.arange(len(layouts)).repeat([layout.size for layout in layouts])
     return Flat(
-        x, y, multipliers, leader, players, player_of, several, problem.leader.uses_multipliers
+        source=source,
+        x=x,
+        y=y,
+        multipliers=multipliers,
+        leader=leader,
+        players=tuple(players),
+        player_of=np.arange(len(layouts)).repeat([layout.size for layout in layouts]),
+        several=several,
+        uses_multipliers=problem.leader.uses_multipliers,
+        hidden=tuple(pool.values[: pool.hidden]),
+        constants=tuple(pool.values[pool.hidden :]),
     )

@@ -1,6 +1,6 @@
 """One level's functions, traced once into one vector function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,9 +12,11 @@ from jaxbl._arrays import split_at
 from jaxbl._kinks.rounder import FIXED, INNER, OUTER, Rounder, is_gentle
 from jaxbl._kinks.rounding import Widths, at_one_probe, flattened
 from jaxbl._model import indices, rewriting, tracing
-from jaxbl._model.layout import Layout, join
-from jaxbl._model.problem import Level
+from jaxbl._model.fingerprint import fingerprint
+from jaxbl._model.layout import Layout
+from jaxbl._model.skeleton import Pool, is_hidden, without_numbers
 from jaxbl._structure.degree import degrees
+from jaxbl._structure.graph import Graph
 from jaxbl._structure.listing import Listing, equations
 from jaxbl._structure.lowering import lower
 from jaxbl._structure.primitives import PRINTS
@@ -34,13 +36,15 @@ def check_size(what: str, size: int, limit: int) -> None:
 class Formula:
     """One level as a traced function from (x, y, multipliers, *args) to [objective, g, h].
 
+    `args` are the leaves of the user's, and then the numbers of the whole model.
+
     y may be given as a list with each player's part. A player's derivative then touches only its
     own part, which keeps the program of a game from growing with the square of its players.
 
     Attributes:
-        outputs: The shapes of what each of the level's functions returns.
-        written: The jaxpr as the user wrote it.
-        jaxpr: The one that is solved with.
+        written: The level as the user wrote it.
+        listing: What is solved with. Its last inputs are the `args` that it reads.
+        fingerprint: Equal for levels that differ only in their numbers, or None if unknown.
         differentiable: Whether its derivatives cost about as much as its values.
         gentle: Whether it is known to have no kink in y, rounded or not.
         kinks: How many widths its rounded kinks take.
@@ -48,53 +52,56 @@ class Formula:
         kinked_in_x: Whether there is one that it does not reach.
     """
 
-    def __init__(
-        self, role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any], extra: int
-    ) -> None:
-        self.role, self.sign = role, -1.0 if level.maximize else 1.0
-        self.cuts = np.cumsum([part.size for part in inputs[1]])[:-1].tolist()
-        self.outputs: dict[str, Any] = {"inequalities": None, "equalities": None}
-        self.written = self._trace(level, unpack, inputs, extra)
-        self.inequalities = Layout(self.outputs["inequalities"]).size
-        self.equalities = Layout(self.outputs["equalities"]).size
+    def __init__(self, written: tracing.Written, pool: Pool) -> None:
+        self.written, self.role, self.sign = written, written.role, written.sign
+        self.inequalities = Layout(written.outputs["inequalities"]).size
+        self.equalities = Layout(written.outputs["equalities"]).size
         check_size("constraints", self.inequalities + self.equalities, MAX_ROWS)
-        self._roles = [OUTER, *[INNER] * len(inputs[1]), OUTER, *[FIXED] * (len(inputs) - 3)]
-        self.jaxpr = rewriting.rewritten(self.written)
-        self.listing = Listing(self.jaxpr)
-        self._original = self.listing if self.jaxpr is self.written else Listing(self.written)
+        self._roles = [OUTER, *[INNER] * written.players, OUTER]
+        avals = written.jaxpr.in_avals
+        self._sizes = [aval.size for aval in avals[: len(self._roles)]]
+        self._given = len(avals) - len(self._roles)  # the leaves of the user's args
+
+        skeleton, places = without_numbers(written.jaxpr, pool)
+        self._reads = [*range(self._given), *(self._given + place for place in places)]
+        self._numbers = [None if is_hidden(v := pool.values[place]) else v for place in places]
+        self._roles += [FIXED] * len(self._reads)
+        self.fingerprint = None if written.jaxpr.effects else fingerprint(skeleton)
+        self.jaxpr = rewriting.rewritten(skeleton)
+        self.listing, self._original = Listing(self.jaxpr), Listing(written.jaxpr)
+        self._exact = jax.jit(lambda *leaves: core.jaxpr_as_fun(self.jaxpr)(*leaves)[0])
+        self._rounded = jax.jit(lambda sizes, memory, *a: self._round(Widths(sizes, memory), a))
+
         self._strays = indices.strays(self._original)
         self.differentiable = rewriting.has_cheap_derivatives(
             self._original, self._inputs(self._original, OUTER, INNER)
         )
-        self._read_degrees(inputs)
+        self._read_degrees()
         self.gentle = self.quadratic or is_gentle(self.listing, self._inputs(self.listing, INNER))
         self.kinks = self._count_kinks(OUTER, INNER)
         inner = self.kinks and self._count_kinks(INNER)
         self.kinked, self.kinked_in_x = inner > 0, self.kinks > inner
-        self.exact = jax.jit(lambda *a: core.jaxpr_as_fun(self.jaxpr)(*self._leaves(*a))[0])
-        self.rounded = jax.jit(
-            lambda widths, memory, *a: self._round(Widths(widths, memory), self._leaves(*a))
-        )
 
-    def _trace(self, level: Level, unpack: Callable[..., tuple], inputs: list, extra: int) -> Any:
-        names = ["x", "y"] + ["multipliers"] * level.uses_multipliers
-        names += [f"args[{i}]" for i in range(extra)]
+    @property
+    def key(self) -> tuple:
+        """All that a compiled program knows of this level."""
+        degree = (self.linear_rows, self.quadratic, self.linear)
+        return self.fingerprint, self.sign, self.inequalities, self._reads, degree
 
-        def function(*vectors: Array) -> list[Array]:
-            arguments, parts = unpack(level.uses_multipliers, *vectors), []
-            for name in ("objective", "inequalities", "equalities"):
-                if (user := getattr(level, name)) is not None:
-                    label, scalar = f"The {self.role}'s {name}", name == "objective"
-                    output = tracing.trace(label, user, names, arguments, scalar)
-                    parts += [self.sign * output] if scalar else jax.tree.leaves(output)
-                    self.outputs[name] = jax.tree.map(_abstract, output)
-            return [join(parts)]
+    def exact(self, *inputs: Any) -> Array:
+        return self._exact(*self.leaves(*inputs))
 
-        return jax.make_jaxpr(function)(*inputs)
+    def rounded(self, sizes: Array, memory: Array | None, *inputs: Any) -> Array:
+        """The outputs with kinks rounded over these `sizes`, given their slopes a step earlier."""
+        return self._rounded(sizes, memory, *self.leaves(*inputs))
 
-    def _read_degrees(self, inputs: list[Any]) -> None:
-        self.graph, self.values = lower(self.listing, [None] * (len(inputs) - 3))
-        sizes = [sum(part.size for part in jax.tree.leaves(entry)) for entry in inputs[:3]]
+    def lowered(self, data: Sequence[Any] = ()) -> tuple[Graph, dict[int, int]]:
+        """The graph with the model's numbers, and with the leaves of the user's args if given."""
+        return lower(self.listing, [*(data or [None] * self._given), *self._numbers])
+
+    def _read_degrees(self) -> None:
+        self.graph, self.values = self.lowered()
+        sizes = [self._sizes[0], sum(self._sizes[1:-1]), self._sizes[-1]]
         self.role_of = np.repeat(["x", "y", "multipliers"], sizes)  # for each variable
         degree = degrees(self.graph, self.role_of == "y")
         self.linear_rows = bool((degree[1:] <= 1).all())  # in y, as are the next two
@@ -102,7 +109,7 @@ class Formula:
         self.linear = self.linear_rows and bool(degree[0] <= 1)
 
     def _inputs(self, listing: Listing, *roles: int) -> list[int]:
-        return [n for n, role in zip(listing.inputs, self._roles, strict=True) if role in roles]
+        return [n for n, role in zip(listing.inputs, self._roles, strict=False) if role in roles]
 
     def check_gradient(self) -> None:
         """A follower's gradient must be exact: a certificate cannot rest on differences."""
@@ -124,15 +131,18 @@ class Formula:
 
     def announce(self, *inputs: Array) -> None:
         """Run the user's `jax.debug.print` calls at one point. The search leaves them out."""
-        if any(equation.primitive.name in PRINTS for equation in equations(self.written)):
-            core.jaxpr_as_fun(self.written)(*self._leaves(*jax.lax.stop_gradient(inputs)))
+        jaxpr = self.written.jaxpr
+        if any(equation.primitive.name in PRINTS for equation in equations(jaxpr)):
+            leaves = self.leaves(*jax.lax.stop_gradient(inputs))
+            core.jaxpr_as_fun(jaxpr)(*leaves[: len(jaxpr.in_avals)])
 
     def split(self, y: Array | list[Array]) -> list[Array]:
         """Each player's part of y."""
-        return y if isinstance(y, list) else split_at(y, self.cuts)
+        return y if isinstance(y, list) else split_at(y, np.cumsum(self._sizes[1:-2]))
 
-    def _leaves(self, x: Array, y: Array | list[Array], *rest: Array) -> list[Array]:
-        return [x, *self.split(y), *rest]
+    def leaves(self, x: Array, y: Array | list[Array], multipliers: Array, *args: Any) -> list[Any]:
+        """The inputs of the listing."""
+        return [x, *self.split(y), multipliers, *(args[place] for place in self._reads)]
 
     def _round(self, widths: Widths, leaves: Sequence[Array], roles: Any = None) -> Array:
         return Rounder(self.listing, roles or self._roles, widths).run(leaves)[0]
@@ -150,17 +160,12 @@ class Formula:
 
     def measured_widths(self, *inputs: Array) -> Array:
         """Each kink's typical width. Call it at several points, along the axis `PROBES`."""
-        self._round(widths := Widths(), self._leaves(*inputs))
+        self._round(widths := Widths(), self.leaves(*inputs))
         return flattened(widths.taken)
 
     def slopes(self, sizes: Array, *inputs: Array) -> Array:
         """The slope of each kink at a point, once it is rounded over these `sizes`."""
         if not self.kinks:
             return sizes
-        self._round(widths := Widths(sizes), self._leaves(*inputs))
+        self._round(widths := Widths(sizes), self.leaves(*inputs))
         return flattened(widths.slopes)
-
-
-def _abstract(array: Any) -> jax.ShapeDtypeStruct:
-    """The shape and dtype of an array."""
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)

@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxbl._arrays import concatenate
+from jaxbl._local.program import Bounds
 from jaxbl._model.problem import Box
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
@@ -33,12 +34,14 @@ class Layout:
         self.edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.size: int = self.edges[-1]
 
+    def pieces(self, vector: Any) -> list[Any]:
+        """The leaves held in the last axis of `vector`."""
+        spans = zip(self.edges, self.edges[1:], self.shapes, strict=False)
+        return [vector[..., a:b].reshape(vector.shape[:-1] + shape) for a, b, shape in spans]
+
     def unpack(self, vector: Any) -> Any:
-        """The pytree held in the last axis of `vector`."""
-        pieces = zip(self.edges, self.edges[1:], self.shapes, strict=False)
-        return self.structure.unflatten(
-            vector[..., a:b].reshape(vector.shape[:-1] + shape) for a, b, shape in pieces
-        )
+        """The pytree of those."""
+        return self.structure.unflatten(self.pieces(vector))
 
     def arrays(self, name: str, tree: Any) -> list[Array]:
         """The leaves of a user's `tree`, checked against this layout."""
@@ -57,18 +60,48 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """One level's variables as flat, constant vectors."""
+    """One level's variables as flat vectors. In a compiled program only the masks are known."""
 
     layout: Layout
-    low: NDArray[Any]
-    high: NDArray[Any]
+    low: Any
+    high: Any
+    origin: Any  # where the search begins
+    has_low: NDArray[np.bool_]
+    has_high: NDArray[np.bool_]
+    free: NDArray[np.bool_]  # its bounds differ
+    loose: NDArray[np.bool_]  # they say nothing about its natural size
     integer: NDArray[np.bool_]
-    loose: NDArray[np.bool_]  # the bounds say nothing about the variable's natural size
-    origin: NDArray[Any]  # where the search begins
 
     @property
     def size(self) -> int:
         return self.layout.size
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.low, self.high, self.origin, self.has_low, self.has_high)
+
+    @property
+    def key(self) -> list[Any]:
+        """All that a compiled program knows of these variables."""
+        return [
+            self.layout.shapes,
+            self.has_low,
+            self.has_high,
+            self.free,
+            self.loose,
+            self.integer,
+        ]
+
+    @property
+    def numbers(self) -> tuple[Any, Any, Any]:
+        """What it takes as data. A side with no bound at all is None."""
+        low = self.low if self.has_low.any() else None
+        return low, self.high if self.has_high.any() else None, self.origin
+
+    def given(self, low: Any, high: Any, origin: Any) -> "Space":
+        """The space with these `numbers`."""
+        low, high = self.low if low is None else low, self.high if high is None else high
+        return dataclasses.replace(self, low=low, high=high, origin=origin)
 
     def clip(self, points: Array) -> Array:
         """The nearest points in the box; variables lie on the first axis."""
@@ -108,4 +141,14 @@ def space_of(variables: Any, dtype: Any) -> Space:
         origin = np.where(loose, np.clip(0, low, high), (low + high) / 2)
         origin = np.where(np.isnan(start), origin, start)
         low, high, origin = (a.astype(dtype) for a in (low, high, origin))
-    return Space(Layout(variables), low, high, integer, loose, origin)
+    return Space(
+        layout=Layout(variables),
+        low=low,
+        high=high,
+        origin=origin,
+        has_low=np.isfinite(low),
+        has_high=np.isfinite(high),
+        free=low < high,
+        loose=loose,
+        integer=integer,
+    )

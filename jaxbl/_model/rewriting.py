@@ -30,10 +30,6 @@ def _is_narrow(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype == np.float32 != jnp.result_type(float)
 
 
-def is_sharded(constant: Any) -> bool:
-    return isinstance(constant, jax.Array) and not jax.typeof(constant).sharding.mesh.empty
-
-
 def rewritten(closed: Any) -> Any:
     """The jaxpr to solve with."""
 
@@ -43,14 +39,12 @@ def rewritten(closed: Any) -> Any:
             _is_narrow(aval.dtype) or not aval.size for aval in avals
         )
 
-    if not any(map(is_odd, equations(closed))) and not any(map(is_sharded, closed.consts)):
+    if not any(map(is_odd, equations(closed))):
         return closed
     return jax.make_jaxpr(lambda *inputs: _replay(closed, inputs))(*closed.in_avals)
 
 
 def _widened(value: Any) -> Any:
-    if is_sharded(value) and not isinstance(value, jax.core.Tracer) and value.is_fully_addressable:
-        value = np.asarray(value)
     if not _is_narrow(jax.typeof(value).dtype):
         return value
     return value.astype(float) if isinstance(value, jax.Array) else np.asarray(value, float)

@@ -11,6 +11,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from jaxbl._model.fingerprint import digest
 from jaxbl._model.flat import Flat
 from jaxbl._model.formula import Formula
 from jaxbl._sparse.coloring import Jacobian
@@ -18,7 +19,6 @@ from jaxbl._sparse.pattern import Pattern
 from jaxbl._structure import curvature, sparsity
 from jaxbl._structure.degree import degrees, has_constant_hessian
 from jaxbl._structure.lifting import Lifted, epigraphs, long_sums
-from jaxbl._structure.lowering import lower
 
 
 class Reading:
@@ -31,7 +31,7 @@ class Reading:
     """
 
     def __init__(self, formula: Formula, sums: bool, kinks: bool) -> None:
-        in_y = formula.role_of == "y"
+        self.formula, in_y = formula, formula.role_of == "y"
         chosen = long_sums(formula.graph, in_y, formula.values) if sums else []
         if kinks:
             chosen += epigraphs(formula.graph, 1 + formula.inequalities, formula.values)
@@ -39,6 +39,10 @@ class Reading:
         self.graph, self.sums = self.function.graph, self.function.size
         self.roles = np.append(formula.role_of, ["sum"] * self.sums)
         self.jacobian = sparsity.jacobian(self.graph, np.ones(len(self.roles), bool))
+
+    def shape(self) -> list[Any]:
+        """All that patterns and degrees follow from."""
+        return [self.function.lifted, self.function.equality, *self.graph.shape()]
 
     def mask(self, *roles: str) -> np.ndarray:
         """The variables that have one of these roles."""
@@ -52,7 +56,7 @@ class Reading:
         return degrees(self.graph, counted)
 
     def __call__(self, x: Array, y: Array, multipliers: Array, sums: Array, args: Any) -> Array:
-        return self.function([x, y, multipliers, *args], sums)
+        return self.function(self.formula.leaves(x, y, multipliers, *args), sums)
 
 
 class Structure:
@@ -63,6 +67,8 @@ class Structure:
         leader: The leader's.
         own_rows: Which of the leader's inequalities and equalities involve x alone.
         seen: The entries of x that reach the follower.
+        convex_leader: Whether its objective is proven convex in all of its variables.
+        key: Equal for structures that lead to the same program.
     """
 
     def __init__(self, flat: Flat, lift: bool) -> None:
@@ -72,6 +78,14 @@ class Structure:
         rows = flat.leader.inequalities + flat.leader.equalities
         self.own_rows = self.leader.degrees("y", "multipliers", "sum")[1:][:rows] == 0
         self.seen = np.isin(np.arange(flat.x.size), self.follower.jacobian.indices)
+        low, high = (
+            np.append(bound, np.full(self.leader.sums, far))
+            for bound, far in zip(flat.bounds, (-np.inf, np.inf), strict=False)
+        )
+        self.convex_leader = curvature.is_convex(
+            self.leader.graph, np.ones(len(low), bool), low, high
+        )
+        self.key = digest([self.convex_leader, *self.follower.shape(), *self.leader.shape()])
 
 
 @functools.lru_cache(maxsize=64)
@@ -92,13 +106,12 @@ def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
     if player.linear:
         return "terms"
     known = any(value is not None for value in data)
-    graph = lower(player.listing, data)[0] if known else player.graph
+    graph = player.lowered(data)[0] if known else player.graph
     low, high = np.append(low, flat.y.low), np.append(high, flat.y.high)
     in_y = player.role_of == "y"
     if curvature.is_convex(graph, in_y, low, high):
         return "terms"
-    traced = any(isinstance(value, jax.core.Tracer) for value in player.listing.constants.values())
-    constant = player.quadratic and not traced and has_constant_hessian(graph.outputs([0]), in_y)
+    constant = player.quadratic and has_constant_hessian(graph.outputs([0]), in_y)
     return "matrix" if constant and _is_semidefinite(_hessian(flat, data)) else None
 
 
@@ -117,13 +130,14 @@ def _hessian_function(flat: Flat) -> tuple[Pattern, Callable[..., Array]]:
 
 def _hessian(flat: Flat, data: Sequence[Any]) -> Any:
     """The follower's Hessian, which must depend neither on x nor on data that is None."""
-    (pattern, entries), avals = _hessian_function(flat), flat.players[0].jaxpr.in_avals[3:]
+    pattern, entries = _hessian_function(flat)
+    avals, data = (*flat.source.shapes, *flat.hidden), (*data, *[None] * len(flat.hidden))
     with jax.core.eval_context():
         args = [
             jnp.ones(a.shape, a.dtype) if v is None else np.asarray(v, a.dtype)
             for a, v in zip(avals, data, strict=True)
         ]
-        values = np.asarray(entries(*args), float)
+        values = np.asarray(entries(*args, *flat.constants), float)
     return sparse.csc_array((values, (pattern.rows, pattern.columns)), pattern.shape)
 
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxbl._model.flat import Flat, Setting, flatten
-from jaxbl._model.problem import Problem
+from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.structure import Structure
 from jaxbl._model.units import Units
 
@@ -27,10 +26,22 @@ class Task:
     """What the compiled core works on. Its methods take one point, not a batch."""
 
     flat: Flat
-    args: tuple[Array, ...]
+    numbers: Numbers
     units: Units
     mesh: Mesh | None = None  # the devices that share the lanes
     structure: Structure | None = None  # where the sparse solvers are to be used
+
+    @property
+    def args(self) -> tuple[Array, ...]:
+        return self.numbers.args
+
+    def given(self, numbers: Numbers, units: Units) -> "Task":
+        """The task with these arrays. A derivative rule must not close over any of them."""
+        flat = self.flat.given(numbers)
+        return dataclasses.replace(self, flat=flat, numbers=numbers, units=units)
+
+    def with_data(self, data: tuple[Array, ...]) -> "Task":
+        return dataclasses.replace(self, numbers=self.numbers._replace(data=data))
 
     @property
     def known(self) -> Structure:
@@ -50,8 +61,8 @@ class Task:
 
     def frozen(self) -> "Task":
         """The same task, with no derivatives in its args."""
-        args, units = jax.lax.stop_gradient((self.args, self.units))
-        return dataclasses.replace(self, args=args, units=units)
+        task = self.with_data(jax.lax.stop_gradient(self.numbers.data))
+        return dataclasses.replace(task, units=jax.lax.stop_gradient(self.units))
 
     @property
     def x_unit(self) -> Array:
@@ -72,8 +83,8 @@ class Task:
         def flip(tree: Any) -> Any:
             return jax.tree.map(jnp.transpose, tree)
 
-        def local(args: tuple[Array, ...], units: Units, arrays: Any) -> Any:
-            task = dataclasses.replace(self, args=args, units=units, mesh=None)
+        def local(numbers: Numbers, units: Units, arrays: Any) -> Any:
+            task = dataclasses.replace(self.given(numbers, units), mesh=None)
             return flip(function(task, *flip(arrays)))
 
         # Loops that start from constants and come to differ between devices need check_vma off.
@@ -84,7 +95,7 @@ class Task:
             out_specs=spec,
             check_vma=False,
         )
-        return flip(sharded(self.args, self.units, flip(arrays)))
+        return flip(sharded(self.numbers, self.units, flip(arrays)))
 
     def _rounding(self, rounding: Rounding) -> list[tuple[Array, Array | None]]:
         memory = rounding.memory or (None,) * len(self.units.kinks)
@@ -121,30 +132,7 @@ class Task:
         )
 
 
-def users_precision() -> str:
-    """The precision of matrix products that the user has set, or else the highest."""
-    return jax.config.values["jax_default_matmul_precision"] or "highest"
-
-
 def mesh_in_force(mesh: Mesh) -> Any:
     """The caller's mesh if there is one, since a program has only one. It has the same size."""
     theirs = jax.sharding.get_abstract_mesh()
     return mesh if theirs.empty else theirs
-
-
-def flat_form(
-    problem: Problem, args: tuple, setting: Setting | None = None
-) -> tuple[Flat, tuple[Array, ...]]:
-    """The flat problem, and the leaves of `args` with floats in the working dtype."""
-    leaves, structure = jax.tree.flatten(args)
-    arrays = tuple(
-        jnp.asarray(
-            leaf, dtype=float if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None
-        )
-        for leaf in leaves
-    )
-    shapes = tuple(
-        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
-    )
-    setting = setting or Setting(users_precision())
-    return flatten(problem, structure, shapes, jnp.result_type(float), setting), arrays

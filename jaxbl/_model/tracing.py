@@ -2,12 +2,25 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxbl._model.layout import join
+from jaxbl._model.problem import Level
+
+
+class Written(NamedTuple):
+    """One level as the user wrote it."""
+
+    role: str
+    sign: float  # -1 if it maximises
+    jaxpr: Any  # (x, each player's y, multipliers, *args) -> [minimised objective, g, h]
+    outputs: dict[str, Any]  # the shapes of what each of its functions returns
+    players: int
 
 
 def _check_signature(label: str, function: Callable[..., Any], names: list[str]) -> None:
@@ -47,7 +60,7 @@ def _as_arrays(label: str, output: Any, scalar: bool) -> Any:
     return output
 
 
-def trace(
+def _call(
     label: str, function: Callable[..., Any], names: list[str], inputs: tuple, scalar: bool
 ) -> Any:
     """Call `function` on traced `inputs`, and return its checked output."""
@@ -75,3 +88,30 @@ def trace(
             "Make the function and the shapes of the Boxes and `args` agree."
         ) from error
     return _as_arrays(label, output, scalar)
+
+
+def trace(
+    role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any], extra: int
+) -> Written:
+    """Trace a level on vectors, which `unpack` turns into x, y and `extra` more arguments."""
+    names = ["x", "y"] + ["multipliers"] * level.uses_multipliers
+    names += [f"args[{i}]" for i in range(extra)]
+    sign, outputs = (
+        -1.0 if level.maximize else 1.0,
+        dict[str, Any](inequalities=None, equalities=None),
+    )
+
+    def function(*vectors: Array) -> list[Array]:
+        arguments, parts = unpack(level.uses_multipliers, *vectors), []
+        for name in ("objective", "inequalities", "equalities"):
+            if (user := getattr(level, name)) is not None:
+                scalar = name == "objective"
+                output = _call(f"The {role}'s {name}", user, names, arguments, scalar)
+                parts += jax.tree.leaves(-output if scalar and level.maximize else output)
+                outputs[name] = jax.tree.map(
+                    lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), output
+                )
+        return [join(parts)]
+
+    jaxpr = jax.make_jaxpr(function)(*inputs)
+    return Written(role=role, sign=sign, jaxpr=jaxpr, outputs=outputs, players=len(inputs[1]))

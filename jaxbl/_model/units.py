@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import concatenate, split_at
 from jaxbl._kinks.rounding import PROBES
+from jaxbl._local.program import Bounds
 from jaxbl._model.flat import Flat
 from jaxbl._model.layout import Space
 from jaxbl._tolerances import tolerances
@@ -42,11 +43,10 @@ def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:
 
 def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
     """A boxed variable's unit is its width. Loose variables and kinks are probed."""
-    with np.errstate(all="ignore"):
-        unit: Any = np.concatenate([flat.x.high - flat.x.low, flat.y.high - flat.y.low])
+    unit = concatenate([flat.x.high - flat.x.low, flat.y.high - flat.y.low])
     if flat.x.loose.any() or flat.y.loose.any():
         unit = _measure_loose(flat, args, unit)
-    x_unit, y_unit = jnp.asarray(unit[: flat.x.size]), jnp.asarray(unit[flat.x.size :])
+    x_unit, y_unit = split_at(unit, [flat.x.size])
     return Units(x_unit, y_unit, kink_distances(flat, args, x_unit, y_unit))
 
 
@@ -73,16 +73,14 @@ def kink_distances(
     return tuple(kinks)
 
 
-def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Array:
+def _measure_loose(flat: Flat, args: tuple[Array, ...], width: Array) -> Array:
     """Walk out along each loose variable, and note where rows change sign and objectives turn.
 
     The unit is about the geometric mean of those distances. Later sweeps move the other
     variables off the origin by the units found so far, which reveals rows such as y - x.
     """
-    low, high, origin, loose = (
-        np.concatenate([getattr(flat.x, name), getattr(flat.y, name)])
-        for name in ("low", "high", "origin", "loose")
-    )
+    low, high, origin, *_ = Bounds.joined(flat.x.bounds, flat.y.bounds)
+    loose = np.append(flat.x.loose, flat.y.loose)
     count = min(int(loose.sum()), _SINGLY)
     group = np.maximum(np.cumsum(loose) - 1, 0) * count // loose.sum()
     moved = loose & (group == np.arange(count)[:, None])
@@ -90,7 +88,7 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
     logs = np.log(np.maximum(abs(ladder[1:]), abs(ladder[:-1])))
     innermost = np.arange(logs.size) == _LADDER.size - 1
     offsets = 0.2 + 0.25 * _random.constants(origin.size)
-    offsets = np.where(origin == high, -offsets, offsets)
+    offsets = jnp.where(origin == high, -offsets, offsets)
     players = len(flat.players)
 
     def outputs(point: Array) -> tuple[Array, Array]:
@@ -115,7 +113,7 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
         nearest = jnp.where(events, logs[:, None], jnp.inf).min(0)
         return 2 * jnp.exp(jnp.nanmean(jnp.where(nearest < jnp.inf, nearest, jnp.nan)))
 
-    fallback = np.where(np.isfinite(width), width, 1)
+    fallback = jnp.where(jnp.isfinite(width), width, 1)
 
     def sweep(index: Array, unit: Array) -> Array:
         known = jnp.where(jnp.isnan(unit), jnp.where(index == 2, fallback, 0), unit)
@@ -131,7 +129,7 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: np.ndarray) -> Ar
 
     unit = jax.lax.fori_loop(0, 3, sweep, jnp.where(loose, np.nan, width))
     # A finite bound must never look like infinity.
-    farthest = np.max([np.where(np.isfinite(b), abs(b - origin), 0) for b in (low, high)], axis=0)
+    farthest = jnp.maximum(*(jnp.where(jnp.isfinite(b), abs(b - origin), 0) for b in (low, high)))
     unit = jnp.maximum(
         jnp.where(jnp.isnan(unit), fallback, unit), farthest * 100 / tolerances().horizon
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._local import interior
-from jaxbl._local.program import Program, Stage, largest
+from jaxbl._local.program import Bounds, Program, Stage, largest
 from jaxbl._model.layout import Space
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members
@@ -71,9 +71,8 @@ def audit(task: Task, x: Array, y: Array, multipliers: Array) -> Members:
 def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
     """The multipliers that come closest to making (x, y) a KKT point of the follower."""
     flat = task.flat
-    zeros = np.zeros(flat.rows, flat.y.low.dtype)
     if not flat.rows:
-        return jnp.asarray(zeros)
+        return jnp.zeros(0)
     lane, one = (x[:, None], y[:, None], jnp.zeros(1, bool)), jnp.ones(1)
     here = interior.linearize(
         follower.program(task),
@@ -90,8 +89,8 @@ def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
     def misfit(multipliers: Array, *_: Any) -> Array:
         return jnp.sum((follower.imbalance(task, x, y, multipliers) / scale) ** 2)[None]
 
-    low = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
-    program = Program(misfit, 1, 0, 0, low, zeros + np.inf, zeros, owners=None, gradual=False)
+    signs = Bounds.of_multipliers(flat.inequalities, flat.rows)
+    program = Program(misfit, 1, 0, 0, signs, owners=None, gradual=False)
     settings: dict[str, Any] = {
         "level": 1e-2 * one,
         "active": one > 0,

@@ -39,13 +39,12 @@ def program(task: Task) -> Program:
         return task.slopes(rounding(Stage(level)).width, data[0], y) if flat.kinked else ()
 
     equalities = flat.rows - flat.inequalities
-    bounds = (flat.y.low, flat.y.high, flat.y.origin)
     return Program(
         evaluate,
         len(flat.players),
         flat.inequalities,
         equalities,
-        *bounds,
+        flat.y.bounds,
         owners=flat.owners,
         gradual=flat.kinked,
         quadratic=flat.quadratic,
@@ -127,13 +126,13 @@ def solve(
 
 def differentiable(task: Task, x: Array, y: Array, multipliers: Array) -> tuple[Array, Array]:
     """One response (y, multipliers), unchanged but with derivatives in x and the task's args."""
-    flat = task.flat
 
-    def build(parameters: Any, units: Any) -> tuple[Program, Any]:
-        x, args = parameters
-        return program(Task(flat, args, units)), (x, jnp.zeros(flat.y.size), False)
+    def build(parameters: Any, fixed: Any) -> tuple[Program, Any]:
+        x, data = parameters
+        return program(task.given(*fixed).with_data(data)), (x, jnp.zeros(len(y)), False)
 
-    return follow(build, (x, task.args), task.units, y, multipliers, task.units.y)
+    parameters, fixed = (x, task.numbers.data), (task.numbers, task.units)
+    return follow(build, parameters, fixed, y, multipliers, task.units.y)
 
 
 def distinct(task: Task, a: Array, b: Array) -> Array:

@@ -22,19 +22,19 @@ _HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge
 def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
     """The points [x; y; multipliers], then neighbours a probe away, then others a float away."""
     flat, tol = task.flat, tolerances()
-
-    def column(name: str, fill: float) -> np.ndarray:
-        parts = [getattr(flat.x, name), getattr(flat.y, name), np.full(flat.rows, fill)]
-        return np.concatenate(parts).astype(point.dtype)[:, None, None]
-
-    low, high = column("low", -np.inf), column("high", np.inf)
+    low, high, origin = (bound[:, None, None] for bound in flat.bounds[:3])
+    primal = (np.arange(len(point)) < flat.x.size + flat.y.size)[:, None, None]
+    low, whole = (
+        jnp.where(primal, low, -np.inf),
+        np.pad(flat.x.integer, (0, len(point) - flat.x.size)),
+    )
     unit = concatenate([task.units.x, task.units.y, dual_unit])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
     draws = np.sign(draws) * (0.4 + 0.6 * abs(draws))
     kind = np.repeat([0, 1, 2], [1, _PROBES, _PROBES])[None, :, None]
     point = point[:, None]
-    probe = tol.probe * jnp.maximum(unit, abs(point - column("origin", 0)))
-    rounding = tol.eps * (2 * abs(point) + unit / 2) * (1 - column("integer", 0))
+    probe = tol.probe * jnp.maximum(unit, abs(point - origin))
+    rounding = tol.eps * (2 * abs(point) + unit / 2) * (~whole).astype(point.dtype)[:, None, None]
     steps = draws * jnp.where(kind == 1, probe, rounding)
     inside = (point + steps >= low) & (point + steps <= high)
     return jnp.where(

@@ -32,9 +32,8 @@ def steps(task: Task, best: Members, count: int) -> Array:
         moved = y + slopes[0] @ (point - x), multipliers + slopes[1] @ (point - x)
         return task.leader(point, *moved, follower.rounding(stage))
 
-    bounds = (flat.x.low, flat.x.high, flat.x.origin)
     program = Program(
-        evaluate, 1, leader.inequalities, leader.equalities, *bounds, None, leader.kinks > 0
+        evaluate, 1, leader.inequalities, leader.equalities, flat.x.bounds, None, leader.kinks > 0
     )
     unit, one = jnp.where(flat.x.integer, 0, task.units.x)[:, None], jnp.ones(1)
     result = interior.minimize(

@@ -64,9 +64,9 @@ class Members:
     def blank(flat: Flat, lanes: int) -> "Members":
         """Members that every other member beats."""
         sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 4
-        column = np.zeros(sum(sizes) + len(_SCALARS), flat.x.low.dtype)
-        column[: flat.x.size + flat.y.size] = np.concatenate([flat.x.origin, flat.y.origin])
-        column[_rows(sizes, "standing")], column[_rows(sizes, "floor")] = NOT_FINITE + 1, np.inf
+        rest = np.zeros(sum(sizes) + len(_SCALARS), flat.source.dtype)
+        rest[_rows(sizes, "standing")], rest[_rows(sizes, "floor")] = NOT_FINITE + 1, np.inf
+        column = concatenate([flat.x.origin, flat.y.origin, rest[sum(sizes[:2]) :]])
         return Members(jnp.broadcast_to(column[:, None], (len(column), lanes)), sizes)
 
     def __getattr__(self, name: str) -> Array:

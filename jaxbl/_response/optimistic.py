@@ -1,6 +1,5 @@
 """The follower's answer to one x, with ties broken in the leader's favour."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +23,7 @@ _FEW = 64  # variables and rows, up to which the active-set method beats the spa
 
 def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
     """Whether strict convexity settles a quadratic follower's answer, and that answer."""
-    flat, origin, free = task.flat, task.flat.y.origin, task.flat.y.low < task.flat.y.high
+    flat, origin, free = task.flat, task.flat.y.origin, task.flat.y.free
     eye, cuts = np.eye(len(origin), dtype=origin.dtype), [1, 1 + flat.inequalities]
 
     def outputs(step: Array) -> Array:
@@ -34,8 +33,8 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
     hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free
     (gradient,), g_slopes, h_slopes = split_at(jax.jacfwd(outputs)(zero), cuts)
     _, g, h = split_at(outputs(zero), cuts)
-    gaps = np.concatenate([flat.y.low - origin, origin - flat.y.high])
-    bounds = np.isfinite(gaps)
+    gaps = concatenate([flat.y.low - origin, origin - flat.y.high])
+    bounds = np.append(flat.y.has_low, flat.y.has_high)
     # Equalities and bounds become inequalities. A last, empty row keeps every array non-empty.
     rows = [g_slopes, h_slopes, -h_slopes, np.concatenate([-eye, eye])[bounds], zero[None]]
     offsets = [g, h, -h, gaps[bounds], zero[:1]]
@@ -85,8 +84,8 @@ def respond(task: Task, x: Array, answer: Callable[[Task, Array], Members]) -> M
     )
     blank, final = Members.blank(flat, 1), jnp.bool_(False)
 
-    def complete(final: Array, response: Members, x: Array, args: Any, units: Any) -> Members:
-        own = dataclasses.replace(task, args=args, units=units)
+    def complete(final: Array, response: Members, x: Array, numbers: Any, units: Any) -> Members:
+        own = task.given(numbers, units)
         return jax.lax.cond(final, lambda: response, lambda: answer(own, x))
 
     # One search already fills a CPU's lanes. Batched, all would wait for the slowest.
@@ -94,10 +93,10 @@ def respond(task: Task, x: Array, answer: Callable[[Task, Array], Members]) -> M
     if task.structure is not None and not (simple and flat.y.size + flat.rows <= _FEW):
         return answer(task, x)
     if not (simple and interior.is_dense(flat.y.size, flat.rows + 2 * flat.y.size)):
-        return run(final, blank, x, task.args, task.units)
+        return run(final, blank, x, task.numbers, task.units)
     # Unlike `lax.cond`, a loop is skipped under `vmap` when no instance needs it.
     return jax.lax.while_loop(
         lambda c: ~c[0],
-        lambda c: (jnp.bool_(True), run(*c, c[1].x[:, 0], task.args, task.units)),
+        lambda c: (jnp.bool_(True), run(*c, c[1].x[:, 0], task.numbers, task.units)),
         _quadratic(task, x),
     )[1]

@@ -9,7 +9,6 @@ the follower's choice, so each is checked like any sample.
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate, split_at
@@ -69,7 +68,7 @@ def program(task: Task) -> Program:
     The rival cuts off stationary points that a non-convex follower is known to pass over.
     """
     flat, leader = task.flat, task.flat.leader
-    low, high, unit, blur = flat.y.low, flat.y.high, task.units.y, _blur(task)
+    space, unit, blur = flat.y, task.units.y, _blur(task)
 
     def evaluate(point: Array, _: Array, data: tuple, stage: Stage) -> Array:
         scale, rival, challenged = data
@@ -80,8 +79,8 @@ def program(task: Task) -> Program:
         theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, rounded)
         g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
         # The gradient may push against a bound only at that bound. This needs no multiplier.
-        below = jnp.where(np.isfinite(low), y - np.where(np.isfinite(low), low, 0), unit)
-        above = jnp.where(np.isfinite(high), np.where(np.isfinite(high), high, 0) - y, unit)
+        below = jnp.where(space.has_low, y - space.low, unit)
+        above = jnp.where(space.has_high, space.high - y, unit)
         products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
         if has_rivals(flat):
             lead = theirs[:1] - task.follower(x, rival, None, rounded._replace(memory=None))[:1]
@@ -92,8 +91,6 @@ def program(task: Task) -> Program:
     def remember(point: Array, _: tuple, level: Array) -> tuple[Array, ...]:
         return task.slopes(follower.rounding(Stage(level)).width, *split(flat, point))
 
-    zeros = np.zeros(flat.rows, low.dtype)
-    signs = np.where(np.arange(flat.rows) < flat.inequalities, zeros, -np.inf)
     return Program(
         evaluate,
         objectives=1,
@@ -102,9 +99,7 @@ def program(task: Task) -> Program:
         + 2 * flat.y.size
         + has_rivals(flat),
         equalities=leader.equalities + flat.rows - flat.inequalities,
-        low=np.concatenate([flat.x.low, low, signs]),
-        high=np.concatenate([flat.x.high, high, zeros + np.inf]),
-        origin=np.concatenate([flat.x.origin, flat.y.origin, zeros]),
+        bounds=flat.bounds,
         owners=None,
         gradual=True,
         remember=remember,

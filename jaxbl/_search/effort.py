@@ -63,7 +63,7 @@ def _paths_suffice(structure: Structure) -> bool:
     quadratic = structure.leader.degrees("x", "y", "multipliers", "sum")[0] <= 2
     curved = response.form_of(structure).hessian.matrix.diagonal().mean() > 0.5
     curved |= structure.follower.sums > 0
-    easy = not curved or (joint.convex and len(joint.duals) <= _PAIRS * flat.x.size)
+    easy = not curved or (structure.convex_leader and len(joint.duals) <= _PAIRS * flat.x.size)
     return bool(joint.polyhedral and quadratic and easy)
 
 
@@ -75,7 +75,7 @@ def _per_lane(lanes: int) -> float:
 def effort(task: Task, population: int | None, islands: int | None, patience: int | None) -> Effort:
     """Fill in the settings that the user left open."""
     flat, structure, joint = task.flat, task.known, joint_of(task.known)
-    continuous = bool((~flat.x.integer & (flat.x.low < flat.x.high)).any())
+    continuous = bool((~flat.x.integer & flat.x.free).any())
     combinatorial = bool(flat.x.integer.any()) and not continuous
     response_cost = response.form_of(structure).system.cost
     path_cost = joint.form.system.cost if paths.is_useful(structure) else 0.0

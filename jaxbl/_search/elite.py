@@ -128,7 +128,7 @@ def _changing(task: Task, parents: Members, seed: Array) -> Array:
     if space.integer.any():
         chance = jnp.where((focus < 0.5) & ~_felt(task, parents), 1 + chance, chance)
     # What the follower never sees, refinement sets.
-    eligible = (space.low < space.high) & (seen | space.integer | ~seen.any())
+    eligible = space.free & (seen | space.integer | ~seen.any())
     chance = jnp.where(eligible[:, None], chance, 3)
     rate = float(max(eligible.sum(), 1)) ** (breadth**2 - 1) / 2
     return (chance < rate) | (chance == chance.min(0, keepdims=True))

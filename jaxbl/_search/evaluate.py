@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl import _random
+from jaxbl import _kernels, _random
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members, refine
 from jaxbl._response.members import Members, first_of, precedes
@@ -160,4 +160,4 @@ def evaluate(
     none, zero = jnp.int32(-1), jnp.int32(0)
     empty = Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero)
     first = _Pass(zero, none, jnp.zeros(chunks, jnp.int32), Members.blank(flat, chunks), empty)
-    return jax.lax.while_loop(unfinished, one_pass, first).result
+    return _kernels.while_loop(unfinished, one_pass, first).result

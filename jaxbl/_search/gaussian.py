@@ -39,7 +39,7 @@ def placed(task: Task, mean: Array, width: Array | float) -> Islands:
     far = jnp.maximum(1, abs(mean - space.origin[None]) / task.x_unit[None])
     root = width * far
     if space.size <= FULL_COVARIANCE:
-        root = root[:, None] * np.eye(space.size, dtype=space.low.dtype)[None]
+        root = root[:, None] * np.eye(space.size, dtype=space.origin.dtype)[None]
     return Islands(mean, root, jnp.zeros_like(mean), jnp.zeros(len(mean), bool))
 
 
@@ -91,7 +91,7 @@ def update(task: Task, islands: Islands, samples: Array, order: Array) -> Island
     elite = jnp.swapaxes(jnp.take(samples, order, axis=1, mode="clip"), 0, 1)
     n, selected, full = space.size, order.shape[1], islands.root.ndim == 3
     weights = np.log(selected + 0.5) - np.log(np.arange(1, selected + 1))
-    weights = (weights / weights.sum()).astype(space.low.dtype)
+    weights = (weights / weights.sum()).astype(space.origin.dtype)
     mass = float(1 / np.sum(weights**2))
     learn = min(0.7, 2 * mass / ((n + 2) ** 2 + mass) * (2 if full else (n + 2) / 3))
     forget = (mass + 2) / (n + mass + 5)

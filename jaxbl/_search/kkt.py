@@ -13,7 +13,7 @@ from jax.scipy.special import erf, erfinv
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate, split_at
-from jaxbl._local.program import lanewise, total
+from jaxbl._local.program import Bounds, lanewise, total
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
@@ -123,17 +123,13 @@ def _violations(rows: Array, inequalities: int) -> Array:
 
 def _bounded(flat: Flat) -> tuple[np.ndarray, np.ndarray]:
     """The entries of y with a lower and with an upper bound. Each such bound has a multiplier."""
-    return np.flatnonzero(np.isfinite(flat.y.low)), np.flatnonzero(np.isfinite(flat.y.high))
+    return np.flatnonzero(flat.y.has_low), np.flatnonzero(flat.y.has_high)
 
 
-def bounds(flat: Flat) -> tuple[np.ndarray, np.ndarray]:
+def bounds(flat: Flat) -> tuple[Array, Array]:
     """The box of z = (x, y, the rows' multipliers, the lower and the upper bounds' multipliers)."""
-    count = flat.rows + sum(map(len, _bounded(flat)))
-    low, high = np.zeros(count, flat.x.low.dtype), np.full(count, np.inf, flat.x.low.dtype)
-    low[flat.inequalities : flat.rows] = -np.inf
-    return np.concatenate([flat.x.low, flat.y.low, low]), np.concatenate(
-        [flat.x.high, flat.y.high, high]
-    )
+    count = sum(map(len, _bounded(flat)))
+    return Bounds.joined(flat.bounds, Bounds.of_multipliers(count, count))[:2]
 
 
 def fitness(task: Task, z: Array, penalty: float) -> Array:
@@ -175,9 +171,7 @@ def estimate(parents: Array) -> tuple[Array, Array]:
     return mean, jnp.sqrt(jnp.sum((parents - mean[:, None]) ** 2, 1) / (parents.shape[1] - 1))
 
 
-def sample(
-    mean: Array, deviation: Array, low: np.ndarray, high: np.ndarray, uniform: Array
-) -> Array:
+def sample(mean: Array, deviation: Array, low: Array, high: Array, uniform: Array) -> Array:
     """Normals (25) redrawn until they lie within bounds, which is to say truncated normals."""
     width = jnp.where(deviation > 0, deviation, 1) * 2**0.5
     start, end = (erf((bound - mean) / width)[:, None] for bound in (low, high))

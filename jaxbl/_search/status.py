@@ -33,7 +33,7 @@ _MESSAGES = {
         "to the functions' domain, and check args for NaN."
     ),
     "NOT_CERTIFIED": (
-        "No point passed the certificate: a follower could always do better, or its solver stalled. "
+        "No point passed the certificate: a follower could do better, or its solver stalled. "
         "With several followers there may be no equilibrium. Otherwise try NestedEDA, float64 or "
         "tighter bounds, and write kinks with jnp.maximum, jnp.abs or jnp.where."
     ),

@@ -1,6 +1,6 @@
 """A function as a graph of flat vectors, with so few kinds of node that analyses stay short."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,18 @@ class Graph(NamedTuple):
         matrix = selection(picked, self.nodes[-1].size)
         last = Node("linear", len(picked), (len(self.nodes) - 1,), matrix)
         return self._replace(nodes=(*self.nodes, last))
+
+    def shape(self) -> Iterator[Any]:
+        """All that describes the graph, apart from the numbers that no pattern or degree needs."""
+        for kind, size, operands, detail in self.nodes:
+            yield kind, int(size), operands
+            if kind == "linear":
+                yield from (detail.indptr, detail.indices)
+            elif kind == "map":
+                power = np.asarray(detail[1] if detail[1] is not None else 0, float)
+                yield from (detail[0], np.where((power > 0) & (power % 1 == 0), power, 0))
+            elif kind != "constant":
+                yield from detail if isinstance(detail, tuple) else [detail]
 
     def live(self) -> list[np.ndarray]:
         """For each node, the entries that reach the output."""

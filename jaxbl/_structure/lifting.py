@@ -119,6 +119,11 @@ class Lifted:
         self.graph = Graph(tuple(nodes), graph.variables + self.size)
         self.equality = np.concatenate(equality)
 
+    @property
+    def lifted(self) -> list[int]:
+        """The listing's values that have become variables."""
+        return list(self._lifts)
+
     def __call__(self, inputs: Sequence[Array], changes: Array) -> Array:
         """The outputs and then the new rows. Only derivatives see `changes`."""
         ties, changes = [], changes - jax.lax.stop_gradient(changes)
