@@ -11,7 +11,7 @@ import jax
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from bench import common, everyday, kernels, peers, sweeps
+from bench import common, everyday, kernels, lowering, peers, sweeps
 from bench.common import Row, in_fresh_process
 from jaxbl import problems
 
@@ -21,7 +21,8 @@ SWEEPS = {
     "leaders": [2, 10, 100],
     "followers": [10, 100, 5_000],
 }
-PARTS = ("peers", "kernels", "medium", "families", "responses", *SWEEPS)
+NON_CONVEX = ["local-minimum", "jump", "smd3-5", "smd4-5"]  # followers with several local minima
+PARTS = ("peers", "kernels", "medium", "families", "responses", "lowering", *SWEEPS)
 
 
 def _peers(name: str, repeats: int) -> Row:
@@ -43,7 +44,7 @@ def _named(name: str, repeats: int) -> Row:
 def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Row], tuple]]:
     repeats, paper = options.repeats, problems.names("paper")
     if part == "peers":
-        return [(_peers, (name, repeats)) for name in options.problems or paper[:11]]
+        return [(_peers, (name, repeats)) for name in options.problems or paper[:11] + NON_CONVEX]
     if part == "kernels":
         sized = [
             (job, (5 * repeats, size))
@@ -60,6 +61,9 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
         return [
             (in_fresh_process, (everyday.response, size, repeats)) for size in everyday.HOUSEHOLDS
         ]
+    if part == "lowering":
+        cases = [(name, flag) for name in lowering.NAMES for flag in (False, True)]
+        return [(in_fresh_process, (lowering.plan, *case)) for case in cases]
     if part == "medium":
         names = paper[11:] + problems.names("smd")[-12:] + ["rotated-100"]
         return [(_named, (name, repeats)) for name in options.problems or names]

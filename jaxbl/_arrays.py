@@ -6,6 +6,7 @@ that always shows, and with more it is a race. A cut's derivative is a concatena
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,11 @@ def concatenate(parts: Sequence[Any], axis: int = 0) -> Array:
     """As `jnp.concatenate`."""
     filled = [part for part in parts if part.shape[axis]] or parts[:1]
     return jnp.concatenate(filled, axis, jnp.result_type(*parts))  # noqa: TID251
+
+
+def exp10(exponent: Array) -> Array:
+    """As `10 ** exponent`, which a CPU would compute one entry at a time."""
+    return jnp.exp(math.log(10) * exponent)
 
 
 def split_at(array: Array, cuts: Any) -> list[Array]:

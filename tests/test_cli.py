@@ -36,6 +36,7 @@ def test_second_process_finds_the_first_ones_compilation(python):
         assert process.returncode == 0, log
         assert "leader value    -29.2\n" in output
         assert ("cache hit for 'jit__advance'" in log) == hit
+        assert ("over_leaves for" in log) != hit  # it traced the search
 
 
 def test_list(run):

@@ -96,6 +96,10 @@ def endless_second_slice(monkeypatch):
             assert time.monotonic() < patience, "the search was not stopped"
             return False
 
+        def block_until_ready(self):
+            while not self.is_ready():
+                time.sleep(0.01)
+
     solve()
     step = pacing.step
     pacing._pace_of.cache_clear()

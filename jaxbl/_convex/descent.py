@@ -136,7 +136,13 @@ def _model_step(task: Task, state: Descents) -> convex.Result:
         high=jnp.minimum(space.high[:, None], x + reach),
         unit=unit,
     )
-    return convex.minimize(form.system, program, level=1e-2, active=state.busy & (state.steps > 0))
+    return convex.minimize(
+        form.system,
+        program,
+        level=1e-2,
+        active=state.busy & (state.steps > 0),
+        accelerated=task.accelerated,
+    )
 
 
 def _merit(form: Form, values: Array, prices: Array) -> Array:

@@ -194,6 +194,7 @@ def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
         accuracy=jnp.where(paths.phase >= EXACT, tol.solved, tol.rough),
         level=_LEVEL,
         active=paths.phase != IDLE,
+        accelerated=task.accelerated,
     )
     before, after = (relaxation.outputs(task, point) for point in (paths.point, result.point))
     step = result.point - paths.point

@@ -97,7 +97,9 @@ def _solve(task: Task, x: Array, start: Array, unit: Array, **options: Any) -> A
         start = jnp.clip(start, flat.y.low[:, None] + margin, flat.y.high[:, None] - margin)
     model = program(task, x, start)
     model = model._replace(unit=unit)
-    result = convex.minimize(form.system, model, smooth=smooth, **options)
+    result = convex.minimize(
+        form.system, model, smooth=smooth, accelerated=task.accelerated, **options
+    )
     return Answer(
         x=x,
         y=result.point[: flat.y.size],

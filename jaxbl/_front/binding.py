@@ -1,5 +1,6 @@
 """Choose between the general solvers and the sparse ones, and bind a problem to its `args`."""
 
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
@@ -52,7 +53,7 @@ class Model(NamedTuple):
             return self
         return self._replace(flat=flatten(self.flat.source._replace(mesh=mesh)))
 
-    def bind(self, numbers: Numbers, known: Units | None = None, mesh: Mesh | None = None) -> Task:
+    def bind(self, numbers: Numbers, known: Units | None = None) -> Task:
         """The task for these numbers. Its units are measured unless they are `known`."""
         flat, reading = self.flat.given(numbers), None
         if self.proof is not None:
@@ -64,7 +65,7 @@ class Model(NamedTuple):
                 if reading is None
                 else convex_units.measure(flat, joint_of(reading), args)
             )
-        return Task(flat=flat, numbers=numbers, units=known, mesh=mesh, structure=reading)
+        return Task(flat=flat, numbers=numbers, units=known, structure=reading)
 
     def task(self, args: tuple = ()) -> Task:
         """The task for the user's `args`, outside a compiled program."""
@@ -77,6 +78,7 @@ class Setup(NamedTuple):
     model: Model
     method: Any = None  # of a search
     mesh: Mesh | None = None  # the devices that share its lanes
+    accelerated: bool = False
 
     @property
     def flat(self) -> Flat:
@@ -84,10 +86,11 @@ class Setup(NamedTuple):
 
     @property
     def key(self) -> Key:
-        return *self.model.key, self.method, self.mesh
+        return *self.model.key, self.method, self.mesh, self.accelerated
 
     def bind(self, numbers: Numbers, known: Units | None = None) -> Task:
-        return self.model.bind(numbers, known, self.mesh)
+        task = self.model.bind(numbers, known)
+        return dataclasses.replace(task, mesh=self.mesh, accelerated=self.accelerated)
 
     def replicate(self, tree: Any) -> Any:
         """Put a whole copy on every device, so that every process can read it."""

@@ -143,7 +143,7 @@ def _traced(function: Callable[..., Any], inputs: tuple) -> bytes:
     outlines = []
 
     def over_leaves(*leaves: Any) -> list[Any]:
-        results, shape = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        results, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
         outlines.append(_outline(shape))
         return results
 

@@ -20,6 +20,8 @@ from jaxbl._front.stepping import State, seed_of
 from jaxbl._model.flat import Numbers
 from jaxbl._model.units import spread
 from jaxbl._response import refine
+from jaxbl._response.members import Members
+from jaxbl._search import elite
 from jaxbl._search.driver import Run
 from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
@@ -106,11 +108,14 @@ class Checkpoint:
             return self.state
         header, arrays = archive.read(self.path, "checkpoint", content)
         self._check_identity(header, arrays)
-        setup, fresh = self.state._setup, _named(self.state._run)
-        if setup.model.sparse and _GENERAL_BEST in arrays:
-            return self._with_best(self._restored(arrays, _PROGRESS), arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
-        run = self._restored(arrays, [name for name in fresh if "units.kinks" not in name])
+        fresh = {n: a for n, a in _named(self.state._run).items() if "units.kinks" not in n}
+        if any(name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()):
+            # Other devices, or another release, ran a search of another size or kind.
+            if not isinstance(self.state._setup.method, NestedEDA):
+                raise self._refusal(["devices"])
+            return self._with_best(self._restored(arrays, _PROGRESS), arrays)
+        run = self._restored(arrays, list(fresh))
         if header["version"] < 3 and _GENERAL_BEST in arrays and not self.gentle:
             return self._with_best(run, arrays)  # its audits could take a stall for a minimum
         return dataclasses.replace(self.state, _run=run)
@@ -140,13 +145,17 @@ class Checkpoint:
         leaves = _named(self.state._run)
         for name in names:
             leaf = leaves[name]
-            if name not in arrays or arrays[name].shape != leaf.shape:
-                raise self._refusal(["devices"])
             leaves[name] = jax.device_put(arrays[name], leaf.sharding if leaf.committed else None)
         return jax.tree.unflatten(jax.tree.structure(self.state._run), leaves.values())
 
     def _with_best(self, run: Run, arrays: dict[str, Any]) -> State:
-        run = _adopt(self.state._setup, self.state._args, run, arrays[_GENERAL_BEST][:, 0])
+        setup, table = self.state._setup, arrays.get(_GENERAL_BEST)
+        if table is None:
+            stored = Members(
+                arrays["inner.elite.members.table"], Members.blank(setup.flat, 1).sizes
+            )
+            table = elite.best(elite.Elite(stored, arrays["inner.elite.levels"])).table
+        run = _adopt(setup, self.state._args, run, np.asarray(table)[:, 0])
         return dataclasses.replace(self.state, _run=run)
 
     def _same_functions(self, arrays: dict[str, Any]) -> bool:

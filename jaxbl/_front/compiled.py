@@ -6,12 +6,11 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxbl import _kernels
 from jaxbl._front import cache, meshes
 from jaxbl._front.binding import Setup
 from jaxbl._tolerances import full_precision
@@ -29,37 +28,31 @@ def is_tracing() -> bool:
     return bool(get_opaque_trace_state() != _UNTRACED)
 
 
-class _Tuning(NamedTuple):
-    """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
-
-    options: dict[str, Any] | None = None
-    fused: bool = False
-
-
 def _is_unoptimised() -> bool:
     return bool(jax.config.read("jax_disable_most_optimizations"))
 
 
-def _tuning(sparse: bool) -> _Tuning:
-    if jax.default_backend() != "cpu":
-        return _Tuning()
+def _options(sparse: bool, mesh: Any = None) -> dict[str, Any]:
+    """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
+    if meshes.is_accelerator(mesh):
+        return {}
     # More optimisation, loop unrolling above all, takes longer to compile and runs no faster.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not _is_unoptimised():
         options["xla_backend_optimization_level"] = 1
     if sparse:
         # Handing part of a small kernel to another thread takes longer than running it.
-        return _Tuning(options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
-    options["xla_cpu_experimental_ynn_fusion_type"] = ""  # a fused loop cannot call that library
+        return options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    options["xla_cpu_experimental_ynn_fusion_type"] = ""  # so does calling that library
     # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    return _Tuning(options, fused=True)
+    return options
 
 
 def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, for a function that calls the solvers."""
-    return jax.jit(function, compiler_options=_tuning(sparse=False).options)
+    return jax.jit(function, compiler_options=_options(sparse=False))
 
 
 @contextlib.contextmanager
@@ -74,9 +67,9 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _specialised(function: Callable[..., Any], setup: Setup, fused: bool) -> Callable[..., Any]:
+def _specialised(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
     def traced(*inputs: Any) -> Any:
-        with full_precision(), _kernels.fusing(fused):
+        with full_precision():
             return meshes.sharded_by_compiler(functools.partial(function, setup), *inputs)
 
     return traced
@@ -89,21 +82,20 @@ def _jit(body: Callable[..., Any], name: str, options: Any = None) -> Callable[.
 
 
 def _plain(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
-    return _jit(_specialised(function, setup, fused=False), function.__name__)
+    return _jit(_specialised(function, setup), function.__name__)
 
 
 def _built(
     function: Callable[..., Any], setup: Setup, inputs: tuple, name: Any
 ) -> tuple[Callable[..., Any], Any]:
     """A program for a call outside any trace, and its first result."""
-    options, fused = _tuning(setup.model.sparse)
     local = setup.mesh is None and meshes.callers_mesh(inputs) is None
-    body = _specialised(function, setup, fused and local)
+    body = _specialised(function, setup)
     try:
         if local and isinstance(setup.key[0], str) and cache.folder() is not None:
             with contextlib.suppress(cache.NotExportable):
                 body = cache.exported(name, body, inputs)
-        program = _jit(body, function.__name__, options)
+        program = _jit(body, function.__name__, _options(setup.model.sparse, setup.mesh))
         with cache.keeping_all():
             return program, program(*inputs)
     except jax.errors.JaxRuntimeError:  # this XLA may have dropped one of the settings

@@ -14,6 +14,7 @@ from jaxbl._local.sensitivity import follow
 from jaxbl._model.task import Task
 from jaxbl._response import follower, refine
 from jaxbl._response.members import Members
+from jaxbl._response.optimistic import Answer
 from jaxbl._tolerances import full_precision
 
 
@@ -29,13 +30,13 @@ def _only_if(success: Array, tree: Any) -> Any:
 
 
 def of_response(
-    task: Task, x: Array, response: Members, success: Array
+    task: Task, x: Array, response: Answer, success: Array
 ) -> tuple[Array, Array, Array]:
     """(y, multipliers, follower values), differentiable in x and in the task's args."""
     x, data = _only_if(success, (x, task.numbers.data))
     flat, task = task.flat, task.with_data(data)
     differentiable = follower.differentiable if task.structure is None else sensitivity.of_response
-    point = differentiable(task, x, response.y[:, 0], response.multipliers[:, 0])
+    point = differentiable(task, x, response.y, response.multipliers)
     return _only_if(success, (*point, flat.follower(x, point[0], task.args)[: len(flat.players)]))
 
 

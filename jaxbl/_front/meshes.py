@@ -27,6 +27,12 @@ def mesh_of(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
     return Mesh(listed, ("lanes",))
 
 
+def is_accelerator(mesh: Mesh | None = None) -> bool:
+    """Whether a computation on this mesh, or else on the default device, leaves the CPU."""
+    device = jax.config.values["jax_default_device"] if mesh is None else mesh.devices.flat[0]
+    return bool(getattr(device, "platform", device or jax.default_backend()) != "cpu")
+
+
 def callers_mesh(tree: Any) -> AbstractMesh | None:
     """The mesh that `jax.set_mesh` has set, or else one that these arrays are on."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]

@@ -42,6 +42,9 @@ class Interrupted(KeyboardInterrupt):
 
 def _is_ready_by(state: State, deadline: float) -> bool:
     """Wait for a state that is being computed, but not past the deadline."""
+    if deadline == math.inf:
+        state.generation.block_until_ready()  # Ctrl-C gets through
+        return True
     began = time.monotonic()
     while not state.generation.is_ready():  # type: ignore[attr-defined]
         if (now := time.monotonic()) > deadline:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxbl._convex import pointwise as convex
-from jaxbl._front import derivatives
+from jaxbl._front import derivatives, meshes
 from jaxbl._front.binding import Setup, model_at
 from jaxbl._front.compiled import compiled
 from jaxbl._front.inputs import checked_args
@@ -13,8 +13,12 @@ from jaxbl._front.solution import Response, in_users_structure
 from jaxbl._model.flat import Multipliers, Numbers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._response import members, optimistic
+from jaxbl._response import optimistic
 from jaxbl._response.certificate import Certificate, audit, certificate_of, fit_multipliers
+
+
+def _setup(problem: Problem, args: tuple, x: list[Any]) -> Setup:
+    return Setup(model_at(problem, args, x), accelerated=meshes.is_accelerator())
 
 
 def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
@@ -30,7 +34,7 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
     args = checked_args(problem, args)
     flat = flat_form(problem, args)
     leaves = flat.x.layout.arrays("x", x)
-    return in_users_structure(flat, _respond(Setup(model_at(problem, args, leaves)), args, leaves))
+    return in_users_structure(flat, _respond(_setup(problem, args, leaves), args, leaves))
 
 
 @compiled
@@ -38,7 +42,7 @@ def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
     model, task, x = setup.model, setup.bind(numbers), join(leaves)
     flat, answer = task.flat, convex.respond if model.sparse else optimistic.searched
     response = optimistic.respond(task.frozen(), jax.lax.stop_gradient(x), answer)
-    success = response.standing[0] == members.RESPONSE
+    success = response.success
     if model.boxed:
         success &= (x == flat.x.clip(x)).all()
     y, multipliers, values = derivatives.of_response(task, x, response, success)
@@ -65,7 +69,7 @@ def certify(
     flat = flat_form(problem, args)
     given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
     leaves = flat.x.layout.arrays("x", x)
-    setup = Setup(model_at(problem, args, leaves))
+    setup = _setup(problem, args, leaves)
     return _certify(setup, args, leaves, flat.y.layout.arrays("y", y), given)
 
 

@@ -23,17 +23,16 @@ class Team:
     """
 
     def __init__(self, array: Array) -> None:
-        devices: list[Any] = list(array.sharding.device_set)
-        devices.sort(key=lambda device: device.id)
-        members = {device.process_index for device in devices}
+        self._devices: list[Any] = list(array.sharding.device_set)
+        members = {device.process_index for device in self._devices}
         self.alone, self.leads = len(members) == 1, jax.process_index() == min(members)
-        self._mesh = Mesh(np.array(devices), ("team",))
 
     def _highest(self, own: np.ndarray) -> np.ndarray:
         """The largest of the processes' values, entry by entry."""
-        sharding = NamedSharding(self._mesh, PartitionSpec("team"))
-        with jax.set_mesh(self._mesh):
-            shape = (self._mesh.size, *own.shape)
+        mesh = Mesh(np.array(sorted(self._devices, key=lambda device: device.id)), ("team",))
+        sharding = NamedSharding(mesh, PartitionSpec("team"))
+        with jax.set_mesh(mesh):
+            shape = (mesh.size, *own.shape)
             rows = jax.make_array_from_callback(shape, sharding, lambda _: own[None])
             return np.asarray(_highest(rows))
 

@@ -74,7 +74,7 @@ def prepare(
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
     model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem, args)
-    setup = Setup(model, method, mesh)
+    setup = Setup(model, method, mesh, meshes.is_accelerator(mesh))
     if guess is not None:
         flat = model.flat
         solved = isinstance(guess, Solution)

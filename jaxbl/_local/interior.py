@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbl import _kernels
-from jaxbl._local import line_search, newton
+from jaxbl._local import line_search, looping, newton
 from jaxbl._local.dense import Dense
 from jaxbl._local.matrix_free import MatrixFree
 from jaxbl._local.newton import Barrier, Rows
@@ -109,7 +108,7 @@ def _iterate(
     at, floor = _barrier(rows, derivatives, it, program.objectives)
     reach = jnp.maximum(1, abs(it.z - program.bounds.origin[:, None]) / rows.unit)
     least = jnp.maximum(old.shift, 1e-2 * jnp.maximum(old.level, tol.eps))
-    to = newton.direction(rows, derivatives, at, reach, least, running)
+    to = newton.direction(rows, derivatives, at, reach, least, running, program.accelerated)
 
     def advance(lengths: Array) -> Array:
         points = it.z[:, None] + lengths[None] * (to.step * unit)[:, None]
@@ -241,8 +240,11 @@ def minimize(
         left = jnp.sum(_Gauges(*it.gauges).outcome == RUNNING)
         return (it.number < iterations) & (left > jnp.where(it.number < 12, 0, stragglers))
 
-    it = _kernels.while_loop(
-        unfinished, lambda it: _iterate(program, rows, unit, data, horizon, it), first
+    it = looping.iterate(
+        unfinished,
+        lambda it: _iterate(program, rows, unit, data, horizon, it),
+        first,
+        program.accelerated,
     )
     end, norms = _Gauges(*it.gauges), it.norms[: rows.count]
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)

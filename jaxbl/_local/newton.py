@@ -5,7 +5,8 @@ solvable when rows are dependent, leave no interior, or cannot all be met. Every
 relative to the objective's and the row's own slope, so the user's units drop out.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ from jax import Array
 from jaxbl._arrays import concatenate
 from jaxbl._local.program import Derivatives, Program, largest, total
 from jaxbl._tolerances import tolerances
+
+_SHIFTS = 16  # the most that one step tries, each ten times the last
+_AT_ONCE = 32  # up to this many variables, an accelerator tries them all side by side
 
 
 class _Side(NamedTuple):
@@ -92,8 +96,47 @@ class Direction(NamedTuple):
     gain: Array  # the fall in the objective that the step is after
 
 
+Attempt = Callable[[Array], tuple[Array, Array]]  # shifts -> (steps, the lanes that need more)
+
+
+def _raised(shift: Array, tries: Any) -> Array:
+    return jnp.maximum(10 * shift, jnp.where(tries > 1, 1e-3, 1e-6))
+
+
+def _rising_shifts(attempt: Attempt, shift: Array, like: Array) -> tuple[Array, Array]:
+    """Each lane's least shift that works, and its step."""
+
+    def again(carry: tuple) -> tuple:
+        tries, shift, _, failed = carry
+        shift = jnp.where(failed, _raised(shift, tries), shift)
+        return tries + 1, shift, *attempt(shift)
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] == 0) | (carry[0] < _SHIFTS) & carry[3].any(),
+        again,
+        (0, shift, jnp.zeros_like(like), jnp.zeros(len(shift), bool)),
+    )[1:3]
+
+
+def _all_shifts(attempt: Attempt, shift: Array, _: Array) -> tuple[Array, Array]:
+    """The same, with no loop."""
+    shifts = [shift]
+    for tries in range(1, _SHIFTS):
+        shifts.append(_raised(shifts[-1], tries))
+    ladder = jnp.stack(shifts)
+    steps, failed = jax.vmap(attempt)(ladder)
+    rung = jnp.where(failed.all(0), _SHIFTS - 1, failed.argmin(0))[None]
+    return jnp.take_along_axis(ladder, rung, 0)[0], jnp.take_along_axis(steps, rung[None], 0)[0]
+
+
 def direction(
-    rows: Rows, derivatives: Derivatives, at: Barrier, reach: Array, shift: Array, running: Array
+    rows: Rows,
+    derivatives: Derivatives,
+    at: Barrier,
+    reach: Array,
+    shift: Array,
+    running: Array,
+    accelerated: bool,
 ) -> Direction:
     """Solve the Newton system, raising `shift` in each lane until the step leads downhill."""
     live = at.norms > 0
@@ -113,18 +156,12 @@ def direction(
     metric = at.pressure[None] / reach**2
     hopeful = running & jnp.isfinite(largest(abs(rhs)) + derivatives.curvature)
 
-    def attempt(carry: tuple) -> tuple:
-        tries, shift, _, failed = carry
-        raised = jnp.maximum(10 * shift, jnp.where(tries > 1, 1e-3, 1e-6))
-        shift = jnp.where(failed & (tries > 0), raised, shift)
+    def attempt(shift: Array) -> tuple[Array, Array]:
         step = solve(diagonal + shift[None] * metric, rhs)
-        return tries + 1, shift, step, hopeful & ~(total(step * rhs) >= 0)
+        return step, hopeful & ~(total(step * rhs) >= 0)
 
-    _, shift, step, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] == 0) | (carry[0] < 16) & carry[3].any(),
-        attempt,
-        (0, shift, jnp.zeros_like(rhs), hopeful),
-    )
+    at_once = accelerated and len(rhs) <= _AT_ONCE
+    shift, step = (_all_shifts if at_once else _rising_shifts)(attempt, shift, rhs)
     moved = rows.push(derivatives, step)
     dual_step = pulled + stiffness * moved
     slack_step = jnp.where(paired, (weight - at.slack * (at.duals + dual_step)) / duals, 0)

@@ -23,6 +23,9 @@ _SHRINK = 1 / 3  # of a step across a kink, each time that it is crossed
 _FIRST_STEP = 1e-3
 _GROWTH = 1.2  # of a step that did not reach the minimum on its line
 _STEPS = 200  # for each variable, and for two more
+_ASTRAY = (
+    40  # as many steps in a row, far above its best value, show that a lane has crossed a jump
+)
 
 
 class Result(NamedTuple):
@@ -39,6 +42,7 @@ class _Iterate(NamedTuple):
     slope: Array  # the gradient at the start of this line, in stretched space
     direction: Array
     length: Array
+    astray: Array  # steps since it was last near its best value
     best: Result
 
 
@@ -68,6 +72,10 @@ def _new_line(it: _Iterate, gradient: Array) -> _Iterate:
     )
 
 
+def _is_running(it: _Iterate) -> Array:
+    return ~it.best.converged & (it.astray < _ASTRAY * (len(it.point) + 2))
+
+
 def _step(function: Callable[[Array], tuple[Array, Array]], it: _Iterate) -> _Iterate:
     point = it.point + it.length[None] * it.direction
     value, gradient = function(point)
@@ -79,7 +87,9 @@ def _step(function: Callable[[Array], tuple[Array, Array]], it: _Iterate) -> _It
     best = where_lanes(value < it.best.value, it.best._replace(point=point, value=value), it.best)
     gain = new.length * _length(new.slope)
     converged = defined & (gain <= tolerances().eps / 4)
-    return where_lanes(it.best.converged, it, new._replace(best=best._replace(converged=converged)))
+    astray = jnp.where(value <= best.value + tolerances().rough, 0, it.astray + 1)
+    new = new._replace(astray=astray, best=best._replace(converged=converged))
+    return where_lanes(_is_running(it), new, it)
 
 
 def minimize(function: Callable[[Array], tuple[Array, Array]], active: Array, size: int) -> Result:
@@ -92,10 +102,11 @@ def minimize(function: Callable[[Array], tuple[Array, Array]], active: Array, si
         slope=zero,
         direction=zero,
         length=zero[0] + _FIRST_STEP,
+        astray=zero[0],
         best=Result(point=zero, value=zero[0] + jnp.inf, converged=~active),
     )
     return jax.lax.while_loop(
-        lambda carry: (carry[0] < _STEPS * (size + 2)) & ~carry[1].best.converged.all(),
+        lambda carry: (carry[0] < _STEPS * (size + 2)) & _is_running(carry[1]).any(),
         lambda carry: (carry[0] + 1, _step(function, carry[1])),
         (0, first),
     )[1].best

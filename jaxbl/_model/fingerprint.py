@@ -23,7 +23,7 @@ _ORDER = 4  # the Hessian of an optimum takes the follower's fourth derivative
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
 _GENERATORS = {"threefry2x32", "rbg", "unsafe_rbg"}
 _LIBRARIES = {"builtins", "jax", "jaxlib", "ml_dtypes", "numpy"}  # whose `repr` tells all
-_KNOWN = primitives.ELEMENTWISE | primitives.LINEAR | _RULES
+_KNOWN = primitives.ELEMENTWISE | primitives.LINEAR | _RULES | {"call_hi_primitive"}
 _KNOWN |= {
     value.name
     for module in (exported, jax.lax, jax.lax.linalg)
@@ -80,7 +80,7 @@ def _equation(equation: Any, order: int) -> Iterator[Any]:
     name, params = equation.primitive.name, equation.params
     # A rule that is told which tangents are zero may differ for each choice of them.
     if name not in _KNOWN or params.get("symbolic_zeros"):
-        raise _Unreadable
+        raise _Unreadable(name)
     yield name
     if name not in _RULES:
         yield from _value(tuple(sorted(params.items())), order)
@@ -119,6 +119,9 @@ def _value(value: Any, order: int) -> Iterator[Any]:
         yield from _jaxpr(value, order)
     elif getattr(value, "name", None) in _GENERATORS and hasattr(value, "random_bits"):
         yield value.name
+    elif type(value).__module__.startswith("jax.") and hasattr(value, "out_aval"):
+        yield type(value).__name__  # one of JAX's high-level primitives
+        yield from _value(sorted(value.params.items()), order)
     elif isinstance(value, tuple | list):
         yield len(value)
         for item in value:
@@ -127,11 +130,11 @@ def _value(value: Any, order: int) -> Iterator[Any]:
         if is_hidden(value) or not isinstance(value.dtype, np.dtype):
             raise _Unreadable
         yield np.asarray(value)
-    elif isinstance(value, str) or (
+    elif isinstance(value, str | jax.sharding.Mesh) or (
         type(value).__module__.partition(".")[0] in _LIBRARIES
         and not callable(value)
         and " at 0x" not in repr(value)
     ):
         yield value
     else:
-        raise _Unreadable
+        raise _Unreadable(value)

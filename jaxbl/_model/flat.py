@@ -20,6 +20,7 @@ from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
 from jaxbl._model.skeleton import Pool
 from jaxbl._model.tracing import Written, trace
+from jaxbl._structure import curvature
 
 MAX_LEADER_VARIABLES = 10_000
 MAX_FOLLOWER_VARIABLES = 100_000
@@ -86,6 +87,7 @@ class Flat:
     player_of: NDArray[np.int_]  # who moves each entry of y
     several: bool  # whether the user gave a list of followers
     uses_multipliers: bool
+    convex: bool  # whether its terms prove the one follower convex, for any x and any `args`
     hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
     constants: tuple[Any, ...]  # their other numbers
 
@@ -95,7 +97,10 @@ class Flat:
         formulas = (*self.players, self.leader)
         if not all(formula.fingerprint for formula in formulas):
             return None
-        source, shapes = self.source, (self.multipliers.shapes, self.several, self.uses_multipliers)
+        source, shapes = (
+            self.source,
+            (self.multipliers.shapes, self.several, self.uses_multipliers, self.convex),
+        )
         setting = (
             source.dtype,
             source.precision,
@@ -223,6 +228,14 @@ def flatten(source: Source) -> Flat:
         return _flatten(source)
 
 
+def _is_convex(player: Formula, x: Space, y: Space) -> bool:
+    if player.linear or not player.linear_rows:
+        return player.linear
+    far = np.full(x.size, np.inf)
+    low, high = np.append(-far, y.low), np.append(far, y.high)
+    return curvature.is_convex(player.graph, player.role_of == "y", low, high)
+
+
 def _flatten(source: Source) -> Flat:
     problem, structure, shapes, dtype = source[:4]
     levels = followers(problem)
@@ -271,6 +284,7 @@ def _flatten(source: Source) -> Flat:
         player_of=np.arange(len(layouts)).repeat([layout.size for layout in layouts]),
         several=several,
         uses_multipliers=problem.leader.uses_multipliers,
+        convex=len(players) == 1 and _is_convex(players[0], x, y),
         hidden=tuple(pool.values[: pool.hidden]),
         constants=tuple(pool.values[pool.hidden :]),
     )

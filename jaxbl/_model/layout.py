@@ -34,8 +34,8 @@ class Layout:
         self.edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.size: int = self.edges[-1]
 
-    def pieces(self, vector: Any) -> list[Any]:
-        """The leaves held in the last axis of `vector`."""
+    def pieces(self, vector: Any) -> Any:
+        """A list of the leaves held in the last axis of `vector`."""
         spans = zip(self.edges, self.edges[1:], self.shapes, strict=False)
         return [vector[..., a:b].reshape(vector.shape[:-1] + shape) for a, b, shape in spans]
 

@@ -30,6 +30,7 @@ class Task:
     units: Units
     mesh: Mesh | None = None  # the devices that share the lanes
     structure: Structure | None = None  # where the sparse solvers are to be used
+    accelerated: bool = False  # whether it runs where lanes are cheap and the tests of loops dear
 
     @property
     def args(self) -> tuple[Array, ...]:

@@ -50,6 +50,7 @@ def program(task: Task) -> Program:
         quadratic=flat.quadratic,
         remember=remember,
         smooth=flat.gentle,
+        accelerated=task.accelerated,
     )
 
 

@@ -15,7 +15,7 @@ from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
 _PROBES = 3
-_OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
+OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
 _HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
 
 
@@ -90,7 +90,7 @@ def judge(
     allowed = jnp.minimum(absolute, tol.relative * slope)
     # Rounding excuses more than the absolute tolerance only where that is out of reach.
     excused = jnp.where(objective, 2 * noise, noise)
-    excused = jnp.where(excused > _OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
+    excused = jnp.where(excused > OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
     violation = jnp.where(
         objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0))
     )

@@ -1,7 +1,7 @@
 """The follower's answer to one x, with ties broken in the leader's favour."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import active_set, interior
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
-from jaxbl._response.judge import judge
+from jaxbl._response.judge import OUT_OF_REACH, judge
 from jaxbl._response.members import Members, precedes
 from jaxbl._response.search import against, preference, search_one
 from jaxbl._tolerances import tolerances
@@ -21,7 +21,26 @@ from jaxbl._tolerances import tolerances
 _FEW = 64  # variables and rows, up to which the active-set method beats the sparse solver
 
 
-def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
+class Answer(NamedTuple):
+    """The follower's answer to one x."""
+
+    y: Array
+    multipliers: Array
+    success: Array
+
+
+def _meets_rows(task: Task, x: Array, y: Array, slopes: Array) -> Array:
+    """Whether y meets linear rows of these slopes as closely as a certificate asks."""
+    flat, tol, values = task.flat, tolerances(), task.follower(x, y)
+    violation = jnp.where(np.arange(flat.rows) < flat.inequalities, values[1:], abs(values[1:]))
+    change = (abs(slopes) * task.units.y[None]).max(1)
+    noise = 4 * tol.eps * (abs(slopes) @ abs(y))
+    allowed = jnp.minimum(tol.absolute, tol.relative * change / 4)
+    allowed = jnp.where(noise > OUT_OF_REACH * tol.absolute, noise, allowed)
+    return (violation <= allowed).all() & jnp.isfinite(values[0])
+
+
+def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
     """Whether strict convexity settles a quadratic follower's answer, and that answer."""
     flat, origin, free = task.flat, task.flat.y.origin, task.flat.y.free
     eye, cuts = np.eye(len(origin), dtype=origin.dtype), [1, 1 + flat.inequalities]
@@ -38,14 +57,12 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Members]:
     # Equalities and bounds become inequalities. A last, empty row keeps every array non-empty.
     rows = [g_slopes, h_slopes, -h_slopes, np.concatenate([-eye, eye])[bounds], zero[None]]
     offsets = [g, h, -h, gaps[bounds], zero[:1]]
-    answer = active_set.minimize(hessian, gradient, *map(concatenate, (rows, offsets)))
+    answer = active_set.minimize(hessian, gradient, concatenate(rows), concatenate(offsets))
     below, up, down, _ = split_at(answer.duals, np.cumsum([len(g), len(h), len(h)]))
-    duals = concatenate([below, up - down])[:, None]
-    y, settled = flat.y.clip(origin + answer.z)[:, None], jnp.full(1, interior.SETTLED)
-    result = interior.Result(y, duals, duals, settled, settled, settled, settled < 0)
-    response = judge(task, x[:, None], result, strict=1.0)
-    feasible = response.standing[0] == members.RESPONSE
-    return jnp.where(feasible, answer.optimal, answer.infeasible), response
+    y = flat.y.clip(origin + answer.z)
+    feasible = _meets_rows(task, x, y, concatenate([g_slopes, h_slopes]))
+    final = jnp.where(feasible, answer.optimal, answer.infeasible)
+    return final, Answer(y, concatenate([below, up - down]), feasible)
 
 
 def _break_ties(task: Task, response: Members) -> Members:
@@ -73,30 +90,34 @@ def searched(task: Task, x: Array) -> Members:
     return _break_ties(task, best).where(best.standing == members.RESPONSE, best)
 
 
-def respond(task: Task, x: Array, answer: Callable[[Task, Array], Members]) -> Members:
-    """One member: the best response to `x` that the leader likes most.
+def respond(task: Task, x: Array, general: Callable[[Task, Array], Members]) -> Answer:
+    """The best response to `x` that the leader likes most.
 
-    A small, strictly convex quadratic follower has a short cut. `answer` serves for all others.
+    A small, strictly convex quadratic follower has a short cut. `general` serves for all others.
     """
     flat = task.flat
     simple = flat.quadratic and not (
         flat.players[0].linear or flat.is_game or flat.uses_multipliers
     )
-    blank, final = Members.blank(flat, 1), jnp.bool_(False)
 
-    def complete(final: Array, response: Members, x: Array, numbers: Any, units: Any) -> Members:
-        own = task.given(numbers, units)
-        return jax.lax.cond(final, lambda: response, lambda: answer(own, x))
+    def answer(task: Task, x: Array) -> Answer:
+        found = general(task, x)
+        return Answer(found.y[:, 0], found.multipliers[:, 0], found.standing[0] == members.RESPONSE)
+
+    def complete(final: Array, known: Answer, x: Array, numbers: Any, units: Any) -> Answer:
+        return jax.lax.cond(final, lambda: known, lambda: answer(task.given(numbers, units), x))
 
     # One search already fills a CPU's lanes. Batched, all would wait for the slowest.
-    run = sequential_vmap(complete) if jax.default_backend() == "cpu" else complete
+    run = complete if task.accelerated else sequential_vmap(complete)
     if task.structure is not None and not (simple and flat.y.size + flat.rows <= _FEW):
         return answer(task, x)
     if not (simple and interior.is_dense(flat.y.size, flat.rows + 2 * flat.y.size)):
-        return run(final, blank, x, task.numbers, task.units)
-    # Unlike `lax.cond`, a loop is skipped under `vmap` when no instance needs it.
+        blank = Answer(jnp.zeros(flat.y.size), jnp.zeros(flat.rows), jnp.bool_(False))
+        return run(blank.success, blank, x, task.numbers, task.units)
+    # Unlike `lax.cond`, a loop is skipped under `vmap` when no instance needs it. It carries x, so
+    # that XLA moves none of its work in front of it.
     return jax.lax.while_loop(
-        lambda c: ~c[0],
-        lambda c: (jnp.bool_(True), run(*c, c[1].x[:, 0], task.numbers, task.units)),
-        _quadratic(task, x),
+        lambda carry: ~carry[0],
+        lambda carry: (jnp.bool_(True), run(*carry, task.numbers, task.units), jnp.zeros_like(x)),
+        (*_quadratic(task, x), x),
     )[1]

@@ -36,7 +36,8 @@ def is_affordable(flat: Flat) -> bool:
 
 
 def has_rivals(flat: Flat) -> bool:
-    return not flat.is_game and not flat.players[0].linear
+    """Whether a stationary point of the follower's may be no minimum."""
+    return not (flat.is_game or flat.convex)
 
 
 def split(flat: Flat, point: Array) -> list[Array]:
@@ -104,6 +105,7 @@ def program(task: Task) -> Program:
         gradual=True,
         remember=remember,
         smooth=flat.gentle and leader.gentle,
+        accelerated=task.accelerated,
     )
 
 

@@ -93,6 +93,7 @@ def _answer(
     level: Array,
     multipliers: Array,
     flags: Array,
+    ceiling: Array,
 ) -> tuple[Members, Array]:
     """Solve and judge each lane, or only judge it. Also whether it met negative curvature."""
     (x, rivals, frozen), (solving, descending, hurried) = data, flags[:3, 0]
@@ -100,7 +101,7 @@ def _answer(
     stragglers = jnp.where(hurried, len(level) // 32, 0)
     result = follower.solve(task, data, start, level, flags[0], stragglers)
     if not task.flat.gentle:
-        result = stalls.resolved(task, data, result, stragglers, checked=flags[3])
+        result = stalls.resolved(task, data, result, stragglers, checked=flags[3], ceiling=ceiling)
     given = result._replace(z=start, duals=multipliers, outcome=follower.as_given(task, x, start))
     result = jax.tree.map(lambda a, b: jnp.where(solving, a, b), result, given)
     others = jnp.where(frozen[None], rivals, result.z) if task.flat.is_game else None
@@ -136,6 +137,7 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
         level,
         request.multipliers,
         jnp.stack(flags),
+        jnp.where(~audit & (best.standing == RESPONSE) & (index > 1), best.floor[0], jnp.inf),
     )
     absent = ~solving & ~request.proposed
     new = new.replace(

@@ -19,7 +19,7 @@ from jaxbl._model.task import Rounding, Task
 from jaxbl._tolerances import tolerances
 
 _PENALTY = 100.0  # on a row's violation, over the force that the row was last seen to need
-_BATCH_NUMBERS = 2**13  # about how many entries the metrics of one batch of lanes may have
+_BATCH_NUMBERS = 2**11  # about how many entries the metrics of one batch of lanes may have
 _SAME = 1e-5  # a point that moved less than this many units keeps its multipliers
 
 
@@ -89,7 +89,12 @@ def _finished(task: Task, lanes: _Lanes) -> interior.Result:
 
 
 def resolved(
-    task: Task, data: tuple, newton: interior.Result, stragglers: Any, checked: Array
+    task: Task,
+    data: tuple,
+    newton: interior.Result,
+    stragglers: Any,
+    checked: Array,
+    ceiling: Array,
 ) -> interior.Result:
     """Newton's results, with each stall either finished or marked as not settled.
 
@@ -99,6 +104,7 @@ def resolved(
         newton: Its result.
         stragglers: Up to this many stalls are not worth finishing.
         checked: The lanes to take on even if they have not stalled, for a second opinion.
+        ceiling: A stall at a higher cost than this is not worth finishing either.
     """
     flat, (x, rivals, frozen) = task.flat, data
     rivals = jnp.where(frozen[None], rivals, newton.z)
@@ -109,9 +115,10 @@ def resolved(
     newton = newton._replace(outcome=jnp.where(stalled, interior.RUNNING, newton.outcome))
     if flat.y.size > subgradient.MOST_VARIABLES:
         return newton
-    waiting = stalled & (stalled.sum() > stragglers) | checked & (
-        newton.outcome == interior.SETTLED
-    )
+    if not flat.is_game:
+        stalled &= ~(lanewise(task.follower)(x, newton.z)[0] > ceiling)
+    waiting = stalled & (stalled.sum() > stragglers)
+    waiting |= checked & (newton.outcome == interior.SETTLED)
     if flat.is_game:  # an equilibrium is no minimum, but a deviation from one is
         waiting &= frozen
     count = int(np.clip(_BATCH_NUMBERS // flat.y.size**2, 1, len(waiting)))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import exp10
 from jaxbl._local.program import lanewise, total
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
@@ -55,7 +56,7 @@ def _random_candidates(task: Task, request: Request, best: Members, seed: Array)
     size, base = space.size, best.y[:, None]
     draws = _random.uniform(seed, (2 * size + 3, POOL, lanes))
     style, length, width = draws[-1:, :1], draws[-2][None], draws[-3].reshape(1, -1)
-    reach = jnp.where(width < 0.5, 1, 10 ** (10 * width - 7))
+    reach = jnp.where(width < 0.5, 1, exp10(10 * width - 7))
     fractions = jnp.clip(1.2 * draws[:size] - 0.1, 0, 1).reshape(size, -1)
     fresh = spread(space, unit, fractions, reach).reshape(size, POOL, lanes)
     # In many dimensions uniform draws all lie near the faces. Pull some in towards a known point.
@@ -96,10 +97,11 @@ def choose(
     ranked = jnp.where(forced, -jnp.inf, jnp.where(considered, score, jnp.finfo(score.dtype).max))
     picked = slot.astype(np.int32) == first_of(jnp.where(score < jnp.inf, ranked, jnp.inf))[None]
     start = jnp.where(picked[None], candidates, 0).sum(1)
+    level = jnp.where(warm, 1e-3, exp10(-1.5 - 4.5 * depth))
+    if flat.convex:  # its response has no jumps
+        return start, level
     sides = request.pool[:, [0, RIVAL], None]
     unit = jnp.where(task.units.y > 0, task.units.y, 1)[:, None, None]
     distance = total(abs(sides - best.y[:, None]) / unit)
     other = jnp.where(distance[:1] > distance[1:], sides[:, 0], sides[:, 1])
-    return jnp.where(contest, other, start), jnp.where(
-        warm | contest, 1e-3, 10 ** (-1.5 - 4.5 * depth)
-    )
+    return jnp.where(contest, other, start), jnp.where(contest, 1e-3, level)

@@ -16,7 +16,7 @@ from jaxbl._model.structure import Structure
 from jaxbl._model.task import Task
 from jaxbl._response.members import Members
 from jaxbl._search.elite import badness
-from jaxbl._search.plan import check_population, round_up
+from jaxbl._search.plan import WIDER, check_population, round_up
 from jaxbl._tolerances import tolerances
 
 _DEAR = 3e5  # a Newton step that costs more gets fewer lanes, and shorter generations
@@ -67,9 +67,12 @@ def _paths_suffice(structure: Structure) -> bool:
     return bool(joint.polyhedral and quadratic and easy)
 
 
-def _per_lane(lanes: int) -> float:
-    """Lanes share the cost of indexing, so each of many costs less than one of four."""
-    return 0.4 + 2.4 / lanes
+def _per_lane(lanes: int, width: int) -> float:
+    """Lanes share the cost of indexing, so each of many costs less than one of four.
+
+    An accelerator runs `width` lanes for the price of one.
+    """
+    return 0.4 / width + 2.4 / lanes
 
 
 def effort(task: Task, population: int | None, islands: int | None, patience: int | None) -> Effort:
@@ -82,10 +85,11 @@ def effort(task: Task, population: int | None, islands: int | None, patience: in
     descending = continuous and not (path_cost and _paths_suffice(structure))
 
     dear, multiple = max(path_cost, response_cost) > _DEAR, int(np.lcm(islands or 1, task.devices))
-    lanes = round_up(2 if dear else 4, multiple)
-    samples = population or (lanes if not combinatorial else 4 if dear else SAMPLES_PER_TRIAL)
+    width = WIDER if task.accelerated else 1
+    lanes = round_up(width * (2 if dear else 4), multiple)
+    samples = population or (width * (4 if dear else SAMPLES_PER_TRIAL) if combinatorial else lanes)
     check_population(flat, samples)
-    chunks = -(-samples // (_CHUNK * task.devices))
+    chunks = -(-samples // (width * _CHUNK * task.devices))
     chunk = round_up(max(lanes, -(-samples // chunks)), multiple)
     return Effort(
         islands=islands or 1,
@@ -95,9 +99,9 @@ def effort(task: Task, population: int | None, islands: int | None, patience: in
         path_steps=(2 if combinatorial else 3 if dear else 6) if path_cost else 0,
         descent_steps=(3 if dear else 8) if descending else 0,
         combinatorial=combinatorial,
-        sample_cost=response_cost * _per_lane(chunk),
-        path_cost=path_cost * _per_lane(lanes),
-        descent_cost=response_cost * _per_lane(lanes),
+        sample_cost=response_cost * _per_lane(chunk, width),
+        path_cost=path_cost * _per_lane(lanes, width),
+        descent_cost=response_cost * _per_lane(lanes, width),
         patience=patience,
     )
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl import _kernels, _random
+from jaxbl import _random
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members, refine
 from jaxbl._response.members import Members, first_of, precedes
@@ -70,7 +70,7 @@ def evaluate(
     within = np.arange(plan.chunk, dtype=np.int32)
     # A second start for every member doubles the cost, so it is kept up only while it pays.
     careful = (known.rugged & (thorough | known.misled)) | (cold & (not flat.quadratic))
-    effort = jnp.where(careful, jnp.where(known.contested & (not flat.is_game), 3, 2), 1)
+    effort = jnp.where(careful, jnp.where(known.contested & refine.has_rivals(flat), 3, 2), 1)
     known = known._replace(misled=jnp.bool_(False))
 
     def one_pass(carry: _Pass) -> _Pass:
@@ -160,4 +160,4 @@ def evaluate(
     none, zero = jnp.int32(-1), jnp.int32(0)
     empty = Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero)
     first = _Pass(zero, none, jnp.zeros(chunks, jnp.int32), Members.blank(flat, chunks), empty)
-    return _kernels.while_loop(unfinished, one_pass, first).result
+    return jax.lax.while_loop(unfinished, one_pass, first).result

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxbl import _random
+from jaxbl._arrays import exp10
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
 from jaxbl._response.members import precedes
@@ -51,7 +52,7 @@ def choose(first: Array, a: Islands, b: Islands) -> Islands:
 def explore(task: Task, seed: Array, lanes: int) -> Array:
     """(variables, lanes) draws from the whole box and its faces; at many scales where loose."""
     draws = _random.uniform(seed, (task.flat.x.size + 1, lanes))
-    reach = jnp.where(draws[-1:] < 0.6, 1, 10 ** (12.5 * draws[-1:] - 9.5))
+    reach = jnp.where(draws[-1:] < 0.6, 1, exp10(12.5 * draws[-1:] - 9.5))
     return spread(task.flat.x, task.units.x, jnp.clip(1.1 * draws[:-1] - 0.05, 0, 1), reach)
 
 

@@ -202,7 +202,7 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
     the origin where that is loose. Members with no admissible response are redrawn around the rest.
     """
     flat = task.flat
-    chunk = chunk_lanes(flat, size, task.devices)
+    chunk = chunk_lanes(task, size)
     lanes = round_up(size, chunk)
     y, zeros = (
         jnp.broadcast_to(guess.y[:, None], (flat.y.size, chunk)),

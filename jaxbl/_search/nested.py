@@ -42,9 +42,10 @@ class NestedEDA(Method):
     """Islands of normal distributions over x, with local refinement and audited best points.
 
     Attributes:
-        population_size: Points in each generation. By default 128; less for large followers.
+        population_size: Points in each generation. By default 128; less for large followers,
+            and more on an accelerator.
         max_generations: The most generations.
-        islands: Independent distributions, which share the population. By default up to 4.
+        islands: Independent distributions, which share the population. By default up to 4 on a CPU.
         patience: Stop after this many generations without progress. By default it follows the
             number of leader variables, and how well the local refinements agree.
 
@@ -64,7 +65,7 @@ class NestedEDA(Method):
         self._check_counts(population_size=8 * (self.islands or 1))
 
     def _plan(self, task: Task) -> Plan:
-        return plan(task.flat, self.population_size, self.islands, task.devices)
+        return plan(task, self.population_size, self.islands)
 
     def _effort(self, task: Task) -> Effort:
         return effort(task, self.population_size, self.islands, self.patience)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbl._local import looping
 from jaxbl._local.program import largest, total
 from jaxbl._sparse.ldl import Elimination, Factors
 from jaxbl._sparse.program import Program, Scaled, Sides, Smooth, each
@@ -305,6 +306,7 @@ def minimize(
     active: Any = True,
     rigid: Any = False,
     smooth: Smooth | None = None,
+    accelerated: bool = False,
 ) -> Result:
     """Solve the program in each lane, starting near its point, which need not be feasible.
 
@@ -317,6 +319,7 @@ def minimize(
         rigid: Whether to regularise the rows less and the variables more, which suits rows that
             are nearly dependent.
         smooth: The objective, if the program holds only a quadratic model of it.
+        accelerated: Whether the tests of loops are dear.
     """
     scaled, lanes = Scaled(system, program, smooth), program.point.shape[1]
     accuracy = tolerances().solved if accuracy is None else accuracy
@@ -335,11 +338,12 @@ def minimize(
         extent=jnp.ones(lanes),
         stall=jnp.zeros(lanes, jnp.int32),
     )
-    last = jax.lax.while_loop(
+    last = looping.iterate(
         lambda state: (
             (state.best.outcome == RUNNING).any() & (state.best.iterations[0] < _MAX_ITERATIONS)
         ),
         lambda state: _iterate(scaled, accuracy, rigid, state),
         first,
+        accelerated,
     )
     return last.best._replace(multipliers=last.best.multipliers * scaled.row_scale * scaled.scale)
