@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbl._front.binding import model_of
-from jaxbl._front.compiled import tuned
 from jaxbl._front.inputs import checked_args
 from jaxbl._front.pointwise import respond
 from jaxbl._front.solution import Solution
@@ -115,7 +114,7 @@ def landscape(
 
     def survey(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The leader's value where the point is feasible, and 0, 1 or 2 for why it is not."""
-        sweep = tuned(lambda xs: jax.lax.map(look, xs, batch_size=_BATCH))
+        sweep = jax.jit(lambda xs: jax.lax.map(look, xs, batch_size=_BATCH))
         values, answered, allowed = map(np.asarray, sweep(jnp.asarray(points, float)))
         return np.where(answered & allowed, values, np.nan), np.where(
             answered, np.where(allowed, 0, 1), 2

@@ -79,12 +79,13 @@ def test_numbers_that_happen_to_be_equal_change_nothing():
     assert key(tracking(1)) == key(tracking(1.0)) == key(tracking(2.5))
 
 
-def test_rebuilt_model_does_not_compile_and_gets_its_own_answer(caplog):
-    assert_solved(jaxbl.solve(tracking(1.5)), 4.5)
+def test_search_compiles_once_and_a_rebuilt_model_gets_its_own_answer(caplog):
     with jax.log_compiles():
-        solution = jaxbl.solve(tracking(0.2))
+        assert_solved(jaxbl.solve(tracking(1.5), callback=lambda _: False), 4.5)
+        assert caplog.text.count("Compiling jit(_advance)") == 1
+        caplog.clear()
+        assert_solved(jaxbl.solve(tracking(0.2)), 0.08)
     assert "Compiling" not in caplog.text
-    assert_solved(solution, 0.08)
 
 
 def with_rule(slope, second=2.0):

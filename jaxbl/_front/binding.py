@@ -39,6 +39,10 @@ class Model(NamedTuple):
         return self.proof is not None
 
     @property
+    def small(self) -> bool:
+        return self.flat.x.size + self.flat.y.size + self.flat.rows <= SMALL
+
+    @property
     def key(self) -> Key:
         """Models with equal keys share their compiled programs."""
         shape = self.proof and _structure(self.flat, self.proof).key
@@ -152,7 +156,7 @@ def unread(problem: Problem, args: tuple = ()) -> Model:
 def _read(problem: Problem, args: tuple, reach: Callable[[Space], list[Any]]) -> Model:
     """Only where convexity hangs on `args` are their values looked at."""
     flat, leaves = flat_form(problem, args), jax.tree.leaves(args)
-    if flat.x.size + flat.y.size + flat.rows <= SMALL or not flat.players[0].linear_rows:
+    if Model(flat).small or not flat.players[0].linear_rows:
         return Model(flat)
     proof = _proof(flat, _Data([*reach(flat.x), *[None] * len(leaves)]))
     if proof is None and leaves:

@@ -32,27 +32,26 @@ def _is_unoptimised() -> bool:
     return bool(jax.config.read("jax_disable_most_optimizations"))
 
 
-def _options(sparse: bool, mesh: Any = None) -> dict[str, Any]:
+def _options(setup: Setup) -> dict[str, Any]:
     """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
-    if meshes.is_accelerator(mesh):
+    if meshes.is_accelerator(setup.mesh):
         return {}
-    # More optimisation, loop unrolling above all, takes longer to compile and runs no faster.
+    sparse = setup.model.sparse
+    # More optimisation, loop unrolling above all, takes far longer to compile than it saves.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not _is_unoptimised():
-        options["xla_backend_optimization_level"] = 1
-    if sparse:
+        options["xla_backend_optimization_level"] = 1 if sparse else 2
+    if sparse or setup.model.small:
         # Handing part of a small kernel to another thread takes longer than running it.
-        return options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    options["xla_cpu_experimental_ynn_fusion_type"] = ""  # so does calling that library
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if sparse:
+        return options
+    # So does calling that library. Lanes fill the widest vectors that a CPU has.
+    options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
     # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
-
-
-def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, for a function that calls the solvers."""
-    return jax.jit(function, compiler_options=_options(sparse=False))
 
 
 @contextlib.contextmanager
@@ -95,7 +94,7 @@ def _built(
         if local and isinstance(setup.key[0], str) and cache.folder() is not None:
             with contextlib.suppress(cache.NotExportable):
                 body = cache.exported(name, body, inputs)
-        program = _jit(body, function.__name__, _options(setup.model.sparse, setup.mesh))
+        program = _jit(body, function.__name__, _options(setup))
         with cache.keeping_all():
             return program, program(*inputs)
     except jax.errors.JaxRuntimeError:  # this XLA may have dropped one of the settings

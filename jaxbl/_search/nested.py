@@ -78,7 +78,7 @@ class NestedEDA(Method):
         islands = islands._replace(fresh=(jnp.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
         knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 4)
-        records = jnp.full((3, plan.islands), jnp.inf).at[2].set(0)
+        records = jnp.full((3, plan.islands), jnp.inf, float).at[2].set(0)
         shown = jnp.zeros((flat.x.size, min(plan.lanes, SHOWN)))
         scouts = scouting.first(flat, plan)
         return NestedState(islands, records, knowledge, scouts, best.x, jnp.int32(0), shown), 0
