@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -123,6 +124,26 @@ def test_game_without_equilibrium_is_no_success():
         solution = jaxbl.solve(problem, seed)
         assert not solution.success
         assert solution.status == Status.NOT_CERTIFIED
+
+
+@pytest.mark.slow
+def test_price_from_a_solve_that_stalled_is_not_taken():
+    """In float32 the follower's solve can end just under q = 20, at a price of 1003."""
+    costs = np.array([0.0, 50, 100, 1000])
+    problem = Problem(
+        Level(
+            Box(0, 100), lambda q, g, m: m.equalities * g[0], maximize=True, uses_multipliers=True
+        ),
+        Level(
+            Box(0, [100, 40, 40, 100]),
+            lambda q, g: costs @ g,
+            lambda q, g: g[0] - q,
+            lambda q, g: 100 - g.sum(),
+        ),
+    )
+    with jax.enable_x64(False):
+        prices = [jaxbl.solve(problem, key).multipliers.equalities for key in range(40)]
+    np.testing.assert_allclose(prices, 1000, rtol=3e-4)
 
 
 def test_price_is_the_optimistic_multiplier():

@@ -106,11 +106,12 @@ def _answer(
     result = jax.tree.map(lambda a, b: jnp.where(solving, a, b), result, given)
     others = jnp.where(frozen[None], rivals, result.z) if task.flat.is_game else None
     judged = judge(task, x, result, strict, others)
-    if task.flat.uses_multipliers:  # proposed multipliers are part of the response, and must fit
+    if task.flat.uses_multipliers:  # the multipliers are part of the response, and must fit
         errors = lanewise(lambda *a: follower.imbalance(task, *a))(x, result.z, result.duals)
         fits = largest(abs(errors)) <= strict * tolerances().stationary * judged.follower_slope
+        fits |= solving & (not task.flat.gentle)  # at a kink, only the solver knows the slope
         judged = judged.replace(
-            standing=jnp.maximum(judged.standing, jnp.where(fits | solving, RESPONSE, REFUTED))
+            standing=jnp.maximum(judged.standing, jnp.where(fits, RESPONSE, REFUTED))
         )
     return judged, result.curved
 
