@@ -1,5 +1,6 @@
 """Constrained nonlinear bilevel optimization on JAX."""
 
+from jaxbl._exact.method import Exact
 from jaxbl._front.pacing import Interrupted
 from jaxbl._front.pointwise import certify, respond
 from jaxbl._front.solution import Response, Solution
@@ -18,6 +19,7 @@ __all__ = [
     "KKTEDA",
     "Box",
     "Certificate",
+    "Exact",
     "Interrupted",
     "Level",
     "Multipliers",

@@ -40,20 +40,28 @@ def _solution(result: Solution | State) -> Solution:
 
 
 def convergence(result: Solution | State, *, ax: Axes | None = None) -> Axes:
-    """Draw the best leader value after each generation, crossed where that point is infeasible."""
+    """Draw the best leader value after each generation, crossed where that point is infeasible.
+
+    For `Exact`, draw the best value and the bound as the proof goes on.
+    """
     solution = _solution(result)
     axes = ax or pyplot.subplots(layout="constrained")[1]
     count = int(solution.stats.generations)
     generations = np.arange(1, count + 1)
     values, violations = (np.asarray(a)[:count] for a in solution.history)
-    axes.plot(generations, values, marker="o", markersize=4, drawstyle="steps-post")
-    infeasible = violations > np.finfo(values.dtype).eps ** 0.5
+    proving = solution.bound_history is not None
+    style: Any = {"marker": "o", "markersize": 4, "drawstyle": "steps-post"}
+    axes.plot(generations, values, label="best" if proving else None, **style)
+    infeasible = (violations > np.finfo(values.dtype).eps ** 0.5) & (not proving)
+    if proving:
+        axes.plot(generations, np.asarray(solution.bound_history), label="bound", **style)
+        axes.legend()
     if infeasible.any():
         axes.plot(
             generations[infeasible], values[infeasible], "x", color="tab:red", label="infeasible"
         )
         axes.legend()
-    axes.set(xlabel="generation", ylabel="best leader value")
+    axes.set(xlabel="step" if proving else "generation", ylabel="best leader value")
     axes.locator_params(axis="x", integer=True)
     return axes
 

@@ -45,5 +45,5 @@ def test_links_lead_somewhere():
 
 def test_reference_has_every_public_name_and_status():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for name in [*jaxbl.__all__, *jaxbl.Status(range(9)).name]:
+    for name in [*jaxbl.__all__, *jaxbl.Status(range(10)).name]:
         assert f"`{name}" in text

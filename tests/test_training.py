@@ -233,6 +233,7 @@ def test_files_of_format_1_still_open(tmp_path):
     stored = jaxbl.load(DATA / "solution-1.npz", problem=TRACKING, args=ARGS)
     assert_solved(stored, 2)
     assert stored.status == Status.CONVERGED
+    assert stored.bound == jaxbl.load(DATA / "solution-1.npz").bound == -np.inf
     (path := tmp_path / "run").write_bytes((DATA / "checkpoint-1.npz").read_bytes())
     resumed = solve(checkpoint=path)
     assert_solved(resumed, 2)

@@ -21,7 +21,7 @@ from jaxbl import problems
 from jaxbl._front import archive, cache
 from jaxbl.problems import paper
 
-_METHODS = {"nested": jaxbl.NestedEDA, "kkt": jaxbl.KKTEDA}
+_METHODS: dict[str, Any] = {"nested": jaxbl.NestedEDA, "exact": jaxbl.Exact, "kkt": jaxbl.KKTEDA}
 _REQUIRED_RATE = 0.98  # `jaxbl paper` fails if the default method solves fewer runs
 
 
@@ -153,13 +153,16 @@ def _solve(options: argparse.Namespace) -> int:
             f"best {state.leader_value:.8g}, violation {state.violation:.0e}"
         )
 
-    _show("compiling")
+    proving = options.method == "exact"
+    has_bar = sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
+    _show("" if proving else "compiling")
     try:
         solution = jaxbl.solve(
             problem,
             options.seed,
             method=_METHODS[options.method](),
-            callback=watch,
+            callback=None if proving else watch,
+            progress=proving and has_bar,
             time_limit=options.time_limit,
         )
     except jaxbl.Interrupted as interrupt:
@@ -167,9 +170,7 @@ def _solve(options: argparse.Namespace) -> int:
     finally:
         _show("")
     if options.json:
-        history = jax.tree.map(
-            lambda a: np.asarray(a)[: int(solution.stats.generations)], solution.history
-        )
+        history = jax.tree.map(lambda a: a[: int(solution.stats.generations)], solution.history)
         print(json.dumps(_plain(dataclasses.replace(solution, history=history))), flush=True)
     else:
         print(solution, flush=True)

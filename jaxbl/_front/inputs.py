@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxbl._exact.method import Exact
 from jaxbl._model.flat import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._search.driver import Method
@@ -69,10 +70,12 @@ def _numbers(leaf: Any) -> np.ndarray | None:
 
 
 def check_method(method: Any) -> None:
+    if isinstance(method, Exact):
+        raise ValueError("method=Exact() cannot be stepped. Call jaxbl.solve, with a time_limit.")
     if not isinstance(method, Method):
         raise TypeError(
-            "method must be jaxbl.NestedEDA() or jaxbl.KKTEDA(), with the parentheses, "
-            f"not {method!r}."
+            "method must be jaxbl.NestedEDA(), jaxbl.Exact() or jaxbl.KKTEDA(), with the "
+            f"parentheses, not {method!r}."
         )
 
 

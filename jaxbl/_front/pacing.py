@@ -30,10 +30,10 @@ class Interrupted(KeyboardInterrupt):
 
     Attributes:
         solution: The best point so far, with its certificate.
-        state: The search, which `step` can continue.
+        state: The search, which `step` can continue. `Exact` has none.
     """
 
-    def __init__(self, solution: Solution, state: State) -> None:
+    def __init__(self, solution: Solution, state: State | None) -> None:
         super().__init__(
             "The best point so far is this exception's .solution (sys.last_value.solution)."
         )

@@ -17,9 +17,9 @@ class Stats(NamedTuple):
     """The work that a search did.
 
     Attributes:
-        generations: Generations run.
-        evaluations: Points ranked by the leader's objective.
-        follower_solves: Local solves of the follower's problem.
+        generations: Generations run. For `Exact`, the entries of the history.
+        evaluations: Points ranked by the leader's objective. For `Exact`, nodes of its trees.
+        follower_solves: Local solves of the follower's problem. For `Exact`, points checked.
     """
 
     generations: Array
@@ -61,11 +61,14 @@ class Solution:
         leader_value: The leader's objective, in its own sign.
         follower_value: The follower's; with several followers, a tuple.
         multipliers: Those of the follower's constraints.
-        success: Whether the certificate holds. It does not claim that x is a global optimum.
+        success: Whether the certificate holds. Only the status `OPTIMAL` claims a global optimum.
         status: Why the search ended or failed, and what to try.
         certificate: The evidence behind `success`.
         stats: The work done.
         history: The best point after each generation.
+        bound: No feasible point is better than this, in the leader's own sign. Where nothing is
+            proven it is infinite, on the side that says nothing.
+        bound_history: From `Exact`, the bound at each entry of `history`.
     """
 
     x: Any
@@ -78,6 +81,8 @@ class Solution:
     certificate: Certificate
     stats: Stats
     history: History
+    bound: Any = -np.inf
+    bound_history: Any = None
 
     def __repr__(self) -> str:
         if not all(map(is_concrete, jax.tree.leaves(self))) or self.success is None:
@@ -124,9 +129,15 @@ def _text(tree: Any) -> str:
 
 def _report(solution: Solution) -> tuple[str, dict[str, str]]:
     check, stats = solution.certificate, solution.stats
+    proving = solution.bound_history is not None
+    work = (
+        f"{stats.generations} generations, {stats.evaluations} evaluations, "
+        f"{stats.follower_solves} follower solves"
+    )
     return f"Solution: {'success' if solution.success else 'FAILED'}", {
         "status": repr(solution.status),
         "leader value": _text(solution.leader_value),
+        **({"bound": _text(solution.bound)} if proving else {}),
         "follower value": _text(solution.follower_value),
         "x": _text(solution.x),
         "y": _text(solution.y),
@@ -134,10 +145,7 @@ def _report(solution: Solution) -> tuple[str, dict[str, str]]:
             f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}, "
             f"KKT residual {check.kkt_residual:.1e}"
         ),
-        "work": (
-            f"{stats.generations} generations, {stats.evaluations} evaluations, "
-            f"{stats.follower_solves} follower solves"
-        ),
+        "work": f"{stats.evaluations} nodes" if proving else work,
     }
 
 

@@ -1,6 +1,7 @@
 """`solve`: the whole search in one call, plain or watched."""
 
 import contextlib
+import math
 import numbers
 import os
 import time
@@ -9,6 +10,8 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxbl._exact.method import Exact
+from jaxbl._front import exact
 from jaxbl._front.checkpoint import Checkpoint
 from jaxbl._front.compiled import is_tracing
 from jaxbl._front.pacing import Pacer
@@ -23,7 +26,7 @@ def solve(
     key: Any = 0,
     *,
     args: tuple = (),
-    method: Method = DEFAULT_METHOD,
+    method: Method | Exact = DEFAULT_METHOD,
     guess: Any = None,
     devices: Sequence[Any] | Mesh | None = None,
     progress: bool = False,
@@ -36,13 +39,14 @@ def solve(
 
     The search is one compiled loop, and works under `jit`, `vmap` and `grad`. Outside those
     transformations the loop pauses now and then, for Ctrl-C, `progress`, `callback`, `time_limit`
-    and `checkpoint`. Pauses do not change the result.
+    and `checkpoint`. Pauses do not change the result. `Exact` runs outside JAX, and takes neither
+    `devices` nor `callback`, `checkpoint` or `every`.
 
     Args:
-        problem: The problem. Reuse the object: each one compiles once.
+        problem: The problem. Those that differ only in their numbers share one compiled program.
         key: An int or a JAX key.
         args: A tuple of pytrees of arrays for the problem's functions. New values do not recompile.
-        method: `NestedEDA()` or `KKTEDA()`, with their settings.
+        method: `NestedEDA()`, `Exact()` or `KKTEDA()`, with their settings.
         guess: A value of x, or an earlier `Solution`, to begin from. The search stays global.
         devices: A list of devices or a mesh, over which the population is sharded.
         progress: Whether to show a progress bar. Needs tqdm.
@@ -64,7 +68,20 @@ def solve(
     """
     began = time.monotonic()
     watched = progress or callback is not None or time_limit is not None or checkpoint is not None
+    if isinstance(method, Exact):
+        _check_exact(
+            devices=devices,
+            callback=callback,
+            checkpoint=checkpoint,
+            every=None if every == 1 else every,
+        )
     _check_watching(watched, callback, time_limit, every)
+    if isinstance(method, Exact):
+        deadline = math.inf if time_limit is None else began + float(time_limit)
+        with _bar(progress, "nodes") as show:
+            return exact.solve(
+                problem, key, args=args, method=method, guess=guess, deadline=deadline, show=show
+            )
     state = prepare(problem, key, args, method, guess, devices)
     if is_tracing():
         return finish(step(state, generations=method.max_generations))
@@ -73,15 +90,34 @@ def solve(
     pacer = Pacer(state if store is None else store.resume(), began, time_limit)
     if not watched:
         return pacer.run(method.max_generations, None)
-    with _bar(progress) as show:
+    with _bar(progress, "generations") as show:
 
         def pause(state: State) -> Any:
             if store is not None:
                 store.write(state)
-            show(state)
+            if progress:
+                show(
+                    int(state.generation),
+                    best=f"{state.leader_value:.8g}",
+                    violation=f"{state.violation:.0e}",
+                )
             return callback is not None and callback(state)
 
         return pacer.run(every, pause)
+
+
+def _check_exact(**options: Any) -> None:
+    if is_tracing():
+        raise ValueError(
+            "method=Exact() runs SCIP, so it does not work under jit, vmap or grad. Call it "
+            "outside them, or use NestedEDA()."
+        )
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"method=Exact() cannot honour {name}. Leave it out; progress, time_limit and "
+                "guess do work, and so does saving the Solution."
+            )
 
 
 def _check_watching(watched: bool, callback: Any, time_limit: Any, every: Any) -> None:
@@ -101,20 +137,18 @@ def _check_watching(watched: bool, callback: Any, time_limit: Any, every: Any) -
 
 
 @contextlib.contextmanager
-def _bar(wanted: bool) -> Iterator[Callable[[State], None]]:
+def _bar(wanted: bool, unit: str) -> Iterator[Callable[..., None]]:
     if not wanted:
-        yield lambda state: None
+        yield lambda count, **figures: None
         return
     try:
         from tqdm.auto import tqdm
     except ImportError:
         raise ImportError("progress=True needs tqdm. Run `pip install tqdm`.") from None
-    with tqdm(desc="jaxbl", unit=" generations") as bar:
+    with tqdm(desc="jaxbl", unit=f" {unit}") as bar:
 
-        def show(state: State) -> None:
-            bar.set_postfix(
-                best=f"{state.leader_value:.8g}", violation=f"{state.violation:.0e}", refresh=False
-            )
-            bar.update(int(state.generation) - bar.n)
+        def show(count: int, **figures: str) -> None:
+            bar.set_postfix(figures, refresh=False)
+            bar.update(count - bar.n)
 
         yield show

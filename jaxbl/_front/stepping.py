@@ -171,6 +171,7 @@ def _finish(setup: Setup, numbers: Numbers, run: Run) -> Solution:
         certificate=certificate,
         stats=Stats(run.generation, run.evaluations, run.follower_solves),
         history=History(flat.leader.sign * run.history[0], run.history[1]),
+        bound=jnp.full((), -flat.leader.sign * np.inf, float),
     )
     return setup.replicate(solution)
 

@@ -79,6 +79,15 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     archive.write(file, "solution", {"tree": _encode(solution, arrays)}, arrays)
 
 
+def _has_risen(solution: Solution) -> bool:
+    """Whether the leader's value rose among feasible points: an old file's only sign of it."""
+    values, violations = (np.asarray(part, float) for part in solution.history)
+    feasible = violations <= np.finfo(solution.leader_value.dtype).eps ** 0.5
+    with np.errstate(invalid="ignore"):
+        changes = np.diff(values)[feasible[..., 1:] & feasible[..., :-1]]
+    return bool(np.nansum(np.sign(changes)) > 0)
+
+
 def load(
     path: str | os.PathLike[str], *, problem: Problem | None = None, args: tuple = ()
 ) -> Solution:
@@ -92,6 +101,10 @@ def load(
     """
     header, arrays = archive.read(archive.path_of("path", path), "solution")
     solution: Solution = _decode(header["tree"], arrays)
+    if "bound" not in header["tree"]["keys"]:
+        maximised = _has_risen(solution) if problem is None else problem.leader.maximize
+        nothing = np.full_like(solution.leader_value, np.inf if maximised else -np.inf)
+        solution = dataclasses.replace(solution, bound=nothing)
     if problem is None:
         return solution
     flat = flat_form(problem, args := checked_args(problem, args))

@@ -95,6 +95,10 @@ class Formula:
         """The outputs with kinks rounded over these `sizes`, given their slopes a step earlier."""
         return self._rounded(sizes, memory, *self.leaves(*inputs))
 
+    def data(self, args: Sequence[Any]) -> list[Any]:
+        """Those of the `args` that the listing takes."""
+        return [args[place] for place in self._reads]
+
     def lowered(self, data: Sequence[Any] = ()) -> tuple[Graph, dict[int, int]]:
         """The graph with the model's numbers, and with the leaves of the user's args if given."""
         return lower(self.listing, [*(data or [None] * self._given), *self._numbers])
@@ -142,7 +146,7 @@ class Formula:
 
     def leaves(self, x: Array, y: Array | list[Array], multipliers: Array, *args: Any) -> list[Any]:
         """The inputs of the listing."""
-        return [x, *self.split(y), multipliers, *(args[place] for place in self._reads)]
+        return [x, *self.split(y), multipliers, *self.data(args)]
 
     def _round(self, widths: Widths, leaves: Sequence[Array], roles: Any = None) -> Array:
         return Rounder(self.listing, roles or self._roles, widths).run(leaves)[0]

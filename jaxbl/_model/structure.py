@@ -112,7 +112,7 @@ def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
     if curvature.is_convex(graph, in_y, low, high):
         return "terms"
     constant = player.quadratic and has_constant_hessian(graph.outputs([0]), in_y)
-    return "matrix" if constant and _is_semidefinite(_hessian(flat, data)) else None
+    return "matrix" if constant and is_semidefinite(_hessian(flat, data)) else None
 
 
 @functools.lru_cache(maxsize=64)
@@ -141,7 +141,7 @@ def _hessian(flat: Flat, data: Sequence[Any]) -> Any:
     return sparse.csc_array((values, (pattern.rows, pattern.columns)), pattern.shape)
 
 
-def _is_semidefinite(matrix: Any) -> bool:
+def is_semidefinite(matrix: Any) -> bool:
     """Whether every pivot is positive once the diagonal is raised by its own rounding error."""
     diagonal, size = matrix.diagonal(), matrix.shape[0]
     empty = abs(matrix).sum(0) == 0

@@ -37,6 +37,7 @@ _MESSAGES = {
         "With several followers there may be no equilibrium. Otherwise try NestedEDA, float64 or "
         "tighter bounds, and write kinks with jnp.maximum, jnp.abs or jnp.where."
     ),
+    "OPTIMAL": "The point is proven optimal: its value is within the gap of the bound.",
 }
 _NAMES = list(_MESSAGES)
 
@@ -57,6 +58,7 @@ class Status:
     LEADER_UNBOUNDED: ClassVar[int] = 6
     NOT_FINITE: ClassVar[int] = 7
     NOT_CERTIFIED: ClassVar[int] = 8
+    OPTIMAL: ClassVar[int] = 9
 
     def __init__(self, code: Any) -> None:
         self.code = code
@@ -104,6 +106,6 @@ class Status:
 
 def is_concrete(value: Any) -> bool:
     """Whether `value` is an array whose numbers can be read now."""
-    return isinstance(value, jax.Array | np.ndarray | np.generic | int) and not isinstance(
+    return isinstance(value, jax.Array | np.ndarray | np.generic | int | float) and not isinstance(
         value, jax.core.Tracer
     )

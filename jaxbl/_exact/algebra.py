@@ -1,0 +1,198 @@
+"""A model as polynomials, if it is one that can be proven. Otherwise, the reason why not."""
+
+import collections
+import math
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxbl._exact import polynomial
+from jaxbl._exact.expansion import Expansion
+from jaxbl._exact.polynomial import Monomial, Polynomial, gradient, minus, variable
+from jaxbl._exact.symbols import Curve, Kink, Symbols, Unknown
+from jaxbl._model.flat import Flat
+from jaxbl._model.formula import Formula
+from jaxbl._model.structure import is_semidefinite
+from jaxbl._structure import curvature
+
+_LINEAR_HINT = " Write it with jnp.maximum, jnp.minimum or jnp.abs if you can."
+
+
+class Functions(NamedTuple):
+    objective: Polynomial  # minimised
+    inequalities: list[Polynomial]
+    equalities: list[Polynomial]
+
+    @property
+    def rows(self) -> list[Polynomial]:
+        return self.inequalities + self.equalities
+
+    @property
+    def outputs(self) -> list[Polynomial]:
+        return [self.objective, *self.rows]
+
+
+class Player(NamedTuple):
+    """A follower. Each kink in its own variables is one more of them, above each of its pieces."""
+
+    functions: Functions  # the rows for those pieces come after the user's inequalities
+    choices: list[int]  # its entries of y
+    kinks: list[int]
+    multipliers: tuple[list[int], list[int]]  # the variables for the user's rows of each kind
+
+
+class Algebra(NamedTuple):
+    """The first symbols are x, y and the multipliers."""
+
+    symbols: Symbols
+    leaders: int  # how many entries x has
+    leader: Functions
+    players: list[Player]
+
+
+def _refusal(subject: str, fault: str, operation: str | None = None) -> ValueError:
+    cause = f", because of its `{operation}`" if operation else ""
+    return ValueError(
+        f"Exact cannot take this model: {subject} {fault}{cause}."
+        f"{_LINEAR_HINT * (operation in ('select_n', 'convert_element_type', 'sign', 'cond'))} "
+        "It proves a linear or convex quadratic follower with linear rows, under a leader of "
+        "degree two or less. Use method=jaxbl.NestedEDA() for other models."
+    )
+
+
+class _Level:
+    """One level's expansion, with the checks on it."""
+
+    def __init__(self, formula: Formula, args: Sequence[Any], symbols: Symbols) -> None:
+        self.expansion, self.symbols = Expansion(formula, args, symbols), symbols
+        objective, *rows = self.expansion.outputs
+        self.functions = Functions(
+            objective, rows[: formula.inequalities], rows[formula.inequalities :]
+        )
+        self.role = formula.role
+
+    def named(self) -> dict[str, list[Polynomial]]:
+        objective, *rows = self.functions
+        subjects = (f"the {self.role}'s {name}" for name in Functions._fields)
+        return dict(zip(subjects, ([objective], *rows), strict=True))
+
+    def check_numbers(self, subject: str, polynomials: list[Polynomial]) -> None:
+        """A row may be infinitely well met."""
+        for terms in polynomials:
+            slack = subject.endswith("inequalities") and terms.get(()) == -math.inf
+            if not slack and not all(map(math.isfinite, terms.values())):
+                raise ValueError(
+                    f"Exact found NaN or infinity among the coefficients of {subject}. "
+                    "Check args, and the arrays that the function closes over."
+                )
+
+    def check_degree(
+        self, subject: str, polynomials: list[Polynomial], limit: int, own: Container[int] | None
+    ) -> None:
+        """In the variables `own`, or in all. Only a coefficient may hold a smooth function."""
+        fault = "is not linear" if limit == 1 else "is not linear or quadratic"
+        fault += "" if own is None else " in y"
+        pieces: list[Polynomial] = []
+        for index in self.symbols.needed(polynomials):
+            definition = self.symbols.definitions[index]
+            counted = own is None or index in own
+            if isinstance(definition, Unknown) and not counted:
+                raise _refusal(
+                    subject, "has a coefficient that SCIP cannot read", definition.operation
+                )
+            if counted and not isinstance(definition, Kink):
+                raise _refusal(subject, fault, definition.operation)
+            curved = any(polynomial.degree(p, own) > 1 for p in definition.pieces)
+            if curved and own is not None and counted:
+                raise _refusal(subject, "has a kink between curved pieces", definition.operation)
+            pieces += definition.pieces
+        for terms in polynomials + pieces:
+            for monomial in terms:
+                if polynomial.degree({monomial: 1.0}, own) > limit:
+                    raise _refusal(subject, fault, self.expansion.made_by.get(monomial))
+
+
+def unpressed(symbols: Symbols, kinks: Container[int], functions: Functions) -> set[int]:
+    """The kinks whose rise may help the objective or a row. The others settle onto their pieces."""
+    found = {v for v in polynomial.variables(functions.equalities) if v in kinks}
+    for terms in [functions.objective, *functions.inequalities]:
+        found |= {
+            v for v, slope in gradient(terms, kinks).items() if symbols.interval(slope)[0] < 0
+        }
+    for index, definition in reversed(symbols.definitions.items()):
+        for piece in definition.pieces if index in kinks or isinstance(definition, Curve) else ():
+            exact = index in found or isinstance(definition, Curve)
+            slopes = gradient(piece, kinks).items()
+            found |= {v for v, slope in slopes if exact or symbols.interval(slope)[0] < 0}
+    return found
+
+
+def _is_convex(objective: Polynomial, own: list[int], symbols: Symbols) -> bool:
+    """Whether the Hessian is semidefinite at its least, and only grows from there."""
+    place = {v: i for i, v in enumerate(own)}
+    entries: dict[Monomial, list[tuple[float, int, int]]] = collections.defaultdict(list)
+    for row, slope in gradient(objective, place).items():
+        for column, bend in gradient(slope, place).items():
+            for factor, coefficient in bend.items():
+                entries[factor].append((coefficient, place[row], place[column]))
+    least = sparse.csc_array((len(own), len(own)))
+    for factor, triples in entries.items():
+        values, *places = zip(*triples, strict=True)
+        matrix = sparse.csc_array((values, places), least.shape)
+        low, high = symbols.interval({factor: 1.0})
+        rising = low == high or is_semidefinite(matrix)
+        end = low if rising else high
+        if not (math.isfinite(end) and (rising or is_semidefinite(-matrix))):
+            return False
+        least += end * matrix
+    return is_semidefinite(least)
+
+
+def _player(level: _Level, number: int, choices: list[int], multipliers: Any) -> Player:
+    symbols, functions = level.symbols, level.functions
+    own = {v for v, movers in enumerate(symbols.movers) if number in movers}
+    # What the follower cannot change does not matter, whatever it is.
+    objective = {m: c for m, c in functions.objective.items() if own.intersection(m)}
+    level.functions = functions = functions._replace(objective=objective)
+    for (subject, polynomials), limit in zip(level.named().items(), (2, 1, 1), strict=True):
+        level.check_numbers(subject, polynomials)
+        level.check_degree(subject, polynomials, limit, own)
+    kinks = [v for v in symbols.needed(functions.outputs) if v in own]
+    if bad := unpressed(symbols, set(kinks), functions):
+        subject = next(s for s, p in level.named().items() if max(bad) in symbols.needed(p))
+        raise _refusal(subject, "is not convex in y", symbols.definitions[max(bad)].operation)
+    if not _is_convex(objective, choices + kinks, symbols):
+        graph = level.expansion.graph
+        low, high = (np.array(side[: graph.variables]) for side in (symbols.low, symbols.high))
+        if kinks or not curvature.is_convex(graph, np.isin(range(len(low)), choices), low, high):
+            squares = (m for m in objective if polynomial.degree({m: 1.0}, own) == 2)
+            cause = level.expansion.made_by.get(min(squares, key=objective.__getitem__))
+            raise _refusal(f"the {level.role}'s objective", "is not proven convex in y", cause)
+    above = [minus(p, variable(v)) for v in kinks for p in symbols.definitions[v].pieces]
+    functions = functions._replace(inequalities=functions.inequalities + above)
+    return Player(functions=functions, choices=choices, kinks=kinks, multipliers=multipliers)
+
+
+def read(flat: Flat, args: Sequence[Any]) -> Algebra:
+    """The model for these leaves of `args`. It raises ValueError if SCIP could not prove it."""
+    symbols = Symbols()
+    for bounds in zip(flat.x.low, flat.x.high, flat.x.integer, strict=True):
+        symbols.add(*bounds)
+    movers = [frozenset([player]) for player in flat.player_of.tolist()]
+    for column in zip(flat.y.low, flat.y.high, flat.y.integer, movers, strict=True):
+        symbols.add(*column)
+    signed = [[symbols.add(0) for _ in range(p.inequalities)] for p in flat.players]
+    free = [[symbols.add() for _ in range(p.equalities)] for p in flat.players]
+
+    players = []
+    for number, formula in enumerate(flat.players):
+        choices = (flat.x.size + np.flatnonzero(flat.player_of == number)).tolist()
+        level = _Level(formula, args, symbols)
+        players.append(_player(level, number, choices, (signed[number], free[number])))
+    leader = _Level(flat.leader, args, symbols)
+    for subject, polynomials in leader.named().items():
+        leader.check_numbers(subject, polynomials)
+        leader.check_degree(subject, polynomials, 2, None)
+    return Algebra(symbols=symbols, leaders=flat.x.size, leader=leader.functions, players=players)

@@ -1,0 +1,116 @@
+"""The single-level problem of continuous followers, who are replaced by their KKT conditions.
+
+Over linear rows those are necessary, and for a convex objective they are sufficient.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbl._exact import duality, polynomial
+from jaxbl._exact.algebra import Algebra, Functions, Player
+from jaxbl._exact.polynomial import Polynomial, combined, gradient, minus, times, variable
+from jaxbl._exact.symbols import Symbols
+from jaxbl._exact.system import System, leaders_part
+from jaxbl._search.status import Status
+
+
+class Conditions(NamedTuple):
+    """One follower's KKT conditions."""
+
+    stationarity: dict[int, Polynomial]  # for each variable that can move; 0 at a response
+    pairs: list[tuple[Polynomial, int]]  # a slack and its multiplier, for rows and for bounds
+    balances: list[tuple[Polynomial, int]]  # an equality and its multiplier
+    zeros: list[Polynomial]  # each is 0 at a response; together they are the duality gap
+
+
+def _conditions(player: Player, symbols: Symbols) -> Conditions:
+    objective, inequalities, equalities = player.functions
+    signed, free = player.multipliers
+    signed = signed + [symbols.add(0) for _ in inequalities[len(signed) :]]
+    pairs = []
+    for row, multiplier in zip(inequalities, signed, strict=True):
+        if row.get((), 0) > -math.inf:
+            pairs.append((minus({}, row), multiplier))
+        else:
+            symbols.high[multiplier] = 0
+    balances = list(zip(equalities, free, strict=True))
+    terms = [times(minus({}, slack), variable(m)) for slack, m in pairs]
+    terms += [times(row, variable(m)) for row, m in balances]
+    zeros = [minus({}, term) for term in terms]
+
+    own = [v for v in player.choices if symbols.low[v] < symbols.high[v]] + player.kinks
+    slopes = gradient(combined((1, term) for term in [objective, *terms]), set(own))
+    stationarity = {}
+    for v in own:
+        slope = slopes.get(v, {})
+        stationarity[v], zero = slope, times(variable(v), slope)
+        for sign, bound in ((1, symbols.low[v]), (-1, symbols.high[v])):
+            if math.isfinite(bound) and v not in player.kinks:
+                force = symbols.add(0)
+                pairs.append((combined([(sign, variable(v)), (-sign * bound, {(): 1.0})]), force))
+                stationarity[v] = stationarity[v] | {(force,): -float(sign)}
+                zero = combined([(1, zero), (-sign * bound, variable(force))])
+        zeros.append(zero)
+    return Conditions(stationarity=stationarity, pairs=pairs, balances=balances, zeros=zeros)
+
+
+class Reformulation:
+    """The single-level problem of a model.
+
+    Args:
+        algebra: The model.
+        x: If given, the leader's choice is fixed there.
+    """
+
+    def __init__(self, algebra: Algebra, x: np.ndarray | None = None) -> None:
+        self.algebra, symbols = algebra, algebra.symbols.copy()
+        if x is not None:
+            symbols.low[: len(x)] = symbols.high[: len(x)] = x.tolist()
+        self.system = system = leaders_part(algebra, symbols)
+        self.conditions = [_conditions(player, symbols) for player in algebra.players]
+        self._add_followers(system, optimal=True)
+        fixed = symbols.fixed()
+        zeros = [[polynomial.substituted(z, fixed) for z in own.zeros] for own in self.conditions]
+        system.restated = duality.restated(system, algebra, [z for own in zeros for z in own])
+        self._gaps = [g for own in zeros for g in duality.block_gaps(own, symbols, algebra.leaders)]
+        system.cuts = [gap for gap in self._gaps if x is not None or polynomial.degree(gap) == 1]
+
+    def variants(self) -> Iterator[System]:
+        """Equivalent problems. The second closes some gaps at once, and slows other proofs."""
+        yield self.system
+        if len(self._gaps) > len(self.system.cuts):
+            yield dataclasses.replace(self.system, cuts=self._gaps)
+
+    def _add_followers(self, system: System, optimal: bool) -> System:
+        for player, conditions in zip(self.algebra.players, self.conditions, strict=True):
+            system.add_inequalities(player.functions.inequalities)
+            system.equalities += player.functions.equalities
+            if optimal:
+                system.equalities += conditions.stationarity.values()
+                system.choices += [(slack, variable(m)) for slack, m in conditions.pairs]
+        return system
+
+    def relaxations(self) -> Iterator[tuple[int, System]]:
+        """Parts of the problem with no leader, and the status if one of them is infeasible."""
+        alone = self.algebra._replace(leader=Functions({}, [], []))
+        no_response = (
+            Status.NOT_CERTIFIED if self.algebra.players[1:] else Status.FOLLOWER_UNBOUNDED
+        )
+        for status, optimal in ((Status.FOLLOWER_INFEASIBLE, False), (no_response, True)):
+            yield status, self._add_followers(leaders_part(alone, self.system.symbols), optimal)
+
+    def gaps(self, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The most that each follower can gain within `reach` of a point, by weak duality."""
+
+        def gap(conditions: Conditions) -> float:
+            slopes = conditions.stationarity.items()
+            tilt = sum(abs(polynomial.value(slope, point)) * reach[v] for v, slope in slopes)
+            idle = sum(polynomial.value(slack, point) * point[m] for slack, m in conditions.pairs)
+            unmet = sum(polynomial.value(row, point) * point[m] for row, m in conditions.balances)
+            return max(0.0, tilt + idle - unmet)
+
+        return np.array(list(map(gap, self.conditions)))

@@ -1,0 +1,191 @@
+"""Run SCIP until the best certified point and the bound meet.
+
+SCIP's points are only candidates. Each is polished and certified, and if the best one then falls
+short of the bound, SCIP runs again with tighter tolerances.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbl._exact import polynomial
+from jaxbl._exact.algebra import Algebra
+from jaxbl._exact.kkt import Reformulation
+from jaxbl._exact.polish import Polisher
+from jaxbl._exact.scip import Mip
+from jaxbl._exact.system import System
+from jaxbl._search.status import Status
+
+_TOLERANCES = (1e-7, 1e-8, 1e-9)  # of SCIP, in one attempt after another
+_FLOORS = (1e7, 1e10)  # in the objective's own size; a point at the last one means no bound exists
+_TRIAL = 4.0  # the seconds that each formulation gets before the best one goes on alone
+_SEARCH = 30.0  # the most seconds of the search; it is left out if less than half of that remains
+_ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
+_PAUSED = ("timelimit", "userinterrupt")
+
+
+class Candidate(NamedTuple):
+    """A certified point."""
+
+    value: float  # minimised, as are all values here
+    verdict: Any  # what the caller's check gave for it
+
+
+class Caller(NamedTuple):
+    """What a proof needs from outside."""
+
+    # (point, its variables' sizes, the followers' gaps) -> a verdict, or None if it fails
+    certify: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
+    search: Callable[[float], np.ndarray | None]  # seconds -> a good x
+    tick: Callable[["Proof"], bool]  # called often; True stops the proof
+
+
+class Proof:
+    """The best certified point of a model, and a bound on all others.
+
+    Attributes:
+        best: That point, if there is one.
+        bound: No feasible point has a lower value.
+        nodes: Of all branch-and-bound trees so far.
+        checks: How many points have been polished.
+    """
+
+    def __init__(
+        self, algebra: Algebra, caller: Caller, *, gap: float, seed: int, deadline: float
+    ) -> None:
+        self.algebra, self.caller, self.form = algebra, caller, Reformulation(algebra)
+        self.gap, self.seed, self.deadline = gap, seed, deadline
+        self.system, self._polisher = self.form.system, Polisher(self.form.system)
+        self.best: Candidate | None = None
+        self.bound = self.system.lowest
+        self.nodes = self.checks = 0
+        self._searched = False
+        self._floors = list(_FLOORS)
+
+    @property
+    def value(self) -> float:
+        return math.inf if self.best is None else self.best.value
+
+    @property
+    def closed(self) -> bool:
+        return self.best is not None and self.value - self.bound <= self._slack(self.value)
+
+    @property
+    def _seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def _slack(self, value: float) -> float:
+        """An objective in small units gets no gap that would hide all of it."""
+        return self.gap * max(abs(value), min(1.0, self.system.scales.objective))
+
+    def _consider(self, point: np.ndarray | None) -> None:
+        if point is None or (value := polynomial.value(self.system.objective, point)) >= self.value:
+            return
+        widths = self._polisher.high - self._polisher.low
+        sizes = np.minimum(widths, np.maximum(abs(point), self._polisher.unit))
+        if (verdict := self.caller.certify(point, sizes, self.form.gaps(point, sizes))) is not None:
+            self.best = Candidate(value, verdict)
+
+    def _take(self, point: np.ndarray) -> None:
+        self.checks += 1
+        if (polished := self._polisher.polished(point)) is not None:
+            self._consider(polished)
+            self._consider(self._polisher.improved(polished))
+
+    def _opened(self, system: System, tolerance: float = _TOLERANCES[0]) -> Any:
+        deepest, floor = (
+            system.objective.get((), 0.0) - depth * system.scales.objective
+            for depth in (_FLOORS[-1], self._floors[0])
+        )
+        floor = system.lowest if system.lowest > deepest else floor
+        return contextlib.closing(Mip(system, tolerance=tolerance, floor=floor, seed=self.seed))
+
+    def _run(self, mip: Mip, seconds: float, *, finding: bool = True, bounding: bool = True) -> str:
+        """SCIP's status within these seconds. Only a run on the whole model is `bounding`."""
+        seconds = min(seconds, self._seconds_left)
+        end, earlier = time.monotonic() + seconds, self.nodes - mip.model.getNTotalNodes()
+
+        def listen(found: bool) -> bool:
+            if found and finding:
+                self._take(mip.point(mip.model.getBestSol()))
+            if bounding and time.monotonic() < end:  # a step that was cut short proves nothing
+                self._raise_bound(mip)
+            self.nodes = earlier + mip.model.getNTotalNodes()
+            if self.caller.tick(self):
+                self.deadline = -math.inf
+            return time.monotonic() >= min(end, self.deadline)
+
+        if seconds <= 0 or self.caller.tick(self):
+            return _PAUSED[0]
+        if self.best is not None and finding:
+            mip.seek_below(self.value - self._slack(self.value) / 2)
+        status = mip.run(listen, seconds, (self.gap / 2, self._slack(0) / 2))
+        if bounding and status in ("optimal", "gaplimit", "infeasible"):
+            self._raise_bound(mip)
+        return status
+
+    def _is_floored(self, mip: Mip, value: float) -> bool:
+        return mip.floor > self.system.lowest and value <= mip.floor + 1e-6 * abs(mip.floor)
+
+    def _raise_bound(self, mip: Mip) -> None:
+        if not self._is_floored(mip, mip.bound):
+            self.bound = max(self.bound, mip.bound)
+
+    def begin_at(self, x: np.ndarray) -> None:
+        """Take the followers' answer to this x as a candidate."""
+        with self._opened(Reformulation(self.algebra, x).system, tolerance=1e-6) as mip:
+            self._run(mip, _ASIDE, bounding=False)
+
+    def _search(self) -> None:
+        if not self._searched and self._seconds_left > _SEARCH / 2:
+            self._searched = True
+            if (x := self.caller.search(min(_SEARCH, self._seconds_left / 2))) is not None:
+                self.begin_at(x)
+
+    def _attempt(self, tolerance: float) -> str:
+        """Try each formulation, search for a good point, and go on with the highest bound."""
+        with contextlib.ExitStack() as stack:
+            mips: list[Mip] = []
+            for system in self.form.variants():
+                mips.append(mip := stack.enter_context(self._opened(system, tolerance)))
+                status = self._run(mip, min(_TRIAL, self._seconds_left / 2))
+                if status not in _PAUSED or self.closed or self._seconds_left <= 0:
+                    break
+                self._search()
+            else:
+                mip = max(mips, key=lambda mip: mip.bound)
+                status = self._run(mip, math.inf)
+            return "floor" if status != "failed" and self._is_floored(mip, mip.value) else status
+
+    def run(self) -> int:
+        """Prove what can be proven in time, and give the status."""
+        tolerances = list(_TOLERANCES)
+        while tolerances and not self.closed:
+            status = self._attempt(tolerances[0])
+            if status == "floor" and len(self._floors) == 1:
+                return Status.LEADER_UNBOUNDED
+            if status == "floor":
+                self._floors.pop(0)
+            elif status in _PAUSED and not self.closed:
+                return Status.RUNNING
+            elif status == "infeasible" and self.best is None:
+                return self._cause()
+            else:
+                tolerances.pop(0)
+        if self.best is None:
+            return Status.NOT_CERTIFIED
+        if self.bound > self.value + self._slack(self.value):  # the point refutes SCIP
+            self.bound = self.system.lowest
+        return Status.OPTIMAL if self.closed else Status.CONVERGED
+
+    def _cause(self) -> int:
+        """Which part of an infeasible model already has no point."""
+        for status, system in self.form.relaxations():
+            with self._opened(system) as mip:
+                if self._run(mip, _ASIDE, finding=False, bounding=False) == "infeasible":
+                    return status
+        return Status.INFEASIBLE
