@@ -9,6 +9,7 @@ from jaxbl._front.stepping import State, finish, init, step
 from jaxbl._front.storage import load, save
 from jaxbl._model.flat import Multipliers
 from jaxbl._model.problem import Box, Level, Problem
+from jaxbl._mps.model import read_mps
 from jaxbl._response.certificate import Certificate
 from jaxbl._search.kkt import KKTEDA
 from jaxbl._search.nested import NestedEDA
@@ -33,6 +34,7 @@ __all__ = [
     "finish",
     "init",
     "load",
+    "read_mps",
     "respond",
     "save",
     "solve",

@@ -9,7 +9,7 @@ from models import assert_solved
 from scipy.optimize import linprog
 from sklearn.linear_model import ElasticNet
 
-from examples import bidding, learning, pricing, regression, tolls
+from examples import bidding, commitment, learning, pricing, regression, tolls
 
 
 @pytest.mark.slow
@@ -73,3 +73,23 @@ def test_bidding():
         return (market.eqlin.marginals[0] - bidding.COST) * market.x[0]
 
     assert_solved(bidding.main(), max(profit(bid - 1e-7) for bid in range(11, 101)))
+
+
+@pytest.mark.slow
+def test_commitment():
+    """At a corner of the dispatch every running unit but one is at a limit."""
+    corners = []
+    for levels in itertools.product(range(3), repeat=4):
+        output = np.choose(levels, [0, commitment.LEAST, commitment.MOST])
+        for free in np.flatnonzero(levels):
+            rest = commitment.DEMAND - np.delete(output, free).sum()
+            if commitment.LEAST[free] <= rest <= commitment.MOST[free]:
+                corners.append([np.where(np.arange(4) == free, rest, output), np.sign(levels)])
+    ours, theirs = np.array(corners)[..., 0], np.array(corners)[..., 1:]
+    paid = (theirs * [commitment.RIVAL_PRICES, commitment.RIVAL_STARTS]).sum((1, 2))
+    profits = []
+    for own, others in zip(ours, paid, strict=True):
+        best = linprog(-own, own - ours, paid - others, bounds=[(0, 60), (0, 100)])
+        profits += [-best.fun - own @ [commitment.COST, commitment.START]] if best.success else []
+    for solution in commitment.main():
+        assert_solved(solution, max(profits))

@@ -38,7 +38,6 @@ CASES = {
     "high is a traced value.*args": lambda: jax.jit(lambda a: Box(0, a).low)(1.0),
     r"follower's variables must be a Box.*jaxbl.Box\(low": with_follower(variables=(0, 1)),
     "follower's variables are empty": with_follower(variables={}),
-    "follower's variables have integer=True": with_follower(variables=Box(0, 3, 2, integer=True)),
     "follower has uses_multipliers": with_follower(uses_multipliers=True),
     "follower's maximize must be True or False": with_follower(maximize="yes"),
     "follower's inequalities must be one function": with_follower(inequalities=[lambda x, y: y]),

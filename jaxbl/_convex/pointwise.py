@@ -10,8 +10,7 @@ from jaxbl._convex import paths, response
 from jaxbl._convex.response import Answer
 from jaxbl._model.task import Task
 from jaxbl._response import members
-from jaxbl._response.members import Members, precedes
-from jaxbl._response.search import against, preference
+from jaxbl._response.members import Members, against, precedes, preference
 from jaxbl._sparse import convex
 
 

@@ -179,14 +179,9 @@ def dual_gap(task: Task, answer: Answer) -> Array:
 def examined(task: Task, answer: Answer) -> Members:
     """The answers as members whose rows alone are judged. Each one's `floor` is its dual bound."""
     x, y, multipliers, outcome, _ = answer
-    solved = interior.Result(
-        z=y,
-        duals=multipliers,
+    solved = interior.Result.at(y, multipliers)._replace(
         dual_units=jnp.broadcast_to(task.multiplier_units[:, None], multipliers.shape),
-        scale=jnp.ones(x.shape[1]),
-        unrest=jnp.zeros(x.shape[1]),
         outcome=jnp.where(outcome == convex.UNBOUNDED, interior.DIVERGED, interior.SETTLED),
-        curved=outcome < 0,
     )
     found = judge(task, x, solved, strict=1.0)
     floor = found.follower_value - dual_gap(task, answer)[None]

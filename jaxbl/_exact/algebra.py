@@ -18,6 +18,11 @@ from jaxbl._model.structure import is_semidefinite
 from jaxbl._structure import curvature
 
 _LINEAR_HINT = " Write it with jnp.maximum, jnp.minimum or jnp.abs if you can."
+_SWITCHES = ("select_n", "convert_element_type", "sign", "cond")
+_ADVICE = (
+    "It proves a linear or convex quadratic follower with linear rows, under a leader of degree "
+    "two or less. Use method=jaxbl.NestedEDA() for other models."
+)
 
 
 class Functions(NamedTuple):
@@ -41,6 +46,7 @@ class Player(NamedTuple):
     choices: list[int]  # its entries of y
     kinks: list[int]
     multipliers: tuple[list[int], list[int]]  # the variables for the user's rows of each kind
+    integer: bool  # whether any of its choices is
 
 
 class Algebra(NamedTuple):
@@ -52,14 +58,17 @@ class Algebra(NamedTuple):
     players: list[Player]
 
 
-def _refusal(subject: str, fault: str, operation: str | None = None) -> ValueError:
+class Refusal(ValueError):
+    """A model that cannot be proven."""
+
+    def __init__(self, cause: str, advice: str = _ADVICE) -> None:
+        super().__init__(f"Exact cannot take this model: {cause} {advice}")
+        self.cause = cause
+
+
+def _refusal(subject: str, fault: str, operation: str | None = None) -> Refusal:
     cause = f", because of its `{operation}`" if operation else ""
-    return ValueError(
-        f"Exact cannot take this model: {subject} {fault}{cause}."
-        f"{_LINEAR_HINT * (operation in ('select_n', 'convert_element_type', 'sign', 'cond'))} "
-        "It proves a linear or convex quadratic follower with linear rows, under a leader of "
-        "degree two or less. Use method=jaxbl.NestedEDA() for other models."
-    )
+    return Refusal(f"{subject} {fault}{cause}.{_LINEAR_HINT * (operation in _SWITCHES)}")
 
 
 class _Level:
@@ -150,6 +159,26 @@ def _is_convex(objective: Polynomial, own: list[int], symbols: Symbols) -> bool:
     return is_semidefinite(least)
 
 
+def _check_integer(level: _Level, own: set[int]) -> None:
+    """Only then do finitely many clauses state an integer follower."""
+    symbols, (objective, *_) = level.symbols, level.functions
+    for monomial in objective:
+        factors = [v for v in monomial if v in own]
+        if len(factors) > 1 and not all(symbols.integer[v] for v in factors):
+            fault = "is not linear in its continuous variables, which stand beside integers"
+            cause = level.expansion.made_by.get(monomial)
+            raise _refusal(f"the {level.role}'s objective", fault, cause)
+    rows = [row for row in level.functions.rows if own.intersection(polynomial.variables([row]))]
+    rows += [variable(v) for v in symbols.needed([objective]) if v in own]
+    if not all(symbols.integer[v] for v in symbols.sources(rows) - own):
+        raise Refusal(
+            f"the {level.role} has integer variables, and a continuous variable of the leader or "
+            "of a rival enters its rows or kinks. The optimum may then not be attained.",
+            "Make that variable integer, in steps as fine as you need, or use "
+            "method=jaxbl.NestedEDA() for a certified point.",
+        )
+
+
 def _player(level: _Level, number: int, choices: list[int], multipliers: Any) -> Player:
     symbols, functions = level.symbols, level.functions
     own = {v for v, movers in enumerate(symbols.movers) if number in movers}
@@ -163,7 +192,9 @@ def _player(level: _Level, number: int, choices: list[int], multipliers: Any) ->
     if bad := unpressed(symbols, set(kinks), functions):
         subject = next(s for s, p in level.named().items() if max(bad) in symbols.needed(p))
         raise _refusal(subject, "is not convex in y", symbols.definitions[max(bad)].operation)
-    if not _is_convex(objective, choices + kinks, symbols):
+    if integer := any(symbols.integer[v] for v in choices):
+        _check_integer(level, own)
+    elif not _is_convex(objective, choices + kinks, symbols):
         graph = level.expansion.graph
         low, high = (np.array(side[: graph.variables]) for side in (symbols.low, symbols.high))
         if kinks or not curvature.is_convex(graph, np.isin(range(len(low)), choices), low, high):
@@ -172,13 +203,22 @@ def _player(level: _Level, number: int, choices: list[int], multipliers: Any) ->
             raise _refusal(f"the {level.role}'s objective", "is not proven convex in y", cause)
     above = [minus(p, variable(v)) for v in kinks for p in symbols.definitions[v].pieces]
     functions = functions._replace(inequalities=functions.inequalities + above)
-    return Player(functions=functions, choices=choices, kinks=kinks, multipliers=multipliers)
+    return Player(
+        functions=functions, choices=choices, kinks=kinks, multipliers=multipliers, integer=integer
+    )
 
 
-def read(flat: Flat, args: Sequence[Any]) -> Algebra:
-    """The model for these leaves of `args`. It raises ValueError if SCIP could not prove it."""
-    symbols = Symbols()
-    for bounds in zip(flat.x.low, flat.x.high, flat.x.integer, strict=True):
+def _leader(level: _Level) -> Functions:
+    for subject, polynomials in level.named().items():
+        level.check_numbers(subject, polynomials)
+        level.check_degree(subject, polynomials, 2, None)
+    return level.functions
+
+
+def read(flat: Flat, args: Sequence[Any], *, x: Any = None, leader: bool = True) -> Algebra:
+    """The model for these leaves of `args`: at any x or at one, with its leader or without."""
+    symbols, box = Symbols(), (flat.x.low, flat.x.high) if x is None else (x, x)
+    for bounds in zip(*box, flat.x.integer & (x is None), strict=True):
         symbols.add(*bounds)
     movers = [frozenset([player]) for player in flat.player_of.tolist()]
     for column in zip(flat.y.low, flat.y.high, flat.y.integer, movers, strict=True):
@@ -191,8 +231,5 @@ def read(flat: Flat, args: Sequence[Any]) -> Algebra:
         choices = (flat.x.size + np.flatnonzero(flat.player_of == number)).tolist()
         level = _Level(formula, args, symbols)
         players.append(_player(level, number, choices, (signed[number], free[number])))
-    leader = _Level(flat.leader, args, symbols)
-    for subject, polynomials in leader.named().items():
-        leader.check_numbers(subject, polynomials)
-        leader.check_degree(subject, polynomials, 2, None)
-    return Algebra(symbols=symbols, leaders=flat.x.size, leader=leader.functions, players=players)
+    ours = _leader(_Level(flat.leader, args, symbols)) if leader else Functions({}, [], [])
+    return Algebra(symbols=symbols, leaders=flat.x.size, leader=ours, players=players)

@@ -1,9 +1,10 @@
-"""The single-level problem of continuous followers, who are replaced by their KKT conditions.
+"""The single-level problem, in which continuous followers are replaced by their KKT conditions.
 
 Over linear rows those are necessary, and for a convex objective they are sufficient.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxbl._exact import duality, polynomial
 from jaxbl._exact.algebra import Algebra, Functions, Player
+from jaxbl._exact.integer import IntegerFollower
 from jaxbl._exact.polynomial import Polynomial, combined, gradient, minus, times, variable
 from jaxbl._exact.symbols import Symbols
 from jaxbl._exact.system import System, leaders_part
@@ -25,6 +27,14 @@ class Conditions(NamedTuple):
     pairs: list[tuple[Polynomial, int]]  # a slack and its multiplier, for rows and for bounds
     balances: list[tuple[Polynomial, int]]  # an equality and its multiplier
     zeros: list[Polynomial]  # each is 0 at a response; together they are the duality gap
+
+    def gap(self, point: np.ndarray, reach: np.ndarray) -> float:
+        """The most that the follower can gain within `reach` of a point, by weak duality."""
+        slopes = self.stationarity.items()
+        tilt = sum(abs(polynomial.value(slope, point)) * reach[v] for v, slope in slopes)
+        idle = sum(polynomial.value(slack, point) * point[m] for slack, m in self.pairs)
+        unmet = sum(polynomial.value(row, point) * point[m] for row, m in self.balances)
+        return max(0.0, tilt + idle - unmet)
 
 
 def _conditions(player: Player, symbols: Symbols) -> Conditions:
@@ -58,6 +68,14 @@ def _conditions(player: Player, symbols: Symbols) -> Conditions:
     return Conditions(stationarity=stationarity, pairs=pairs, balances=balances, zeros=zeros)
 
 
+def _statement(player: Player, symbols: Symbols) -> Conditions | IntegerFollower:
+    if not player.integer:
+        return _conditions(player, symbols)
+    for multiplier in itertools.chain(*player.multipliers):
+        symbols.low[multiplier] = symbols.high[multiplier] = 0
+    return IntegerFollower(player, symbols)
+
+
 class Reformulation:
     """The single-level problem of a model.
 
@@ -71,7 +89,8 @@ class Reformulation:
         if x is not None:
             symbols.low[: len(x)] = symbols.high[: len(x)] = x.tolist()
         self.system = system = leaders_part(algebra, symbols)
-        self.conditions = [_conditions(player, symbols) for player in algebra.players]
+        self.followers = [_statement(player, symbols) for player in algebra.players]
+        self.conditions = [own for own in self.followers if isinstance(own, Conditions)]
         self._add_followers(system, optimal=True)
         fixed = symbols.fixed()
         zeros = [[polynomial.substituted(z, fixed) for z in own.zeros] for own in self.conditions]
@@ -86,12 +105,16 @@ class Reformulation:
             yield dataclasses.replace(self.system, cuts=self._gaps)
 
     def _add_followers(self, system: System, optimal: bool) -> System:
-        for player, conditions in zip(self.algebra.players, self.conditions, strict=True):
+        for player, own in zip(self.algebra.players, self.followers, strict=True):
             system.add_inequalities(player.functions.inequalities)
             system.equalities += player.functions.equalities
-            if optimal:
-                system.equalities += conditions.stationarity.values()
-                system.choices += [(slack, variable(m)) for slack, m in conditions.pairs]
+            if optimal and isinstance(own, Conditions):
+                system.equalities += own.stationarity.values()
+                system.choices += [(slack, variable(m)) for slack, m in own.pairs]
+            elif optimal and isinstance(own, IntegerFollower):
+                system.equalities += own.definitions
+                system.defined += own.sums
+                system.lazy.append(own)
         return system
 
     def relaxations(self) -> Iterator[tuple[int, System]]:
@@ -102,15 +125,3 @@ class Reformulation:
         )
         for status, optimal in ((Status.FOLLOWER_INFEASIBLE, False), (no_response, True)):
             yield status, self._add_followers(leaders_part(alone, self.system.symbols), optimal)
-
-    def gaps(self, point: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """The most that each follower can gain within `reach` of a point, by weak duality."""
-
-        def gap(conditions: Conditions) -> float:
-            slopes = conditions.stationarity.items()
-            tilt = sum(abs(polynomial.value(slope, point)) * reach[v] for v, slope in slopes)
-            idle = sum(polynomial.value(slack, point) * point[m] for slack, m in conditions.pairs)
-            unmet = sum(polynomial.value(row, point) * point[m] for row, m in conditions.balances)
-            return max(0.0, tilt + idle - unmet)
-
-        return np.array(list(map(gap, self.conditions)))

@@ -109,11 +109,19 @@ class Polisher:
 
     def polished(self, point: np.ndarray) -> np.ndarray | None:
         """A nearby point that meets every row to the last digits, or None."""
-        point, definitions = self._snapped(point), self.system.symbols.definitions
         with np.errstate(all="ignore"):
-            for index in self.system.defined:
-                point[index] = definitions[index].at(point)  # type: ignore[union-attr]
+            point = self._completed(point)
             return self._settled(point, self._chosen(point))
+
+    def _completed(self, point: np.ndarray) -> np.ndarray:
+        self.system.symbols.complete(point := self._snapped(point), self.system.defined)
+        return point
+
+    def is_near(self, point: np.ndarray) -> bool:
+        """Whether a point nearly meets the rows, once its defined variables follow the others."""
+        with np.errstate(all="ignore"):
+            errors = self._errors(self._completed(point))
+        return bool(np.where(self._equality, abs(errors), errors).max(initial=0) <= _ACTIVE)
 
     def improved(self, point: np.ndarray) -> np.ndarray | None:
         """SCIP bounds a curved objective by tangents, which gives its minimum half the digits."""

@@ -10,6 +10,7 @@ from scipy import sparse
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, float]
 Interval = tuple[float, float]
+Values = Sequence[float] | np.ndarray  # one for each variable
 
 _CANCELLED = 1e-14  # a sum this far below its last term is that term's rounding error
 
@@ -79,7 +80,7 @@ def substituted(polynomial: Polynomial, values: dict[int, float]) -> Polynomial:
     )
 
 
-def value(polynomial: Polynomial, point: Sequence[float] | np.ndarray) -> float:
+def value(polynomial: Polynomial, point: Values) -> float:
     return sum(c * math.prod(point[v] for v in monomial) for monomial, c in polynomial.items())
 
 
@@ -88,7 +89,7 @@ def _product(first: Interval, second: Interval) -> Interval:
     return min(ends), max(ends)
 
 
-def interval(polynomial: Polynomial, low: Sequence[float], high: Sequence[float]) -> Interval:
+def interval(polynomial: Polynomial, low: Values, high: Values) -> Interval:
     """Bounds on its values over a box."""
     least = most = 0.0
     for monomial, coefficient in polynomial.items():

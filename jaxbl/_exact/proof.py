@@ -5,6 +5,7 @@ short of the bound, SCIP runs again with tighter tolerances.
 """
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -14,14 +15,20 @@ import numpy as np
 
 from jaxbl._exact import polynomial
 from jaxbl._exact.algebra import Algebra
-from jaxbl._exact.kkt import Reformulation
+from jaxbl._exact.enforcement import Enforcer
+from jaxbl._exact.integer import IntegerFollower
+from jaxbl._exact.kkt import Conditions, Reformulation
+from jaxbl._exact.oracle import Oracle
 from jaxbl._exact.polish import Polisher
 from jaxbl._exact.scip import Mip
-from jaxbl._exact.system import System
+from jaxbl._exact.system import DEEPEST, System
 from jaxbl._search.status import Status
 
 _TOLERANCES = (1e-7, 1e-8, 1e-9)  # of SCIP, in one attempt after another
-_FLOORS = (1e7, 1e10)  # in the objective's own size; a point at the last one means no bound exists
+_FLOORS = (
+    1e7,
+    DEEPEST,
+)  # in the objective's own size; a point at the last one means no bound exists
 _TRIAL = 4.0  # the seconds that each formulation gets before the best one goes on alone
 _SEARCH = 30.0  # the most seconds of the search; it is left out if less than half of that remains
 _ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
@@ -64,6 +71,7 @@ class Proof:
         self.bound = self.system.lowest
         self.nodes = self.checks = 0
         self._searched = False
+        self._oracles: dict[IntegerFollower, Oracle] = {}
         self._floors = list(_FLOORS)
 
     @property
@@ -87,7 +95,11 @@ class Proof:
             return
         widths = self._polisher.high - self._polisher.low
         sizes = np.minimum(widths, np.maximum(abs(point), self._polisher.unit))
-        if (verdict := self.caller.certify(point, sizes, self.form.gaps(point, sizes))) is not None:
+        gaps = [
+            own.gap(point, sizes) if isinstance(own, Conditions) else self._oracle(own).gap(point)
+            for own in self.form.followers
+        ]
+        if (verdict := self.caller.certify(point, sizes, np.array(gaps))) is not None:
             self.best = Candidate(value, verdict)
 
     def _take(self, point: np.ndarray) -> None:
@@ -96,13 +108,40 @@ class Proof:
             self._consider(polished)
             self._consider(self._polisher.improved(polished))
 
+    def _must_stop(self) -> bool:
+        if self.caller.tick(self):
+            self.deadline = -math.inf
+        return self._seconds_left <= 0
+
+    def _oracle(self, follower: IntegerFollower) -> Oracle:
+        if follower not in self._oracles:
+            self._oracles[follower] = Oracle(follower, self._must_stop)
+        return self._oracles[follower]
+
+    def _offer(self, mip: Mip, point: np.ndarray) -> None:
+        """A follower's reply to one of SCIP's points may be a solution, which SCIP never sees."""
+        better = polynomial.value(self.system.objective, point) < self.value
+        if (
+            mip.system.objective is self.system.objective
+            and better
+            and self._polisher.is_near(point)
+        ):
+            self._take(point)
+            self._seek_better(mip)
+
+    def _seek_better(self, mip: Mip) -> None:
+        if self.best is not None:
+            mip.seek_below(self.value - self._slack(self.value) / 2)
+
     def _opened(self, system: System, tolerance: float = _TOLERANCES[0]) -> Any:
-        deepest, floor = (
-            system.objective.get((), 0.0) - depth * system.scales.objective
-            for depth in (_FLOORS[-1], self._floors[0])
-        )
-        floor = system.lowest if system.lowest > deepest else floor
-        return contextlib.closing(Mip(system, tolerance=tolerance, floor=floor, seed=self.seed))
+        mip = Mip(system, tolerance=tolerance, floor=system.floor(self._floors[0]), seed=self.seed)
+        for follower in system.lazy:
+            Enforcer(mip, self._oracle(follower), functools.partial(self._offer, mip))
+        return contextlib.closing(mip)
+
+    def close(self) -> None:
+        for oracle in self._oracles.values():
+            oracle.close()
 
     def _run(self, mip: Mip, seconds: float, *, finding: bool = True, bounding: bool = True) -> str:
         """SCIP's status within these seconds. Only a run on the whole model is `bounding`."""
@@ -115,24 +154,19 @@ class Proof:
             if bounding and time.monotonic() < end:  # a step that was cut short proves nothing
                 self._raise_bound(mip)
             self.nodes = earlier + mip.model.getNTotalNodes()
-            if self.caller.tick(self):
-                self.deadline = -math.inf
-            return time.monotonic() >= min(end, self.deadline)
+            return self._must_stop() or time.monotonic() >= end
 
         if seconds <= 0 or self.caller.tick(self):
             return _PAUSED[0]
-        if self.best is not None and finding:
-            mip.seek_below(self.value - self._slack(self.value) / 2)
+        if finding:
+            self._seek_better(mip)
         status = mip.run(listen, seconds, (self.gap / 2, self._slack(0) / 2))
         if bounding and status in ("optimal", "gaplimit", "infeasible"):
             self._raise_bound(mip)
         return status
 
-    def _is_floored(self, mip: Mip, value: float) -> bool:
-        return mip.floor > self.system.lowest and value <= mip.floor + 1e-6 * abs(mip.floor)
-
     def _raise_bound(self, mip: Mip) -> None:
-        if not self._is_floored(mip, mip.bound):
+        if not mip.is_floored(mip.bound):
             self.bound = max(self.bound, mip.bound)
 
     def begin_at(self, x: np.ndarray) -> None:
@@ -152,14 +186,20 @@ class Proof:
             mips: list[Mip] = []
             for system in self.form.variants():
                 mips.append(mip := stack.enter_context(self._opened(system, tolerance)))
-                status = self._run(mip, min(_TRIAL, self._seconds_left / 2))
+                # Integer followers have one formulation, and their replies give good points.
+                trial = math.inf if system.lazy else min(_TRIAL, self._seconds_left / 2)
+                status = self._run(mip, trial)
                 if status not in _PAUSED or self.closed or self._seconds_left <= 0:
                     break
                 self._search()
             else:
                 mip = max(mips, key=lambda mip: mip.bound)
                 status = self._run(mip, math.inf)
-            return "floor" if status != "failed" and self._is_floored(mip, mip.value) else status
+            return (
+                "floor"
+                if status != "failed" and mip.is_floored(min(mip.value, self.value))
+                else status
+            )
 
     def run(self) -> int:
         """Prove what can be proven in time, and give the status."""
@@ -170,7 +210,7 @@ class Proof:
                 return Status.LEADER_UNBOUNDED
             if status == "floor":
                 self._floors.pop(0)
-            elif status in _PAUSED and not self.closed:
+            elif (status in _PAUSED or self._seconds_left <= 0) and not self.closed:
                 return Status.RUNNING
             elif status == "infeasible" and self.best is None:
                 return self._cause()

@@ -1,5 +1,6 @@
 """A system as a SCIP model. Choices are SOS1 sets, so there is no big-M."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,24 @@ _CONTINUOUS = {
     "separating/aggregation/freq": -1,
     "separating/gomory/freq": -1,
 }
+
+
+def guarded(fallback: Any) -> Callable[..., Any]:
+    """For a callback of a plugin that has a `mip`. SCIP would swallow its exceptions."""
+
+    def decorate(callback: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(callback)
+        def call(plugin: Any, *arguments: Any) -> dict[str, Any]:
+            try:
+                return {"result": callback(plugin, *arguments)}
+            except BaseException as error:
+                plugin.mip.error = error
+                plugin.model.interruptSolve()
+                return {"result": fallback}
+
+        return call
+
+    return decorate
 
 
 class _Wholeness(pyscipopt.Conshdlr):
@@ -53,20 +72,17 @@ class _Wholeness(pyscipopt.Conshdlr):
 class _Watcher(pyscipopt.Eventhdlr):
     """Calls `listener(whether a better solution was found)`, which returns True to pause SCIP."""
 
-    def __init__(self) -> None:
+    def __init__(self, mip: "Mip") -> None:
+        self.mip = mip
         self.listener: Callable[[bool], bool] = bool
-        self.error: BaseException | None = None  # SCIP would swallow it
 
     def eventinit(self) -> None:
         for name in ("BESTSOLFOUND", "LPEVENT", "NODESOLVED", "PRESOLVEROUND"):
             self.model.catchEvent(getattr(SCIP_EVENTTYPE, name), self)
 
+    @guarded(None)
     def eventexec(self, event: Any) -> None:
-        try:
-            if self.listener(event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND):
-                self.model.interruptSolve()
-        except BaseException as error:
-            self.error = error
+        if self.listener(event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND):
             self.model.interruptSolve()
 
 
@@ -83,7 +99,9 @@ class Mip:
     def __init__(self, system: System, *, tolerance: float, floor: float, seed: int) -> None:
         self.system, self.floor, self.model = system, floor, pyscipopt.Model()
         (self.unit, self.scale), symbols = system.scales, system.symbols
-        self._limit = math.inf
+        self.tolerance = tolerance
+        self.error: BaseException | None = None  # from a callback
+        self._limit = self._forgone = math.inf
         self.model.hideOutput()
         self.model.setParams(
             {
@@ -98,7 +116,7 @@ class Mip:
         self._add_rows()
         self._set_objective()
         self._guard_integers()
-        self._watcher = _Watcher()
+        self._watcher = _Watcher(self)
         self.model.includeEventhdlr(self._watcher, "watcher", "")
 
     def _variable(self, low: float, high: float, integer: bool = False) -> Any:
@@ -196,8 +214,8 @@ class Mip:
         except Exception:  # all of SCIP's errors come as this class, numerical ones too
             return "failed"
         finally:
-            if self._watcher.error is not None:
-                raise self._watcher.error
+            if self.error is not None:
+                raise self.error
         return str(self.model.getStatus())
 
     def point(self, solution: Any) -> np.ndarray:
@@ -218,7 +236,25 @@ class Mip:
 
     @property
     def bound(self) -> float:
-        return min(self._limit, self._unscaled(self.model.getDualbound()))
+        return min(self._limit, self._forgone, self._unscaled(self.model.getDualbound()))
+
+    def is_floored(self, value: float) -> bool:
+        """Whether only the floor keeps a value from being lower."""
+        return self.floor > self.system.lowest and value <= self.floor + 1e-6 * abs(self.floor)
+
+    def restart_with(self, values: dict[int, float]) -> None:
+        """Forget the last run, and fix these variables."""
+        self.model.freeTransform()
+        for index, value in values.items():
+            if index not in self._fixed:
+                self.model.chgVarLb(own := self.variables[index], None)
+                self.model.chgVarUb(own, value / self.unit[index])
+                self.model.chgVarLb(own, value / self.unit[index])
+
+    def give_up_node(self) -> Any:
+        """Drop the current node with no proof. The bound then never rises above its own."""
+        self._forgone = min(self._forgone, self._unscaled(self.model.getSolObjVal(None)))
+        return SCIP_RESULT.CUTOFF
 
     def close(self) -> None:
         """SCIP calls its plugins as it is freed, so that is not left to the garbage collector."""

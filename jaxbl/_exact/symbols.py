@@ -126,10 +126,25 @@ class Symbols:
         low, high = np.sort(definition.of(np.array(ends[0]))).tolist()
         return low, high
 
+    def complete(self, point: np.ndarray, defined: list[int]) -> None:
+        """Give these defined variables their values at a point, in place."""
+        for index in defined:
+            point[index] = self.definitions[index].at(point)  # type: ignore[union-attr]
+
+    def _reached(self, polynomials: list[Polynomial]) -> set[int]:
+        reached = polynomial.variables(polynomials)
+        waiting = list(reached)
+        while waiting:
+            if (definition := self.definitions.get(waiting.pop())) is not None:
+                waiting += (new := polynomial.variables(definition.pieces) - reached)
+                reached |= new
+        return reached
+
     def needed(self, polynomials: list[Polynomial]) -> list[int]:
         """The defined variables that these depend on, in order."""
-        reached = polynomial.variables(polynomials)
-        for index in reversed(self.definitions):
-            if index in reached:
-                reached |= polynomial.variables(self.definitions[index].pieces)
-        return [index for index in self.definitions if index in reached]
+        return sorted(v for v in self._reached(polynomials) if v in self.definitions)
+
+    def sources(self, polynomials: list[Polynomial]) -> set[int]:
+        """The variables with no definition that these depend on, unless they are fixed."""
+        reached = self._reached(polynomials)
+        return {v for v in reached if v not in self.definitions and self.low[v] < self.high[v]}

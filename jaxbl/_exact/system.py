@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from jaxbl._exact.polynomial import Polynomial, Table, minus, variable
 from jaxbl._exact.symbols import Curve, Kink, Symbols
 from jaxbl._model.layout import WIDE
 
+DEEPEST = 1e10  # an objective that falls by this many of its own sizes has no bound
 _FAR = 7  # a variable is scaled only if its size is more than this many powers of 2 from 1
 _DAMPING = 0.03  # of the logarithms of the units; it settles those that no constant fixes
 
@@ -35,6 +36,7 @@ class System:
         cuts: Inequalities that every solution meets anyway.
         restated: The objective, in a form that is equal at solutions and easier to bound.
         defined: The variables whose definitions it uses, in order.
+        lazy: The integer followers whose optimality is still to be enforced.
     """
 
     symbols: Symbols
@@ -46,6 +48,7 @@ class System:
     cuts: list[Polynomial] = dataclasses.field(default_factory=list)
     restated: Polynomial | None = None
     defined: list[int] = dataclasses.field(default_factory=list)
+    lazy: list[Any] = dataclasses.field(default_factory=list)
 
     def add_inequalities(self, rows: list[Polynomial]) -> None:
         self.inequalities += [row for row in rows if row.get((), 0) > -math.inf]
@@ -54,6 +57,11 @@ class System:
     def lowest(self) -> float:
         """The objective's bound from the boxes alone."""
         return self.symbols.interval(self.objective)[0]
+
+    def floor(self, depth: float) -> float:
+        """A value this many of the objective's sizes down, unless its boxes bound it anyway."""
+        offset, size = self.objective.get((), 0.0), self.scales.objective
+        return self.lowest if self.lowest > offset - DEEPEST * size else offset - depth * size
 
     @functools.cached_property
     def scales(self) -> Scales:

@@ -156,7 +156,7 @@ def unread(problem: Problem, args: tuple = ()) -> Model:
 def _read(problem: Problem, args: tuple, reach: Callable[[Space], list[Any]]) -> Model:
     """Only where convexity hangs on `args` are their values looked at."""
     flat, leaves = flat_form(problem, args), jax.tree.leaves(args)
-    if Model(flat).small or not flat.players[0].linear_rows:
+    if Model(flat).small or flat.integers or not flat.players[0].linear_rows:
         return Model(flat)
     proof = _proof(flat, _Data([*reach(flat.x), *[None] * len(leaves)]))
     if proof is None and leaves:

@@ -9,7 +9,7 @@ import json
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ import numpy as np
 import jaxbl
 from jaxbl import problems
 from jaxbl._front import archive, cache
+from jaxbl._mps.model import ENDING
 from jaxbl.problems import paper
 
 _METHODS: dict[str, Any] = {"nested": jaxbl.NestedEDA, "exact": jaxbl.Exact, "kkt": jaxbl.KKTEDA}
@@ -52,8 +53,11 @@ def _parser() -> argparse.ArgumentParser:
         run=_list, float32=False
     )
     solve = commands.add_parser("solve", help="solve one problem")
-    solve.add_argument("problem", help="a name from `jaxbl list`, or FILE.py:NAME")
-    solve.add_argument("--method", choices=_METHODS, default="nested", help="default: nested")
+    solve.add_argument("problem", help="a name from `jaxbl list`, FILE.py:NAME or FILE.mps")
+    solve.add_argument("--aux", metavar="FILE", help="for FILE.mps; default: the one beside it")
+    solve.add_argument(
+        "--method", choices=_METHODS, help="default: exact for FILE.mps, else nested"
+    )
     solve.add_argument("--seed", type=int, default=0)
     solve.add_argument(
         "--time-limit", type=_seconds, metavar="SECONDS", help="then print the best point so far"
@@ -130,7 +134,7 @@ def _plain(value: Any) -> Any:
         return {"name": value.name, "message": value.message}
     if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
         value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
@@ -141,7 +145,11 @@ def _plain(value: Any) -> Any:
 
 
 def _solve(options: argparse.Namespace) -> int:
-    problem = _find(options.problem)
+    is_mps = bool(ENDING.search(options.problem))
+    if options.aux is not None and not is_mps:
+        raise ValueError("--aux goes with a FILE.mps or FILE.mps.gz. Leave it out.")
+    problem = jaxbl.read_mps(options.problem, options.aux) if is_mps else _find(options.problem)
+    method = options.method or ("exact" if is_mps else "nested")
     figure = None if options.plot is None else _blank_figure(options.plot)
     states: list[jaxbl.State] = []
     stopped, began = False, time.monotonic()
@@ -153,14 +161,14 @@ def _solve(options: argparse.Namespace) -> int:
             f"best {state.leader_value:.8g}, violation {state.violation:.0e}"
         )
 
-    proving = options.method == "exact"
+    proving = method == "exact"
     has_bar = sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
     _show("" if proving else "compiling")
     try:
         solution = jaxbl.solve(
             problem,
             options.seed,
-            method=_METHODS[options.method](),
+            method=_METHODS[method](),
             callback=None if proving else watch,
             progress=proving and has_bar,
             time_limit=options.time_limit,
@@ -170,8 +178,9 @@ def _solve(options: argparse.Namespace) -> int:
     finally:
         _show("")
     if options.json:
-        history = jax.tree.map(lambda a: a[: int(solution.stats.generations)], solution.history)
-        print(json.dumps(_plain(dataclasses.replace(solution, history=history))), flush=True)
+        stored = jax.device_get(solution)
+        history = jax.tree.map(lambda a: a[: stored.stats.generations], stored.history)
+        print(json.dumps(_plain(dataclasses.replace(stored, history=history))), flush=True)
     else:
         print(solution, flush=True)
     if stopped:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxbl._convex import pointwise as convex
-from jaxbl._front import derivatives, meshes
+from jaxbl._front import derivatives, exact_pointwise, meshes
 from jaxbl._front.binding import Setup, model_at
 from jaxbl._front.compiled import compiled
 from jaxbl._front.inputs import checked_args
@@ -34,6 +34,8 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
     args = checked_args(problem, args)
     flat = flat_form(problem, args)
     leaves = flat.x.layout.arrays("x", x)
+    if flat.integers and flat.integers.obstacle:
+        return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves))
     return in_users_structure(flat, _respond(_setup(problem, args, leaves), args, leaves))
 
 
@@ -47,9 +49,7 @@ def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
         success &= (x == flat.x.clip(x)).all()
     y, multipliers, values = derivatives.of_response(task, x, response, success)
     flat.announce(x, y, multipliers, task.args)
-    return Response(
-        flat.y.layout.pieces(y), flat.multipliers.pieces(multipliers), success, flat.signed(values)
-    )
+    return Response(flat.y.layout.pieces(y), flat.shown(multipliers), success, flat.signed(values))
 
 
 def certify(
@@ -67,10 +67,12 @@ def certify(
     """
     args = checked_args(problem, args)
     flat = flat_form(problem, args)
-    given = None if multipliers is None else flat.multipliers.arrays("multipliers", multipliers)
-    leaves = flat.x.layout.arrays("x", x)
-    setup = _setup(problem, args, leaves)
-    return _certify(setup, args, leaves, flat.y.layout.arrays("y", y), given)
+    unused = multipliers is None or flat.integers
+    given = None if unused else flat.multipliers.arrays("multipliers", multipliers)
+    x, y = flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y)
+    if flat.integers and flat.integers.obstacle:
+        return exact_pointwise.certify(problem, args, x, y)
+    return _certify(_setup(problem, args, x), args, x, y, given)
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxbl._model.flat import Flat, Multipliers
+from jaxbl._model.named import Named
 from jaxbl._response.certificate import Certificate
 from jaxbl._search.status import Status, is_concrete
+
+_FEW = 12  # entries that are printed in full, on one line
 
 
 class Stats(NamedTuple):
@@ -119,12 +123,27 @@ def _text(tree: Any) -> str:
             np.asarray(array),
             separator=", ",
             formatter=formatter,
-            threshold=12,
+            threshold=_FEW,
             max_line_width=10**6,
         )
         return Leaf(" ".join(text.split()))
 
+    if isinstance(tree, Named):
+        return _by_name(tree, leaf)
     return repr(jax.tree.map(leaf, tree))
+
+
+def _by_name(variables: Named, text: Callable[[Any], str]) -> str:
+    """Many variables take a line each, and those that are 0 are only counted."""
+    values = dict(jax.device_get(variables))
+    if len(values) <= _FEW:
+        return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
+    lines = [f"{name} = {text(value)}" for name, value in values.items() if value != 0]
+    if np.isnan(list(values.values())).all():
+        return "nan"
+    if zeros := len(values) - len(lines):
+        lines.append(f"{'the other' if lines else 'all'} {zeros} are 0")
+    return f"\n{'':18}".join(lines)
 
 
 def _report(solution: Solution) -> tuple[str, dict[str, str]]:
@@ -142,8 +161,8 @@ def _report(solution: Solution) -> tuple[str, dict[str, str]]:
         "x": _text(solution.x),
         "y": _text(solution.y),
         "certificate": (
-            f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}, "
-            f"KKT residual {check.kkt_residual:.1e}"
+            f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}"
+            + f", KKT residual {check.kkt_residual:.1e}" * (not np.isnan(check.kkt_residual))
         ),
         "work": f"{stats.evaluations} nodes" if proving else work,
     }

@@ -74,6 +74,7 @@ def prepare(
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
     model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem, args)
+    inputs.check_integers(model.flat, method)
     setup = Setup(model, method, mesh, meshes.is_accelerator(mesh))
     if guess is not None:
         flat = model.flat
@@ -165,7 +166,7 @@ def _finish(setup: Setup, numbers: Numbers, run: Run) -> Solution:
         y=flat.y.layout.pieces(y),
         leader_value=flat.leader.sign * leader_value,
         follower_value=flat.signed(follower_values),
-        multipliers=flat.multipliers.pieces(multipliers),
+        multipliers=flat.shown(multipliers),
         success=success,
         status=Status(jnp.where(excused, run.status, _cause(best))),
         certificate=certificate,

@@ -13,6 +13,7 @@ from jaxbl._front.inputs import checked_args
 from jaxbl._front.solution import History, Solution, Stats
 from jaxbl._model.flat import Multipliers, flat_form
 from jaxbl._model.layout import join
+from jaxbl._model.named import Named, Names
 from jaxbl._model.problem import Problem
 from jaxbl._response.certificate import Certificate
 from jaxbl._search.status import Status
@@ -29,6 +30,9 @@ def _encode(tree: Any, arrays: dict[str, Any]) -> Any:
     if jax.tree_util.all_leaves([tree]):
         arrays[name := f"leaf{len(arrays)}"] = np.asarray(tree)
         return name
+    if isinstance(tree, Named):
+        items = [_encode(array, arrays) for array in tree.arrays.values()]
+        return {"type": "Named", **dataclasses.asdict(tree.names), "items": items}
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     keys = [getattr(key, "key", getattr(key, "name", i)) for i, ((key,), _) in enumerate(children)]
     keys = [key if isinstance(key, str | int) else str(key) for key in keys]
@@ -46,6 +50,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     items = [_decode(item, arrays) for item in node["items"]]
     if node["type"] in _OWN:
         return _OWN[node["type"]](*items)
+    if node["type"] == "Named":
+        return Named(Names(tuple(node["names"]), tuple(node["whole"])), items)
     if node["type"] == "dict":
         return dict(zip(node["keys"], items, strict=True))
     return items if node["type"] == "list" else tuple(items)
@@ -59,7 +65,7 @@ def _in_order(tree: Any) -> list[Any]:
             for child in (tree.values() if isinstance(tree, dict) else tree)
             for leaf in _in_order(child)
         ]
-    return [] if tree is None else [tree]
+    return jax.tree.leaves(tree)
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:

@@ -33,6 +33,20 @@ class Result(NamedTuple):
     curved: Array  # whether negative curvature was met
     residual: Any = 0.0  # `unrest`, or the squared slope that the last step's shift held back
 
+    @staticmethod
+    def at(z: Array, duals: Array) -> "Result":
+        """Points that no solve gave, as if they had settled."""
+        one = jnp.ones(z.shape[1])
+        return Result(
+            z=z,
+            duals=duals,
+            dual_units=jnp.ones_like(duals),
+            scale=one,
+            unrest=0 * one,
+            outcome=SETTLED * one,
+            curved=one < 0,
+        )
+
 
 class _Gauges(NamedTuple):
     """The numbers that a lane carries. They travel stacked, which compiles to one kernel."""

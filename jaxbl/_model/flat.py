@@ -16,6 +16,7 @@ from jaxbl._arrays import split_at
 from jaxbl._local.program import Bounds
 from jaxbl._model.fingerprint import digest
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
+from jaxbl._model.integers import Integers, integers_of
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
 from jaxbl._model.skeleton import Pool
@@ -88,6 +89,7 @@ class Flat:
     several: bool  # whether the user gave a list of followers
     uses_multipliers: bool
     convex: bool  # whether its terms prove the one follower convex, for any x and any `args`
+    integers: Integers | None  # the followers', if they have any
     hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
     constants: tuple[Any, ...]  # their other numbers
 
@@ -97,10 +99,8 @@ class Flat:
         formulas = (*self.players, self.leader)
         if not all(formula.fingerprint for formula in formulas):
             return None
-        source, shapes = (
-            self.source,
-            (self.multipliers.shapes, self.several, self.uses_multipliers, self.convex),
-        )
+        source = self.source
+        shapes = (self.multipliers.shapes, self.several, self.uses_multipliers, self.convex)
         setting = (
             source.dtype,
             source.precision,
@@ -108,7 +108,8 @@ class Flat:
             len(source.shapes),
             len(self.hidden),
         )
-        return digest([setting, shapes, *self.x.key, *self.y.key, *(f.key for f in formulas)])
+        variables = [*self.x.key, *self.y.key, *(self.integers or ())]
+        return digest([setting, shapes, *variables, *(formula.key for formula in formulas)])
 
     def numbers(self, args: tuple) -> Numbers:
         """The model's numbers, and those of the user's `args`."""
@@ -131,6 +132,11 @@ class Flat:
     @property
     def is_game(self) -> bool:
         return len(self.players) > 1
+
+    @property
+    def only_integers(self) -> bool:
+        """Whether the followers have no continuous variable to move."""
+        return self.integers is not None and not self.integers.mixed
 
     @property
     def quadratic(self) -> bool:
@@ -183,6 +189,10 @@ class Flat:
         """The players' minimised objectives, in the user's signs and structure."""
         signed = tuple(player.sign * values[i] for i, player in enumerate(self.players))
         return signed if self.several else signed[0]
+
+    def shown(self, multipliers: Any) -> Any:
+        """The leaves of the multipliers that users get. An integer follower has none."""
+        return self.multipliers.pieces(multipliers + np.nan if self.integers else multipliers)
 
     def follower(
         self,
@@ -285,6 +295,7 @@ def _flatten(source: Source) -> Flat:
         several=several,
         uses_multipliers=problem.leader.uses_multipliers,
         convex=len(players) == 1 and _is_convex(players[0], x, y),
+        integers=integers_of(players, x, y),
         hidden=tuple(pool.values[: pool.hidden]),
         constants=tuple(pool.values[pool.hidden :]),
     )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxbl._arrays import concatenate
 from jaxbl._local.program import Bounds
+from jaxbl._model.named import Named
 from jaxbl._model.problem import Box
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
@@ -45,6 +46,8 @@ class Layout:
 
     def arrays(self, name: str, tree: Any) -> list[Array]:
         """The leaves of a user's `tree`, checked against this layout."""
+        if (node := self.structure.node_data()) and node[0] is Named and isinstance(tree, dict):
+            tree = Named.of(name, node[1], tree)
         try:
             leaves = [jnp.asarray(a, dtype=float) for a in self.structure.flatten_up_to(tree)]
             found = f"shapes {[leaf.shape for leaf in leaves]}"
@@ -75,6 +78,11 @@ class Space:
     @property
     def size(self) -> int:
         return self.layout.size
+
+    @property
+    def continuous(self) -> NDArray[np.bool_]:
+        """The variables that a local solver can move."""
+        return self.free & ~self.integer
 
     @property
     def bounds(self) -> Bounds:

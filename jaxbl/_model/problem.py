@@ -61,7 +61,7 @@ class Box:
         high: The upper bound. It may be `inf`, or equal `low` to fix the variable.
         shape: The variable's shape. By default the bounds are broadcast together.
         start: Where to begin looking. Never required.
-        integer: Whether the variable takes whole values only. For the leader alone.
+        integer: Whether the variable takes whole values only.
 
     Example:
         >>> Box(low=0, high=[1, 2]).shape
@@ -160,14 +160,7 @@ def _check_level(role: str, level: Any) -> None:
     for name in ("maximize", "uses_multipliers"):
         if not isinstance(flag := getattr(level, name), bool | np.bool_):
             raise TypeError(f"The {role}'s {name} must be True or False, not {flag!r}.")
-    if role == "leader":
-        return
-    if any(box.integer for box in boxes):
-        raise ValueError(
-            f"The {role}'s variables have integer=True, which only the leader's may have. "
-            "Make them continuous, or use a mixed-integer bilevel solver."
-        )
-    if level.uses_multipliers:
+    if role != "leader" and level.uses_multipliers:
         raise ValueError(f"The {role} has uses_multipliers=True. Set it on the leader alone.")
 
 
@@ -193,6 +186,11 @@ class Problem:
             raise ValueError("Problem: follower is an empty list. Give at least one Level.")
         for role, level in followers(self).items():
             _check_level(role, level)
+            if leader.uses_multipliers and any(b.integer for b in jax.tree.leaves(level.variables)):
+                raise ValueError(
+                    f"The leader has uses_multipliers=True, but the {role} has integer variables "
+                    "and so no multipliers. Make them continuous, or leave uses_multipliers out."
+                )
 
 
 def followers(problem: Problem) -> dict[str, Level]:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbl._model.flat import Flat, Numbers
+from jaxbl._model.integers import Integers
 from jaxbl._model.structure import Structure
 from jaxbl._model.units import Units
 
@@ -69,6 +70,20 @@ class Task:
     def x_unit(self) -> Array:
         """The units of x, with 1 for a fixed variable, so that they can divide."""
         return jnp.where(self.units.x > 0, self.units.x, 1)
+
+    @property
+    def y_extent(self) -> Array:
+        """The units of y, with the width of its box for an integer."""
+        space, unit = self.flat.y, self.units.y
+        if self.flat.integers is None:
+            return unit
+        return jnp.where(space.integer & (unit == 0), space.high - space.low, unit)
+
+    @property
+    def integers(self) -> Integers:
+        """Those of a follower that has some."""
+        assert self.flat.integers is not None
+        return self.flat.integers
 
     @property
     def devices(self) -> int:

@@ -24,7 +24,7 @@ class Units(NamedTuple):
     """What steps and tolerances are measured in."""
 
     x: Array  # 0 for a fixed variable
-    y: Array
+    y: Array  # and for an integer, which no local solver may move
     kinks: tuple[Array, ...]  # the typical distance to each kink, for each player, then the leader
     # For a convex follower:
     joint: Array | None = None  # of all the single-level problem's variables
@@ -47,7 +47,8 @@ def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
     if flat.x.loose.any() or flat.y.loose.any():
         unit = _measure_loose(flat, args, unit)
     x_unit, y_unit = split_at(unit, [flat.x.size])
-    return Units(x_unit, y_unit, kink_distances(flat, args, x_unit, y_unit))
+    kinks = kink_distances(flat, args, x_unit, y_unit)
+    return Units(x_unit, jnp.where(flat.y.integer, 0, y_unit) if flat.integers else y_unit, kinks)
 
 
 def probes(flat: Flat, x_unit: Array, y_unit: Array) -> tuple[Array, Array]:

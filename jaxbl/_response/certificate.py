@@ -22,7 +22,8 @@ class Certificate(NamedTuple):
     Attributes:
         violation: The largest violation of any constraint, bound or integrality, at either level.
         kkt_residual: The largest error in the follower's KKT conditions. It need not vanish at a
-            kink or where no multipliers exist, so `feasible` does not depend on it.
+            kink or where no multipliers exist, so `feasible` does not depend on it. It is NaN for
+            an integer follower.
         follower_gap: How much better the follower could do at this x, as far as a multi-start
             search can tell; with several followers, the most that one gains by deviating alone.
             It is infinite if no feasible response was found.
@@ -46,12 +47,14 @@ def certificate_of(task: Task, audited: Members) -> Certificate:
     """The certificate of one member that has been through an audit."""
     x, y, floor = audited.x[:, 0], audited.y[:, 0], audited.floor[:, 0]
     x_distance, x_inside = _outside(task.flat.x, task.units.x, x)
-    y_distance, y_inside = _outside(task.flat.y, task.units.y, y)
+    y_distance, y_inside = _outside(task.flat.y, task.y_extent, y)
     gaps = jnp.where(floor < jnp.inf, audited.follower_value[:, 0] - floor, jnp.inf)
     sound = (audited.standing[0] == members.RESPONSE) & (audited.admissible[0] > 0)
+    residual = follower.kkt_residual(task, x, y, audited.multipliers[:, 0])
+    residual = jnp.full_like(residual, np.nan) if task.flat.integers else residual
     return Certificate(
         violation=jnp.maximum(audited.violation[0], jnp.maximum(x_distance, y_distance)),
-        kkt_residual=follower.kkt_residual(task, x, y, audited.multipliers[:, 0]),
+        kkt_residual=residual,
         follower_gap=largest(gaps),
         feasible=sound & x_inside & y_inside,
     )
@@ -71,8 +74,8 @@ def audit(task: Task, x: Array, y: Array, multipliers: Array) -> Members:
 def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
     """The multipliers that come closest to making (x, y) a KKT point of the follower."""
     flat = task.flat
-    if not flat.rows:
-        return jnp.zeros(0)
+    if not flat.rows or flat.integers:
+        return jnp.zeros(flat.rows)
     lane, one = (x[:, None], y[:, None], jnp.zeros(1, bool)), jnp.ones(1)
     here = interior.linearize(
         follower.program(task),

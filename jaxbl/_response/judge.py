@@ -16,7 +16,7 @@ from jaxbl._tolerances import tolerances
 
 _PROBES = 3
 OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
-_HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
+HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
 
 
 def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
@@ -24,11 +24,9 @@ def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
     flat, tol = task.flat, tolerances()
     low, high, origin = (bound[:, None, None] for bound in flat.bounds[:3])
     primal = (np.arange(len(point)) < flat.x.size + flat.y.size)[:, None, None]
-    low, whole = (
-        jnp.where(primal, low, -np.inf),
-        np.pad(flat.x.integer, (0, len(point) - flat.x.size)),
-    )
-    unit = concatenate([task.units.x, task.units.y, dual_unit])[:, None, None]
+    low = jnp.where(primal, low, -np.inf)
+    whole = np.concatenate([flat.x.integer, flat.y.integer, np.zeros(flat.rows, bool)])
+    unit = concatenate([task.units.x, task.y_extent, dual_unit])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
     draws = np.sign(draws) * (0.4 + 0.6 * abs(draws))
     kind = np.repeat([0, 1, 2], [1, _PROBES, _PROBES])[None, :, None]
@@ -98,8 +96,9 @@ def judge(
     if strict < 1:
         # Where the follower's feasible set shrinks to a point, a violation of v moves y by its
         # root. So the search grants the follower's rows little more than rounding error.
-        share = np.select([kind > 3, kind == 3], [strict**3, tol.tie / tol.relative], strict)
-        granted = jnp.minimum(_HEADROOM * absolute, (share * tol.relative).astype(y.dtype) * slope)
+        rows = strict**3 if flat.integers is None else strict  # the probes see no noise in integers
+        share = np.select([kind > 3, kind == 3], [rows, tol.tie / tol.relative], strict)
+        granted = jnp.minimum(HEADROOM * absolute, (share * tol.relative).astype(y.dtype) * slope)
     over = violation > jnp.maximum(granted, excused)
     distance = jnp.where(over, violation / (slope + 1e-3 * violation), 0)
     excess, follower_excess = _squash(total(distance[:start])), _squash(total(distance[start:]))

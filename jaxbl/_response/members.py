@@ -114,3 +114,19 @@ def first_of(*keys: Array) -> Array:
         return tuple(jnp.where(precedes(a, b), p, q) for p, q in zip(a, b, strict=True))
 
     return jax.lax.reduce((*keys, index), worst, smaller, (0,))[-1]
+
+
+def against(candidates: Members, floor: Array) -> Members:
+    """The members, marked as refuted where the floor lies below their cost."""
+    refuted = (candidates.cost - floor > candidates.tie).any(0)
+    standing = jnp.maximum(candidates.standing, jnp.where(refuted, REFUTED, 0))
+    return candidates.replace(floor=floor, standing=standing)
+
+
+def preference(candidates: Members) -> tuple[Array, ...]:
+    """The order among answers to one x: the follower decides, and the leader breaks ties.
+
+    Answers that all run off to infinity stay ahead of the local minima that they refute.
+    """
+    standing = jnp.where(candidates.standing == UNBOUNDED, REFUTED - 0.5, candidates.standing)
+    return standing, candidates.excess, candidates.leader_value

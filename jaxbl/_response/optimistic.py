@@ -13,9 +13,11 @@ from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import active_set, interior
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
+from jaxbl._response.answers import WARM_LEVEL
+from jaxbl._response.enumeration import with_integers
 from jaxbl._response.judge import OUT_OF_REACH, judge
-from jaxbl._response.members import Members, precedes
-from jaxbl._response.search import against, preference, search_one
+from jaxbl._response.members import Members, against, first_of, precedes, preference
+from jaxbl._response.search import search_one
 from jaxbl._tolerances import tolerances
 
 _FEW = 64  # variables and rows, up to which the active-set method beats the sparse solver
@@ -66,14 +68,21 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
 
 
 def _break_ties(task: Task, response: Members) -> Members:
-    refined = refine.solve(task, response, jnp.full(1, 1e-3), move_x=False)
+    """Each combination of integers may have ties of its own, so each gets a lane."""
+    lanes = int(task.integers.combinations) if task.flat.integers else 1
+    seeds = response.take(np.zeros(lanes, np.int32))
+    if task.flat.integers:
+        seeds = seeds.replace(y=with_integers(task, seeds.y, np.arange(lanes, dtype=np.int32)))
+    refined = refine.solve(task, seeds, jnp.full(lanes, WARM_LEVEL), move_x=False)
     point, tight = refined.z, refine.is_tight(refined)
     x, y, multipliers = refine.split(task.flat, point)
-    outcome = jnp.where(tight, interior.SETTLED, interior.RUNNING)
-    result = interior.Result(
-        y, multipliers, response.multiplier_units, response.follower_scale, outcome, outcome, tight
+    result = interior.Result.at(y, multipliers)._replace(
+        dual_units=seeds.multiplier_units,
+        scale=seeds.follower_scale,
+        outcome=jnp.where(tight, interior.SETTLED, interior.RUNNING),
     )
-    rival = against(judge(task, x, result, tolerances().strict), response.floor)
+    rivals = against(judge(task, x, result, tolerances().strict), seeds.floor)
+    rival = rivals.take(first_of(*preference(rivals))[None])
     # The solver's own answer is the more exact, so the rival must be worth something.
     standing, excess, value = preference(response)
     return rival.where(
@@ -85,7 +94,7 @@ def searched(task: Task, x: Array) -> Members:
     """The answer of any follower."""
     flat = task.flat
     best = search_one(task, x, tolerances().strict).best.take(np.zeros(1, np.int32))
-    if flat.is_game or not refine.is_affordable(flat):
+    if flat.is_game or flat.only_integers or not refine.is_affordable(flat):
         return best
     return _break_ties(task, best).where(best.standing == members.RESPONSE, best)
 
@@ -97,7 +106,7 @@ def respond(task: Task, x: Array, general: Callable[[Task, Array], Members]) -> 
     """
     flat = task.flat
     simple = flat.quadratic and not (
-        flat.players[0].linear or flat.is_game or flat.uses_multipliers
+        flat.players[0].linear or flat.is_game or flat.uses_multipliers or flat.integers
     )
 
     def answer(task: Task, x: Array) -> Answer:

@@ -6,8 +6,9 @@ feasible sets, and gives the last digits. Its results are only proposals: a KKT 
 the follower's choice, so each is checked like any sample.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,13 +16,49 @@ from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import interior
 from jaxbl._local.program import Program, Stage, lanewise, largest
 from jaxbl._model.flat import Flat
-from jaxbl._model.task import Task
+from jaxbl._model.task import Rounding, Task
 from jaxbl._model.units import probes
 from jaxbl._response import follower
 from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
 _RELAXATION = 10.0  # of complementarity, over the barrier weight; a looser start travels farther
+
+
+class Rivals(NamedTuple):
+    """For a non-convex follower: a y to beat, which cuts off the points that it passes over."""
+
+    y: Array
+    challenged: Array  # the lanes that have one
+
+    def rows(self, task: Task, x: Array, value: Array, scale: Array, rounded: Rounding) -> Array:
+        lead = value - task.follower(x, self.y, None, rounded)[:1]
+        return jnp.where(self.challenged, lead, -scale)
+
+
+class Guards(NamedTuple):
+    """For an integer follower: values of y to hold off, on the first axis.
+
+    Each one's outputs, weighted, must exceed the response's objective, weighted, by a margin.
+    """
+
+    y: Array
+    weights: Array  # for the objective and each row
+    margins: Array
+
+    @staticmethod
+    def idle(flat: Flat, y: Array, count: int) -> "Guards":
+        weights = jnp.zeros((count, 1 + flat.rows, y.shape[1]))
+        return Guards(jnp.broadcast_to(y, (count, *y.shape)), weights, weights[:, 0])
+
+    @property
+    def challenged(self) -> Array:
+        return (self.weights != 0).any((0, 1))
+
+    def rows(self, task: Task, x: Array, value: Array, scale: Array, rounded: Rounding) -> Array:
+        outputs = jax.vmap(lambda y: task.follower(x, y, None, rounded))(self.y)
+        theirs = jnp.where(self.weights == 0, 0, self.weights * outputs).sum(1)
+        return self.weights[:, 0] * value + self.margins - theirs
 
 
 def size(flat: Flat) -> int:
@@ -37,7 +74,7 @@ def is_affordable(flat: Flat) -> bool:
 
 def has_rivals(flat: Flat) -> bool:
     """Whether a stationary point of the follower's may be no minimum."""
-    return not (flat.is_game or flat.convex)
+    return not (flat.is_game or flat.convex or flat.integers)
 
 
 def split(flat: Flat, point: Array) -> list[Array]:
@@ -62,30 +99,29 @@ def _blur(task: Task) -> Array:
     return jnp.nan_to_num(lanewise(slope)(*probes(flat, units.x, units.y)), posinf=0).mean()
 
 
-def program(task: Task) -> Program:
+def program(task: Task, guards: int = 0) -> Program:
     """The single-level problem.
 
-    Its data is (the scale of the follower's objective, a rival y, whether y must beat that rival).
-    The rival cuts off stationary points that a non-convex follower is known to pass over.
+    Its data is the scale of the follower's objective, and `Rivals` or this many `Guards`.
     """
     flat, leader = task.flat, task.flat.leader
     space, unit, blur = flat.y, task.units.y, _blur(task)
 
     def evaluate(point: Array, _: Array, data: tuple, stage: Stage) -> Array:
-        scale, rival, challenged = data
+        scale, rivals = data
         x, y, multipliers = split(flat, point)
         rounded = follower.rounding(stage)
         relaxation = _RELAXATION * stage.level * scale + rounded.width * blur
         ours = task.leader(x, y, multipliers, rounded)
         theirs, gradient = follower.lagrangian_gradient(task, x, y, multipliers, rounded)
+        gradient = jnp.where(space.integer, 0, gradient) if flat.integers else gradient
         g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
         # The gradient may push against a bound only at that bound. This needs no multiplier.
         below = jnp.where(space.has_low, y - space.low, unit)
         above = jnp.where(space.has_high, space.high - y, unit)
         products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
-        if has_rivals(flat):
-            lead = theirs[:1] - task.follower(x, rival, None, rounded._replace(memory=None))[:1]
-            products.append(jnp.where(challenged, lead, -scale))
+        if has_rivals(flat) or guards:
+            products.append(rivals.rows(task, x, theirs[:1], scale, rounded._replace(memory=None)))
         front, back = split_at(ours, [1 + leader.inequalities])
         return concatenate([front, g, concatenate(products) - relaxation, back, h])
 
@@ -98,7 +134,7 @@ def program(task: Task) -> Program:
         inequalities=leader.inequalities
         + 2 * flat.inequalities
         + 2 * flat.y.size
-        + has_rivals(flat),
+        + (guards or has_rivals(flat)),
         equalities=leader.equalities + flat.rows - flat.inequalities,
         bounds=flat.bounds,
         owners=None,
@@ -117,6 +153,8 @@ def frame(task: Task, seeds: Members, move_x: Any) -> tuple[Array, Array, tuple]
         return jnp.where((values > 0) & (values < jnp.inf), values, 1)
 
     multiplier_units = positive(seeds.multiplier_units)
+    if task.flat.integers:
+        multiplier_units = jnp.where(task.integers.priced[:, None], multiplier_units, 0)
     # An infeasible follower has enormous multipliers, which say nothing.
     limit = jnp.where(seeds.standing == 0, 1e3, 1)[None] * multiplier_units
     multipliers = jnp.clip(jnp.nan_to_num(seeds.multipliers), -limit, limit)
@@ -127,7 +165,7 @@ def frame(task: Task, seeds: Members, move_x: Any) -> tuple[Array, Array, tuple]
     return (
         concatenate([seeds.x, seeds.y, multipliers]),
         unit,
-        (positive(seeds.follower_scale), seeds.y, jnp.zeros(lanes, bool)),
+        (positive(seeds.follower_scale), Rivals(seeds.y, jnp.zeros(lanes, bool))),
     )
 
 
@@ -136,7 +174,7 @@ def solve(
     seeds: Members,
     level: Array,
     move_x: Any = True,
-    rivals: tuple[Array, Array] | None = None,
+    rivals: Rivals | Guards | None = None,
 ) -> interior.Result:
     """Solve the single-level problem from each seed.
 
@@ -144,11 +182,11 @@ def solve(
     optimality relaxed, and may travel far. `move_x` is one flag, or one for each lane.
     """
     start, unit, data = frame(task, seeds, move_x)
-    data = data if rivals is None else (data[0], *rivals)
+    data = data if rivals is None else (data[0], rivals)
     # Where two responses tie there may be no multipliers, and convergence is then linear.
-    challenged = data[2].any()
+    challenged = data[1].challenged.any()
     return interior.minimize(
-        program(task),
+        program(task, len(rivals.y) if isinstance(rivals, Guards) else 0),
         start,
         unit,
         data,

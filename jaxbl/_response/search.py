@@ -5,6 +5,7 @@ population every lane has its own x. In an audit all lanes share one x, and pool
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,20 +14,20 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._local.program import lanewise, largest
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._response import follower, stalls, starts
-from jaxbl._response.judge import judge
+from jaxbl._response import follower, starts
+from jaxbl._response.answers import Orders, answer
 from jaxbl._response.members import (
     NOT_FINITE,
     REFUTED,
     RESPONSE,
-    UNBOUNDED,
     UNSETTLED,
     Members,
+    against,
     first_of,
     precedes,
+    preference,
 )
 from jaxbl._response.starts import Request
 from jaxbl._tolerances import tolerances
@@ -57,63 +58,18 @@ def is_large(flat: Flat) -> bool:
 
 def _audit_starts(flat: Flat) -> int:
     """The fewest local solves behind the certificate of a follower that may be non-convex."""
-    return 8 if is_large(flat) else 64
-
-
-def against(candidates: Members, floor: Array) -> Members:
-    """The members, marked as refuted where the floor lies below their cost."""
-    refuted = (candidates.cost - floor > candidates.tie).any(0)
-    standing = jnp.maximum(candidates.standing, jnp.where(refuted, REFUTED, 0))
-    return candidates.replace(floor=floor, standing=standing)
-
-
-def preference(candidates: Members) -> tuple[Array, ...]:
-    """The order among answers to one x: the follower decides, and the leader breaks ties.
-
-    Answers that all run off to infinity stay ahead of the local minima that they refute.
-    """
-    standing = jnp.where(candidates.standing == UNBOUNDED, REFUTED - 0.5, candidates.standing)
-    return standing, candidates.excess, candidates.leader_value
+    return 1 if flat.only_integers else 8 if is_large(flat) else 64
 
 
 def _rounds_wanted(flat: Flat, request: Request, found: Found) -> Array:
     """The rounds to run. An audit goes on until this many in a row find nothing better."""
+    if flat.only_integers:  # one round sees every y
+        return jnp.int32(1)
     batches = -(-_audit_starts(flat) // request.x.shape[1])
     extra = flat.y.size // 4 if flat.y.size <= 20 else 0
     deep = (2 + jnp.where(found.misled, extra, 0)) * batches
     auditing = jnp.where(found.rugged, deep, 1 if flat.quadratic else batches)
     return jnp.where(request.audit, auditing, request.effort)
-
-
-def _answer(
-    task: Task,
-    strict: float,
-    data: tuple,
-    start: Array,
-    level: Array,
-    multipliers: Array,
-    flags: Array,
-    ceiling: Array,
-) -> tuple[Members, Array]:
-    """Solve and judge each lane, or only judge it. Also whether it met negative curvature."""
-    (x, rivals, frozen), (solving, descending, hurried) = data, flags[:3, 0]
-    start = follower.descend(task, x, start, jnp.where(descending, follower.DESCENT_STEPS, 0))
-    stragglers = jnp.where(hurried, len(level) // 32, 0)
-    result = follower.solve(task, data, start, level, flags[0], stragglers)
-    if not task.flat.gentle:
-        result = stalls.resolved(task, data, result, stragglers, checked=flags[3], ceiling=ceiling)
-    given = result._replace(z=start, duals=multipliers, outcome=follower.as_given(task, x, start))
-    result = jax.tree.map(lambda a, b: jnp.where(solving, a, b), result, given)
-    others = jnp.where(frozen[None], rivals, result.z) if task.flat.is_game else None
-    judged = judge(task, x, result, strict, others)
-    if task.flat.uses_multipliers:  # the multipliers are part of the response, and must fit
-        errors = lanewise(lambda *a: follower.imbalance(task, *a))(x, result.z, result.duals)
-        fits = largest(abs(errors)) <= strict * tolerances().stationary * judged.follower_slope
-        fits |= solving & (not task.flat.gentle)  # at a kink, only the solver knows the slope
-        judged = judged.replace(
-            standing=jnp.maximum(judged.standing, jnp.where(fits, RESPONSE, REFUTED))
-        )
-    return judged, result.curved
 
 
 def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry:
@@ -128,18 +84,23 @@ def _round(task: Task, request: Request, strict: float, carry: _Carry) -> _Carry
     start, level = starts.choose(task, request, best, warm, contest, seed)
     if flat.is_game:
         start = jnp.where((index > 1) & ~frozen, carry.last, start)
-    # Newton's method may settle where a kink is rounded wrongly, so an audit asks another method.
-    checked = audit & (index == 1) & (lane == 0) & flat.kinked
-    flags = jnp.broadcast_arrays(solving, (index == 1) & request.cold, ~audit, checked)
-    new, curved = task.across_devices(
-        lambda task, *a: _answer(task, strict, *a),
-        (request.x, best.y, jnp.full(lanes, frozen)),
-        jnp.where(solving, start, request.y),
-        level,
-        request.multipliers,
-        jnp.stack(flags),
-        jnp.where(~audit & (best.standing == RESPONSE) & (index > 1), best.floor[0], jnp.inf),
+    known = ~audit & (best.standing == RESPONSE) & (index > 1)
+    orders = Orders(
+        x=request.x,
+        start=jnp.where(solving, start, request.y),
+        level=level,
+        multipliers=request.multipliers,
+        rivals=best.y,
+        frozen=jnp.full(lanes, frozen),
+        solving=jnp.full(lanes, solving),
+        descending=jnp.full(lanes, (index == 1) & request.cold),
+        auditing=jnp.full(lanes, audit),
+        # Newton's method may settle where a kink is rounded wrongly, so an audit asks another one.
+        checked=audit & (index == 1) & (lane == 0) & flat.kinked,
+        ceiling=jnp.where(known, best.floor[0], jnp.inf),
     )
+    answered = functools.partial(answer, strict=strict, cautious=request.cautious)
+    new, curved = task.across_devices(answered, orders)
     absent = ~solving & ~request.proposed
     new = new.replace(
         standing=jnp.where(absent, NOT_FINITE + 1, new.standing),

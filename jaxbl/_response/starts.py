@@ -13,6 +13,7 @@ from jaxbl._local.program import lanewise, total
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
 from jaxbl._response import members
+from jaxbl._response.answers import WARM_LEVEL
 from jaxbl._response.members import Members, first_of
 
 POOL = 8  # the candidates that a lane compares
@@ -35,6 +36,7 @@ class Request(NamedTuple):
     rugged: Any  # whether the follower is known to be non-convex
     # The solves for each member of a population: a warm one, a random one, one from the rival.
     effort: Any = 1
+    cautious: bool = False  # whether an integer y that is nearly feasible counts as a rival
 
 
 def first_pool(task: Task, y: Array) -> Array:
@@ -97,11 +99,11 @@ def choose(
     ranked = jnp.where(forced, -jnp.inf, jnp.where(considered, score, jnp.finfo(score.dtype).max))
     picked = slot.astype(np.int32) == first_of(jnp.where(score < jnp.inf, ranked, jnp.inf))[None]
     start = jnp.where(picked[None], candidates, 0).sum(1)
-    level = jnp.where(warm, 1e-3, exp10(-1.5 - 4.5 * depth))
+    level = jnp.where(warm, WARM_LEVEL, exp10(-1.5 - 4.5 * depth))
     if flat.convex:  # its response has no jumps
         return start, level
     sides = request.pool[:, [0, RIVAL], None]
     unit = jnp.where(task.units.y > 0, task.units.y, 1)[:, None, None]
     distance = total(abs(sides - best.y[:, None]) / unit)
     other = jnp.where(distance[:1] > distance[1:], sides[:, 0], sides[:, 1])
-    return jnp.where(contest, other, start), jnp.where(contest, 1e-3, level)
+    return jnp.where(contest, other, start), jnp.where(contest, WARM_LEVEL, level)

@@ -85,17 +85,18 @@ def evaluate(
         units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
         x, y, multipliers = refine.split(flat, asked)
         request = Request(
-            x,
-            y,
-            multipliers,
-            units,
-            offered,
-            known.pool,
-            _random.fold(seed, index),
-            audit,
-            cold & ~audit,
-            known.rugged,
-            effort,
+            x=x,
+            y=y,
+            multipliers=multipliers,
+            multiplier_units=units,
+            proposed=offered,
+            pool=known.pool,
+            seed=_random.fold(seed, index),
+            audit=audit,
+            cold=cold & ~audit,
+            rugged=known.rugged,
+            effort=effort,
+            cautious=True,
         )
         found = search(task, request, tolerances().strict)
 

@@ -11,6 +11,7 @@ from jaxbl._response.search import is_large
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
 _MAX_NUMBERS = 2**29  # in a whole population
+_SOLVES = 1024  # that the members of a population should take together
 WIDER = 8  # times as many lanes on an accelerator, where a kernel costs its launch
 SHOWN = 1024  # the members kept for plots
 
@@ -65,6 +66,8 @@ def plan(task: Task, population: int | None, islands: int | None) -> Plan:
         usual = (
             16 if flat.y.size > 1000 else 32 if is_large(flat) else 64 if flat.y.size >= 8 else 128
         )
+        if flat.integers and flat.integers.mixed:  # each member takes a solve for each combination
+            usual = int(min(usual, max(32, _SOLVES // flat.integers.combinations)))
         population = max(usual * width, 16 * (islands or 1))
     check_population(flat, population)
     if islands is None:

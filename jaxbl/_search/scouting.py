@@ -16,7 +16,7 @@ from jaxbl._arrays import concatenate
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
-from jaxbl._response import follower, linearized, members, refine
+from jaxbl._response import follower, guards, linearized, members, refine
 from jaxbl._response.members import Members
 from jaxbl._search.evaluate import Evaluation, Knowledge
 from jaxbl._search.plan import Plan
@@ -49,6 +49,16 @@ def _breaking_ties(plan: Plan, scouts: Scouts, known: Knowledge) -> Array:
     return last & known.tied & ~scouts.challenged & (known.best.standing == members.RESPONSE)
 
 
+def _refined(
+    task: Task, seeds: Members, level: Array, move_x: Array, rivals: refine.Rivals
+) -> tuple[Array, Array]:
+    """Each seed's refined point, and whether it got far enough to be proposed."""
+    if task.flat.integers and task.flat.x.continuous.any():
+        return guards.refined(task, seeds, level, move_x)
+    result = refine.solve(task, seeds, level, move_x, rivals)
+    return result.z, refine.is_tight(result)
+
+
 def propose(
     task: Task,
     plan: Plan,
@@ -65,6 +75,8 @@ def propose(
     points = concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
     # Where the follower has ties, the best point's y may be the leader's choice at other x too.
     proposed = (holder | known.tied) & (best.standing[0] == members.RESPONSE)
+    if flat.only_integers and not flat.x.continuous.any():  # there is nothing to refine
+        return points, proposed
     if not refine.is_affordable(flat):
         steps = linearized.steps(task, best, plan.scouts)
         return points.at[: flat.x.size, 1 : plan.first_sample].set(steps), proposed
@@ -99,11 +111,11 @@ def propose(
                 index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples)
             )
             levels = jnp.where(index == 0, level, 1e-2)
-        rivals = (scouts.rivals, scouts.challenged & (index == 0))
-        result = refine.solve(task, starts, levels, ~held | (index > 0), rivals)
+        rivals = refine.Rivals(scouts.rivals, scouts.challenged & (index == 0))
+        refined, tight = _refined(task, starts, levels, ~held | (index > 0), rivals)
         return (
-            jax.lax.dynamic_update_slice_in_dim(points, result.z, offset, 1),
-            jax.lax.dynamic_update_slice_in_dim(proposed, refine.is_tight(result), offset, 0),
+            jax.lax.dynamic_update_slice_in_dim(points, refined, offset, 1),
+            jax.lax.dynamic_update_slice_in_dim(proposed, tight, offset, 0),
         )
 
     return jax.lax.fori_loop(jnp.int32(0), batches, batch, (points, proposed))

@@ -1,0 +1,1 @@
+"""The MPS + AUX files of MibS, BOBILib and BilevelLib."""
