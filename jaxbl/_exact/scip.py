@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,7 @@ class Mip:
             {
                 "numerics/feastol": tolerance,
                 "misc/catchctrlc": False,
+                "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
                 "randomization/randomseedshift": seed,
             }
         )
