@@ -70,3 +70,10 @@ def test_no_gradient_is_claimed_where_a_jump_holds_the_optimum():
     value, slope = jax.value_and_grad(lambda a: jaxbl.solve(problem, args=(a,)).leader_value)(0.0)
     assert value == pytest.approx(0.25)
     assert np.isnan(slope)
+
+
+@pytest.mark.slow
+def test_pullback_of_a_bare_solve_runs_under_jit():
+    """The search got compiler settings, which JAX refuses inside a `jit`."""
+    _, pull = jax.vjp(lambda target: jaxbl.solve(TRACKING, args=(target, 4.0)).leader_value, 3.0)
+    assert jax.jit(pull)(1.0)[0] == pytest.approx(2, abs=1e-5)

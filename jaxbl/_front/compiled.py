@@ -16,6 +16,7 @@ from jaxbl._front.binding import Setup
 from jaxbl._tolerances import full_precision
 
 KEPT = 48  # programs in memory; a solve has three, of about 40 MiB together
+_FEW = 1024  # with up to this many numbers in a model, no work on them is worth saving
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -32,6 +33,17 @@ def _is_unoptimised() -> bool:
     return bool(jax.config.read("jax_disable_most_optimizations"))
 
 
+def _skipped_passes(setup: Setup) -> list[str]:
+    small, flat, passes = setup.model.small, setup.flat, []
+    if (small or setup.model.sparse) and not is_tracing():
+        # Handing part of a small kernel to another thread takes longer than running it.
+        passes.append("cpu-parallel-task-assigner")
+    if small and sum(a.size for a in (*flat.source.shapes, *flat.hidden, *flat.constants)) <= _FEW:
+        # What these move out of a loop becomes a kernel of its own, which costs more than it saves.
+        passes += ["while-loop-invariant-code-motion", "while-loop-constant-sinking"]
+    return passes
+
+
 def _options(setup: Setup) -> dict[str, Any]:
     """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
     if meshes.is_accelerator(setup.mesh):
@@ -41,12 +53,11 @@ def _options(setup: Setup) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not _is_unoptimised():
         options["xla_backend_optimization_level"] = 1 if sparse else 2
-    if sparse or setup.model.small:
-        # Handing part of a small kernel to another thread takes longer than running it.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if passes := _skipped_passes(setup):
+        options["xla_disable_hlo_passes"] = ",".join(passes)
     if sparse:
         return options
-    # So does calling that library. Lanes fill the widest vectors that a CPU has.
+    # Calling a library takes longer than a small kernel. Lanes fill the widest vectors that a CPU has.
     options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
     # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
     if jax.__version_info__ < (0, 11):
@@ -84,6 +95,20 @@ def _plain(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
     return _jit(_specialised(function, setup), function.__name__)
 
 
+def _tuned_if_outermost(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
+    """Under a bare `vmap` or `grad` this `jit` is still the outermost. Otherwise JAX objects."""
+    body = _specialised(function, setup)
+    tuned, plain = (_jit(body, function.__name__, options) for options in (_options(setup), None))
+
+    def call(*inputs: Any) -> Any:
+        try:
+            return tuned(*inputs)
+        except (ValueError, jax.errors.JaxRuntimeError):
+            return plain(*inputs)
+
+    return call
+
+
 def _built(
     function: Callable[..., Any], setup: Setup, inputs: tuple, name: Any
 ) -> tuple[Callable[..., Any], Any]:
@@ -116,8 +141,11 @@ def _remember(name: Any, program: Callable[..., Any]) -> None:
             _programs.popitem(last=False)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function(setup, numbers, ...)`. The caller gives the user's `args` for `numbers`."""
+def compiled(function: Callable[..., Any], *, derivatives: bool = True) -> Callable[..., Any]:
+    """Compile `function(setup, numbers, ...)`. The caller gives the user's `args` for `numbers`.
+
+    A function with `derivatives` gets no settings inside a trace: its pullback may meet a `jit`.
+    """
 
     @functools.wraps(function)
     def call(setup: Setup, args: tuple, *rest: Any) -> Any:
@@ -132,7 +160,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             return program(*inputs)
         with _no_collection():
             if tracing:
-                result = (program := _plain(function, setup))(*inputs)
+                program = (_plain if derivatives else _tuned_if_outermost)(function, setup)
+                result = program(*inputs)
             else:
                 program, result = _built(function, setup, inputs, name)
         _remember(name, program)

@@ -99,7 +99,7 @@ def _start(setup: Setup, numbers: Numbers, words: Array, start: Any) -> Run:
     return setup.replicate(driver.start(task, setup.method, seed_of(words), guess))
 
 
-@compiled
+@functools.partial(compiled, derivatives=False)
 def _advance(setup: Setup, numbers: Numbers, run: Run, generations: Array) -> Run:
     run = jax.lax.stop_gradient(run)
     task = setup.bind(numbers, run.units).frozen()
