@@ -141,7 +141,8 @@ def best_prices(data, priced):
 @pytest.mark.parametrize("seed", range(4))
 def test_exact_prices_for_a_knapsack(seed):
     data, problem = shopper(seed, 4, 7)
-    assert_proven(prove(problem, data), best_prices(data, 4), 2e-6)
+    guess = np.full(4, 19.0) if seed % 2 else None
+    assert_proven(prove(problem, data, guess=guess), best_prices(data, 4), 2e-6)
 
 
 @pytest.mark.slow

@@ -86,10 +86,10 @@ class Reformulation:
 
     def __init__(self, algebra: Algebra, x: np.ndarray | None = None) -> None:
         self.algebra, symbols = algebra, algebra.symbols.copy()
-        if x is not None:
+        self.followers = [_statement(player, symbols) for player in algebra.players]
+        if x is not None:  # only now, so that every x has the same symbols
             symbols.low[: len(x)] = symbols.high[: len(x)] = x.tolist()
         self.system = system = leaders_part(algebra, symbols)
-        self.followers = [_statement(player, symbols) for player in algebra.players]
         self.conditions = [own for own in self.followers if isinstance(own, Conditions)]
         self._add_followers(system, optimal=True)
         fixed = symbols.fixed()
