@@ -25,7 +25,7 @@ class Tolerances(NamedTuple):
     decrement: float  # a Newton step that promises less than this is the last
     stalled: float  # a solve that ends with a larger residual than this has not found a minimum
     kink: float  # the least rounding of a kink: a few floats wide
-    pressure: float  # multipliers this many times the objective's slope mean infeasibility
+    dual_limit: float  # multipliers this many times the objective's slope mean infeasibility
     # The convex solver. Its variables, rows and objective have size 1.
     solved: float  # residuals and a duality gap this small end a solve
     close: float  # below this error, only rounding can stop it from falling
@@ -60,7 +60,7 @@ _DOUBLE = Tolerances(
     decrement=1e-17,
     stalled=1e-11,
     kink=1e-14,
-    pressure=1e8,
+    dual_limit=1e8,
     solved=1e-12,
     close=1e-8,
     rough=1e-5,
@@ -91,7 +91,7 @@ _SINGLE = Tolerances(
     decrement=1e-9,
     stalled=1e-5,
     kink=1e-6,
-    pressure=1e5,
+    dual_limit=1e5,
     solved=1e-6,
     close=1e-4,
     rough=1e-4,

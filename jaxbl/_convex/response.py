@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import split_at
-from jaxbl._local import interior
+from jaxbl._local import interior, updates
 from jaxbl._local.program import Bounds, lanewise, largest, total, where_lanes
 from jaxbl._model.structure import Structure
 from jaxbl._model.task import Task
@@ -181,7 +181,7 @@ def examined(task: Task, answer: Answer) -> Members:
     x, y, multipliers, outcome, _ = answer
     solved = interior.Result.at(y, multipliers)._replace(
         dual_units=jnp.broadcast_to(task.multiplier_units[:, None], multipliers.shape),
-        outcome=jnp.where(outcome == convex.UNBOUNDED, interior.DIVERGED, interior.SETTLED),
+        outcome=jnp.where(outcome == convex.UNBOUNDED, updates.DIVERGED, updates.SETTLED),
     )
     found = judge(task, x, solved, strict=1.0)
     floor = found.follower_value - dual_gap(task, answer)[None]

@@ -57,7 +57,7 @@ def _options(setup: Setup) -> dict[str, Any]:
         options["xla_disable_hlo_passes"] = ",".join(passes)
     if sparse:
         return options
-    # Calling a library takes longer than a small kernel. Lanes fill the widest vectors that a CPU has.
+    # Calling a library takes longer than a small kernel. Lanes fill a CPU's widest vectors.
     options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
     # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
     if jax.__version_info__ < (0, 11):

@@ -5,7 +5,6 @@ true functions miss that model. A linear or quadratic program therefore always t
 step, and curved rows do not slow convergence as they do under a stiff penalty.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,85 +15,108 @@ from jax import Array
 from jaxbl._arrays import concatenate
 from jaxbl._local.newton import Barrier, Direction, Rows
 from jaxbl._local.program import Derivatives, Program, Stage, lanewise, total
+from jaxbl._tolerances import tolerances
 
 # The full step comes first and wins ties. The long ones cross flat minima such as y⁴ and walls
 # such as exp(y²), on which Newton steps crawl.
 _LENGTHS = (1.0, 20.0, 3.0, 0.35, 0.07, 5e-3)
-_PENALTY = 10.0  # the weight of a row's error, over the present forces
+_PENALTY = 10.0  # the weight of a row's error, over the present duals
+_SHORTER = 0.7  # a step shorter than the full one counts for this share of its gain
+_NOISE = 8  # the full step wins within this many rounding errors of the functions
 
 
 class Move(NamedTuple):
     """The outcome of a line search."""
 
     length: Array  # 0 if no length gains anything
-    promise: Array  # the Newton decrement
-    miss: Array  # the model's error at that length
+    share: Array  # of the full step, or of as much of it as was allowed
+    decrement: Array  # Newton's
+    model_error: Array  # by how much the quadratic model misses the gain at that length
 
 
-def _changes(
-    program: Program, z: Array, values: Array, trials: Array, data: Any, level: Array
-) -> Array:
-    """The change in the outputs from z to each of the (variables, lengths, lanes) trials."""
+class Ray(NamedTuple):
+    """A program along a direction, in each lane."""
 
-    def change(trial: Array, z: Array, values: Array, data: Any, level: Array) -> Array:
-        changes = program.evaluate(trial, trial, data, Stage(level)) - values
-        if program.owners is None:
-            return changes
-        # A game has no objective. Integrate each player's own slope, rivals held halfway.
-        middle, count = (z + trial) / 2, program.objectives
-        ends = jax.vmap(lambda end: program.evaluate(end, middle, data, Stage(level)))(
-            jnp.stack([z, trial])
-        )
-        return concatenate([(ends[1] - ends[0])[:count], changes[count:]])
+    program: Program
+    data: Any
+    start: Array
+    step: Array
 
-    return jax.vmap(lanewise(change), (1, None, None, None, None), 1)(
-        trials, z, values, data, level
-    )
+    def points(self, lengths: Array) -> Array:
+        """(variables, lengths, lanes) points in the box, for (lengths, lanes)."""
+        box, points = self.program.bounds, self.start[:, None] + lengths[None] * self.step[:, None]
+        return jnp.clip(points, box.low[:, None, None], box.high[:, None, None])
+
+    def changes(self, lengths: Array, values: Array, level: Array) -> Array:
+        """The change in the outputs at those points, from their `values` at the start."""
+        program = self.program
+
+        def change(trial: Array, z: Array, values: Array, data: Any, level: Array) -> Array:
+            changes = program.evaluate(trial, trial, data, Stage(level)) - values
+            if program.owners is None:
+                return changes
+            # A game has no objective. Integrate each player's own slope, rivals held halfway.
+            middle, count = (z + trial) / 2, program.objectives
+            own = jax.vmap(lambda end: program.evaluate(end, middle, data, Stage(level)))
+            ends = own(jnp.stack([z, trial]))
+            return concatenate([(ends[1] - ends[0])[:count], changes[count:]])
+
+        over_lengths = jax.vmap(lanewise(change), (1, None, None, None, None), 1)
+        return over_lengths(self.points(lengths), self.start, values, self.data, level)
 
 
-def search(
-    program: Program,
-    rows: Rows,
-    derivatives: Derivatives,
-    at: Barrier,
-    newton: Direction,
-    advance: Callable[[Array], Array],
-    z: Array,
-    data: Any,
-    longest: Array,
-    noise: Array,
-) -> Move:
-    """The best length up to `longest`. `advance` maps (lengths, lanes) to the points there."""
-    force = _PENALTY * at.pressure[None] / jnp.where(at.norms > 0, at.norms, 1)
-    soft = jnp.minimum(newton.stiffness, jnp.where(rows.general, force / at.norms, jnp.inf))
-    promise = jnp.maximum(abs(newton.bent) + total(soft * newton.moved * newton.moved), newton.gain)
-    full = jnp.minimum(1, longest)
-    if program.quadratic:
-        return Move(jnp.where(jnp.isfinite(promise), full, 0), promise, jnp.zeros_like(full))
-
-    options = np.array(_LENGTHS, z.dtype)[:, None]
-    lengths = jnp.where(options > 1, jnp.minimum(options, longest[None]), options * full[None])
-    changes = _changes(program, z, derivatives.values, advance(lengths), data, at.level)
-    count, general = program.objectives, slice(rows.count)
-    duals = jnp.clip(at.duals + newton.duals, jnp.where(rows.equality, -force, 0), force)
-    errors = changes[count:] - lengths[None] * newton.moved[general, None]
-    slope = total(derivatives.gradient * newton.step)
-    miss = total(changes[:count]) - lengths * (slope[None] + lengths * newton.bent[None] / 2)
-    miss += total(errors * (duals[general, None] + soft[general, None] * errors / 2))
-    violation = jnp.where(rows.equality, abs(at.values), jnp.maximum(at.values, 0))
-    repair = total(abs(duals) * jnp.minimum(violation, abs(newton.moved)))
-    merit = miss - lengths * (1 - lengths / 2) * (promise + repair)[None]
-    # A shorter step must be clearly better than the full one.
-    score = jnp.where((options < 1) & (merit < 0), 0.7 * merit, merit)
-    score = jnp.where(jnp.isfinite(score), score - jnp.where(options == 1, noise[None], 0), jnp.inf)
+def _best(score: Array, lengths: Array, errors: Array) -> tuple[Array, Array, Array]:
+    """Each lane's lowest score with its length and error, in one kernel. The longer wins a tie."""
 
     def better(a: tuple, b: tuple) -> tuple:
         first = (a[0] < b[0]) | (a[0] == b[0]) & (a[1] > b[1])
         return tuple(jnp.where(first, p, q) for p, q in zip(a, b, strict=True))
 
-    worst = tuple(np.array(v, z.dtype) for v in (np.inf, 0, 0))
-    score, length, miss = jax.lax.reduce((score, lengths, miss), worst, better, (0,))
+    worst = tuple(np.array(v, score.dtype) for v in (np.inf, 0, 0))
+    return jax.lax.reduce((score, lengths, errors), worst, better, (0,))
+
+
+def search(
+    ray: Ray,
+    rows: Rows,
+    derivatives: Derivatives,
+    at: Barrier,
+    to: Direction,
+    longest: Array,
+    extent: Array,
+) -> Move:
+    """The best length up to `longest`. `extent` is the size of the start, in units."""
+    force = _PENALTY * at.dual_scale[None] / jnp.where(at.norms > 0, at.norms, 1)
+    soft = jnp.minimum(to.stiffness, jnp.where(rows.general, force / at.norms, jnp.inf))
+    decrement = jnp.maximum(abs(to.bent) + total(soft * to.moved * to.moved), to.gain)
+    full = jnp.minimum(1, longest)
+
+    def move(length: Array, error: Array) -> Move:
+        share = jnp.minimum(1, length / full)
+        return Move(length=length, share=share, decrement=decrement, model_error=error)
+
+    if ray.program.quadratic:
+        return move(jnp.where(jnp.isfinite(decrement), full, 0), jnp.zeros_like(full))
+
+    options = np.array(_LENGTHS, full.dtype)[:, None]
+    lengths = jnp.where(options > 1, jnp.minimum(options, longest[None]), options * full[None])
+    changes = ray.changes(lengths, derivatives.values, at.level)
+    count, general = ray.program.objectives, slice(rows.count)
+    duals = jnp.clip(at.duals + to.duals, jnp.where(rows.equality, -force, 0), force)
+    row_errors = changes[count:] - lengths[None] * to.moved[general, None]
+    slope = total(derivatives.gradient * to.step)
+    errors = total(changes[:count]) - lengths * (slope[None] + lengths * to.bent[None] / 2)
+    errors += total(row_errors * (duals[general, None] + soft[general, None] * row_errors / 2))
+    violation = jnp.where(rows.equality, abs(at.values), jnp.maximum(at.values, 0))
+    repair = total(abs(duals) * jnp.minimum(violation, abs(to.moved)))
+    merit = errors - lengths * (1 - lengths / 2) * (decrement + repair)[None]
+
+    size = total(abs(derivatives.values[:count])) + at.dual_scale * extent
+    noise = _NOISE * tolerances().eps * size
+    score = jnp.where((options < 1) & (merit < 0), _SHORTER * merit, merit)
+    score = jnp.where(jnp.isfinite(score), score - jnp.where(options == 1, noise[None], 0), jnp.inf)
+    score, length, error = _best(score, lengths, errors)
     gains = score <= 0
-    return Move(
-        jnp.where(gains, length, 0), promise, jnp.where(gains, jnp.maximum(abs(miss) - noise, 0), 0)
+    return move(
+        jnp.where(gains, length, 0), jnp.where(gains, jnp.maximum(abs(error) - noise, 0), 0)
     )

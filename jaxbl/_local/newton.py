@@ -57,6 +57,10 @@ class Rows:
         present = [(self.free & side.finite).astype(float) for side in self.sides]
         return concatenate([general, *present])
 
+    def paired(self, norms: Array) -> Array:
+        """The rows that have a slack: the inequalities that the variables can move."""
+        return (norms > 0) & ~self.equality
+
     def push(self, derivatives: Derivatives, step: Array) -> Array:
         return concatenate([derivatives.push(step), *(side.sign * step for side in self.sides)])
 
@@ -80,7 +84,7 @@ class Barrier(NamedTuple):
     level: Array  # the barrier weight, relative
     weight: Array  # the barrier weight, in the objective's units
     scale: Array  # the objective's slope
-    pressure: Array  # the larger of that and the rows' forces
+    dual_scale: Array  # the larger of that and each dual times its row's slope
 
 
 class Direction(NamedTuple):
@@ -140,10 +144,10 @@ def direction(
 ) -> Direction:
     """Solve the Newton system, raising `shift` in each lane until the step leads downhill."""
     live = at.norms > 0
-    paired, weight = live & ~rows.equality, at.weight[None]
+    paired, weight = rows.paired(at.norms), at.weight[None]
     softness = jnp.maximum(1e-2 * at.level, tolerances().softness)
     softness *= jnp.maximum(1, largest(reach) / 10)  # far out, all lengths grow
-    give = jnp.where(rows.general, softness[None] * at.norms / at.pressure[None] * at.norms, 0)
+    give = jnp.where(rows.general, softness[None] * at.norms / at.dual_scale[None] * at.norms, 0)
     duals = jnp.where(paired, at.duals, 1)
     stiffness = jnp.where(live, 1 / (jnp.where(paired, at.slack / duals, 0) + give), 0)
     pulled = jnp.where(live, stiffness * (at.values + jnp.where(paired, weight / duals, 0)), 0)
@@ -153,7 +157,7 @@ def direction(
     )
     solve = derivatives.solver(stiffness[: rows.count])
     diagonal = rows.on_bounds(stiffness, False) + jnp.where(rows.free, 0, at.scale[None])
-    metric = at.pressure[None] / reach**2
+    metric = at.dual_scale[None] / reach**2
     hopeful = running & jnp.isfinite(largest(abs(rhs)) + derivatives.curvature)
 
     def attempt(shift: Array) -> tuple[Array, Array]:
@@ -167,4 +171,13 @@ def direction(
     slack_step = jnp.where(paired, (weight - at.slack * (at.duals + dual_step)) / duals, 0)
     bent = total(step * (derivatives.bend(step) + shift[None] * metric * step))
     gain = jnp.minimum(total(step * rhs), -total(step * derivatives.gradient))
-    return Direction(step, moved, slack_step, dual_step, stiffness, shift, bent, gain)
+    return Direction(
+        step=step,
+        moved=moved,
+        slack=slack_step,
+        duals=dual_step,
+        stiffness=stiffness,
+        shift=shift,
+        bent=bent,
+        gain=gain,
+    )

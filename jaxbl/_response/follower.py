@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jaxbl._arrays import concatenate, split_at
-from jaxbl._local import interior
+from jaxbl._local import interior, updates
 from jaxbl._local.program import Program, Stage, lanewise, largest
 from jaxbl._local.sensitivity import follow
 from jaxbl._model.task import Rounding, Task
@@ -105,7 +105,7 @@ def _horizon(task: Task, x: Array) -> Array:
 def as_given(task: Task, x: Array, y: Array) -> Array:
     """The outcome of responses that were proposed, not solved for."""
     far = task.flat.y.reach(y, task.units.y) > _horizon(task, x)
-    return jnp.where(far, interior.DIVERGED, interior.SETTLED)
+    return jnp.where(far, updates.DIVERGED, updates.SETTLED)
 
 
 def solve(

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate, split_at
-from jaxbl._local import interior
+from jaxbl._local import interior, updates
 from jaxbl._local.program import lanewise, largest, total
 from jaxbl._model.task import Task
 from jaxbl._response import members
@@ -109,8 +109,8 @@ def judge(
     follower_broken = (
         broken[start:].any(0) | ~jnp.isfinite(result.duals).all(0) & flat.uses_multipliers
     )
-    standing = jnp.where(result.outcome == interior.SETTLED, members.RESPONSE, members.UNSETTLED)
-    endless = (result.outcome == interior.DIVERGED) | (values[theirs] == -jnp.inf).any(0)
+    standing = jnp.where(result.outcome == updates.SETTLED, members.RESPONSE, members.UNSETTLED)
+    endless = (result.outcome == updates.DIVERGED) | (values[theirs] == -jnp.inf).any(0)
     standing = jnp.where(follower_excess > 0, members.INFEASIBLE + follower_excess, standing)
     standing = jnp.where(endless & (follower_excess < 0.01), members.UNBOUNDED, standing)
     standing = jnp.where(follower_broken, members.NOT_FINITE, standing)

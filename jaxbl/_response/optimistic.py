@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxbl._arrays import concatenate, split_at
-from jaxbl._local import active_set, interior
+from jaxbl._local import active_set, interior, updates
 from jaxbl._model.task import Task
 from jaxbl._response import members, refine
 from jaxbl._response.answers import WARM_LEVEL
@@ -79,7 +79,7 @@ def _break_ties(task: Task, response: Members) -> Members:
     result = interior.Result.at(y, multipliers)._replace(
         dual_units=seeds.multiplier_units,
         scale=seeds.follower_scale,
-        outcome=jnp.where(tight, interior.SETTLED, interior.RUNNING),
+        outcome=jnp.where(tight, updates.SETTLED, updates.RUNNING),
     )
     rivals = against(judge(task, x, result, tolerances().strict), seeds.floor)
     rival = rivals.take(first_of(*preference(rivals))[None])

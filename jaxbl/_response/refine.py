@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbl._arrays import concatenate, split_at
-from jaxbl._local import interior
+from jaxbl._local import interior, updates
 from jaxbl._local.program import Program, Stage, lanewise, largest
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Rounding, Task
@@ -200,4 +200,4 @@ def solve(
 
 def is_tight(result: interior.Result) -> Array:
     """Whether each lane got far enough for its y to be proposed as a response."""
-    return (result.unrest <= tolerances().tight) | (result.outcome == interior.DIVERGED)
+    return (result.error <= tolerances().tight) | (result.outcome == updates.DIVERGED)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate
-from jaxbl._local import interior, subgradient
+from jaxbl._local import interior, subgradient, updates
 from jaxbl._local.program import lanewise, largest, total, where_lanes
 from jaxbl._model.task import Rounding, Task
 from jaxbl._tolerances import tolerances
@@ -77,14 +77,14 @@ def _finished(task: Task, lanes: _Lanes) -> interior.Result:
         better[None], flat.y.clip(newton.z + found.point * task.units.y[:, None]), newton.z
     )
     # That method gives no multipliers. Only those of rows with room to spare are known: they are 0.
-    lost = (newton.outcome != interior.SETTLED) | better & (largest(abs(found.point)) > _SAME)
+    lost = (newton.outcome != updates.SETTLED) | better & (largest(abs(found.point)) > _SAME)
     rows = lanewise(task.follower)(lanes.x, y, lanes.rivals)[len(flat.players) :]
     unknown = lost[None] & (rows * newton.dual_units >= -_SAME * newton.scale[None])
     duals = jnp.where(lost[None], jnp.where(unknown, jnp.nan, 0), newton.duals)
-    settled = found.converged | ~better & (newton.outcome == interior.SETTLED)
+    settled = found.converged | ~better & (newton.outcome == updates.SETTLED)
     if flat.uses_multipliers:
         settled, duals = settled & ~unknown.any(0), jnp.where(unknown, newton.duals, duals)
-    outcome = jnp.where(settled, interior.SETTLED, interior.RUNNING)
+    outcome = jnp.where(settled, updates.SETTLED, updates.RUNNING)
     return where_lanes(lanes.waiting, newton._replace(z=y, duals=duals, outcome=outcome), newton)
 
 
@@ -111,14 +111,14 @@ def resolved(
     stalled = ~(newton.residual <= tolerances().stalled)
     if flat.kinked:
         stalled |= _rounding_shows(task, x, rivals, newton)
-    stalled = stalled & (newton.outcome == interior.SETTLED) | (newton.outcome == interior.RUNNING)
-    newton = newton._replace(outcome=jnp.where(stalled, interior.RUNNING, newton.outcome))
+    stalled = stalled & (newton.outcome == updates.SETTLED) | (newton.outcome == updates.RUNNING)
+    newton = newton._replace(outcome=jnp.where(stalled, updates.RUNNING, newton.outcome))
     if flat.y.size > subgradient.MOST_VARIABLES:
         return newton
     if not flat.is_game:
         stalled &= ~(lanewise(task.follower)(x, newton.z)[0] > ceiling)
     waiting = stalled & (stalled.sum() > stragglers)
-    waiting |= checked & (newton.outcome == interior.SETTLED)
+    waiting |= checked & (newton.outcome == updates.SETTLED)
     if flat.is_game:  # an equilibrium is no minimum, but a deviation from one is
         waiting &= frozen
     count = int(np.clip(_BATCH_NUMBERS // flat.y.size**2, 1, len(waiting)))

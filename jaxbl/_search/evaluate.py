@@ -4,6 +4,7 @@ Selection favours the samples whose follower solve failed in the leader's favour
 becomes the best point only after an audit: a search of its x alone, with every lane.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,22 +13,25 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members, refine
 from jaxbl._response.members import Members, first_of, precedes
+from jaxbl._response.rounds import Found
 from jaxbl._response.search import search
 from jaxbl._response.starts import POOL, RIVAL, Request
 from jaxbl._search.plan import Plan
 from jaxbl._tolerances import tolerances
 
 _AUDITS = 6  # in one generation
+_LEAD = 1e-3  # of the least progress; a member that leads by less is not worth an audit
 
 
 class Knowledge(NamedTuple):
     """What has been learnt about the follower."""
 
     best: Members  # one audited member
-    pool: Array  # warm starts
+    pool: Array  # warm starts; the last response that refuted a best point keeps a place
     rugged: Array
     misled: Array  # whether warm starts led a member astray in the last generation
     tied: Array
@@ -42,6 +46,13 @@ class Evaluation(NamedTuple):
     solves: Array
 
 
+class Batch(NamedTuple):
+    """What one search of the follower's problem is given."""
+
+    points: Array  # [x; y; multipliers]
+    proposed: Array  # the lanes whose y is a proposal
+
+
 class _Pass(NamedTuple):
     number: Array
     candidate: Array  # the lane to audit next, or -1
@@ -50,6 +61,82 @@ class _Pass(NamedTuple):
     tops: Array
     finalists: Members
     result: Evaluation
+
+
+def _effort(flat: Flat, known: Knowledge, cold: Array, thorough: Array) -> Array:
+    """The solves for each member. A second doubles the cost, so it is kept only while it pays."""
+    careful = (known.rugged & (thorough | known.misled)) | (cold & (not flat.quadratic))
+    return jnp.where(careful, jnp.where(known.contested & refine.has_rivals(flat), 3, 2), 1)
+
+
+def _chunk(population: Batch, offset: Array, lanes: int) -> Batch:
+    return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, offset, lanes, -1), population)
+
+
+def _audit_of(flat: Flat, suspect: Members) -> Batch:
+    return Batch(suspect.table[: refine.size(flat)], suspect.standing < members.INFEASIBLE)
+
+
+def _twins(task: Task, stored: Members, suspect: Members) -> Array:
+    """Refinements often end at one point. If it is refuted, its twins fall with no audit."""
+    near = abs(stored.x - suspect.x) <= tolerances().twin * task.units.x[:, None]
+    return near.all(0) & ~follower.distinct(task, stored.y, suspect.y)
+
+
+def _columns(population: Members, offset: Array, lanes: int) -> Members:
+    columns = jax.lax.dynamic_slice_in_dim(population.table, offset, lanes, 1)
+    return Members(jax.lax.optimization_barrier(columns), population.sizes)
+
+
+def _with_columns(population: Members, offset: Array, chunk: Members) -> Members:
+    table = jax.lax.dynamic_update_slice_in_dim(population.table, chunk.table, offset, 1)
+    return Members(table, population.sizes)
+
+
+def learnt(
+    flat: Flat, known: Knowledge, found: Found, refuted: Array, audit: Array, first: Array
+) -> tuple[Knowledge, Array]:
+    """The knowledge after a search, and whether that crowned a new best point.
+
+    Lane 0 holds the suspect of an `audit`, and in the `first` chunk the best point so far.
+    """
+    checked = Members(found.best.table[:, :1], found.best.sizes)
+    dethroned = first & refuted & (known.best.standing[0] == members.RESPONSE)
+    best = Members.blank(flat, 1).where(dethroned, known.best)
+    ahead = precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))
+    crowned, upset = audit & ahead[0], audit & refuted | dethroned
+    known = Knowledge(
+        best=checked.where(crowned, best),
+        pool=jnp.where(upset & (np.arange(POOL) == RIVAL)[None], checked.y, known.pool),
+        rugged=known.rugged | found.rugged,
+        misled=known.misled | found.misled | audit & refuted,
+        tied=known.tied | found.tied,
+        contested=known.contested | upset,
+    )
+    return known, crowned
+
+
+def _with_finalist(last: _Pass, offset: Array, chunk: Members) -> _Pass:
+    top, lanes = first_of(chunk.penalty, chunk.leader_value), chunk.table.shape[1]
+    changed = np.arange(len(last.tops), dtype=np.int32) == offset // lanes
+    finalists = chunk.take(top[None]).where(changed, last.finalists)
+    return last._replace(tops=jnp.where(changed, offset + top, last.tops), finalists=finalists)
+
+
+def _leading(last: _Pass) -> tuple[Array, Members]:
+    """The population's best lane and member."""
+    if len(last.tops) == 1:
+        return last.tops[0], last.finalists
+    first = first_of(last.finalists.penalty, last.finalists.leader_value)
+    return last.tops[first], last.finalists.take(first[None])
+
+
+def deserves_audit(leading: Members, best: Members, thorough: Array, again: Array) -> Array:
+    """After one audit, only a feasible member gets another."""
+    bar = best.leader_value - _LEAD * best.margin
+    better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
+    vacant = best.standing[0] > members.NOT_FINITE
+    return better & (thorough & ((leading.penalty[0] == 0) | ~again) | vacant)
 
 
 def evaluate(
@@ -67,98 +154,67 @@ def evaluate(
     Audits are dear, so they wait for a `thorough` generation or the loss of the best point.
     """
     flat, chunks = task.flat, plan.lanes // plan.chunk
-    within = np.arange(plan.chunk, dtype=np.int32)
-    # A second start for every member doubles the cost, so it is kept up only while it pays.
-    careful = (known.rugged & (thorough | known.misled)) | (cold & (not flat.quadratic))
-    effort = jnp.where(careful, jnp.where(known.contested & refine.has_rivals(flat), 3, 2), 1)
-    known = known._replace(misled=jnp.bool_(False))
+    effort, within = _effort(flat, known, cold, thorough), np.arange(plan.chunk, dtype=np.int32)
 
-    def one_pass(carry: _Pass) -> _Pass:
-        index, candidate, tops, finalists, (population, known, _, winner, solves) = carry
-        audit = index >= chunks
-        offset = jnp.minimum(index, chunks - 1) * plan.chunk
-        suspect = finalists.take(candidate[None] // plan.chunk)
-        asked = jax.lax.dynamic_slice_in_dim(points, offset, plan.chunk, 1)
-        asked = jnp.where(audit, suspect.table[: len(points)], asked)
-        offered = jax.lax.dynamic_slice_in_dim(proposed, offset, plan.chunk)
-        offered = jnp.where(audit, suspect.standing < members.INFEASIBLE, offered)
-        units = jnp.broadcast_to(known.best.multiplier_units, (flat.rows, plan.chunk))
-        x, y, multipliers = refine.split(flat, asked)
+    def searched(batch: Batch, known: Knowledge, number: Array, audit: Array) -> Found:
+        x, y, multipliers = refine.split(flat, batch.points)
         request = Request(
             x=x,
             y=y,
             multipliers=multipliers,
-            multiplier_units=units,
-            proposed=offered,
+            multiplier_units=jnp.broadcast_to(known.best.multiplier_units, multipliers.shape),
+            proposed=batch.proposed,
             pool=known.pool,
-            seed=_random.fold(seed, index),
+            seed=_random.fold(seed, number),
             audit=audit,
             cold=cold & ~audit,
             rugged=known.rugged,
             effort=effort,
             cautious=True,
         )
-        found = search(task, request, tolerances().strict)
+        return search(task, request, tolerances().strict)
+
+    def one_pass(last: _Pass) -> _Pass:
+        number, candidate, result = last.number, last.candidate, last.result
+        audit, suspect = number >= chunks, last.finalists.take(candidate[None] // plan.chunk)
+        offset = jnp.where(audit, candidate // plan.chunk, number) * plan.chunk
+        both = _audit_of(flat, suspect), _chunk(Batch(points, proposed), offset, plan.chunk)
+        batch = jax.tree.map(functools.partial(jnp.where, audit), *both)
+        found = searched(batch, result.knowledge, number, audit)
+        refuted = batch.proposed[0] & (found.proposal.standing[0] == members.REFUTED)
 
         # An audit changes few columns. Writing whole chunks serves both cases without a branch.
-        offset = jnp.where(audit, candidate // plan.chunk * plan.chunk, offset)
-        columns = jax.lax.dynamic_slice_in_dim(population.table, offset, plan.chunk, 1)
-        stored = Members(jax.lax.optimization_barrier(columns), population.sizes)
-        refuted = offered[0] & (found.proposal.standing[0] == members.REFUTED)
-        # Refinements often end at one point. Its twins fall with it, and cost no audits.
-        twins = refuted & ~follower.distinct(task, stored.y, suspect.y)
-        twins &= (abs(stored.x - suspect.x) <= tolerances().twin * task.units.x[:, None]).all(0)
-        written = found.best.where(~audit | twins | (within == candidate - offset), stored)
-        population = Members(
-            jax.lax.dynamic_update_slice_in_dim(population.table, written.table, offset, 1),
-            population.sizes,
-        )
-
-        checked = Members(found.best.table[:, :1], population.sizes)
-        dethroned = (index == 0) & refuted & (known.best.standing[0] == members.RESPONSE)
-        best = Members.blank(flat, 1).where(dethroned, known.best)
-        ahead = precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))
-        crowned = audit & ahead[0]
-        best = checked.where(crowned, best)
-        # The last response that refuted a best point keeps a place in the pool.
-        upset = audit & refuted | dethroned
-        pool = jnp.where(
-            upset & (np.arange(POOL) == RIVAL)[None],
-            checked.y,
-            known.pool,
-        )
-        known = Knowledge(
-            best,
-            pool,
-            known.rugged | found.rugged,
-            known.misled | found.misled | audit & refuted,
-            known.tied | found.tied,
-            known.contested | upset,
-        )
-
-        top = first_of(written.penalty, written.leader_value)
-        changed = np.arange(chunks, dtype=np.int32) == offset // plan.chunk
-        tops = jnp.where(changed, offset + top, tops)
-        leading = finalists = written.take(top[None]).where(changed, finalists)
-        top = tops[0]
-        if chunks > 1:
-            first = first_of(finalists.penalty, finalists.leader_value)
-            top, leading = tops[first], finalists.take(first[None])
-        bar = best.leader_value - 1e-3 * best.margin
-        better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
-        worthwhile = thorough & ((leading.penalty[0] == 0) | ~audit) | (
-            best.standing[0] > members.NOT_FINITE
-        )
-        solves += (found.rounds - 1) * plan.chunk
+        stored = _columns(result.population, offset, plan.chunk)
+        audited = (within == candidate - offset) | refuted & _twins(task, stored, suspect)
+        chunk = found.best.where(~audit | audited, stored)
+        known, crowned = learnt(flat, result.knowledge, found, refuted, audit, number == 0)
+        top, leading = _leading(last := _with_finalist(last, offset, chunk))
         result = Evaluation(
-            population, known, leading.x, jnp.where(crowned, candidate, winner), solves
+            population=_with_columns(result.population, offset, chunk),
+            knowledge=known,
+            leading=leading.x,
+            winner=jnp.where(crowned, candidate, result.winner),
+            solves=result.solves + (found.rounds - 1) * plan.chunk,
         )
-        return _Pass(index + 1, jnp.where(better & worthwhile, top, -1), tops, finalists, result)
+        candidate = jnp.where(deserves_audit(leading, known.best, thorough, audit), top, -1)
+        return last._replace(number=number + 1, candidate=candidate, result=result)
 
-    def unfinished(carry: _Pass) -> Array:
-        return (carry.number < chunks) | (carry.candidate >= 0) & (carry.number < chunks + _AUDITS)
+    def unfinished(last: _Pass) -> Array:
+        return (last.number < chunks) | (last.candidate >= 0) & (last.number < chunks + _AUDITS)
 
     none, zero = jnp.int32(-1), jnp.int32(0)
-    empty = Evaluation(Members.blank(flat, plan.lanes), known, known.best.x, none, zero)
-    first = _Pass(zero, none, jnp.zeros(chunks, jnp.int32), Members.blank(flat, chunks), empty)
+    empty = Evaluation(
+        population=Members.blank(flat, plan.lanes),
+        knowledge=known._replace(misled=jnp.bool_(False)),
+        leading=known.best.x,
+        winner=none,
+        solves=zero,
+    )
+    first = _Pass(
+        number=zero,
+        candidate=none,
+        tops=jnp.zeros(chunks, jnp.int32),
+        finalists=Members.blank(flat, chunks),
+        result=empty,
+    )
     return jax.lax.while_loop(unfinished, one_pass, first).result

@@ -27,9 +27,22 @@ from jaxbl._tolerances import tolerances
 _REFINE_EVERY = 4
 
 
+class _Records(NamedTuple):
+    """Each island's best sample so far, and the generations since. The state holds them stacked."""
+
+    penalty: Array
+    value: Array
+    age: Array
+
+    @staticmethod
+    def none(plan: Plan) -> Array:
+        far = jnp.full(plan.islands, jnp.inf, float)
+        return jnp.stack(_Records(penalty=far, value=far, age=jnp.zeros_like(far)))
+
+
 class NestedState(NamedTuple):
     islands: Islands
-    records: Array  # (3, islands): each one's best penalty and value, and generations since
+    records: Array  # `_Records`
     knowledge: Knowledge
     scouts: Scouts
     leading: Array  # the last generation's best x, which stays until it is beaten or audited
@@ -77,11 +90,17 @@ class NestedEDA(Method):
         islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
         islands = islands._replace(fresh=(jnp.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
-        knowledge = Knowledge(best, first_pool(task, guess.y), *[jnp.bool_(False)] * 4)
-        records = jnp.full((3, plan.islands), jnp.inf, float).at[2].set(0)
-        shown = jnp.zeros((flat.x.size, min(plan.lanes, SHOWN)))
-        scouts = scouting.first(flat, plan)
-        return NestedState(islands, records, knowledge, scouts, best.x, jnp.int32(0), shown), 0
+        no, pool = jnp.bool_(False), first_pool(task, guess.y)
+        state = NestedState(
+            islands=islands,
+            records=_Records.none(plan),
+            knowledge=Knowledge(best=best, pool=pool, rugged=no, misled=no, tied=no, contested=no),
+            scouts=scouting.first(flat, plan),
+            leading=best.x,
+            stall=jnp.int32(0),
+            shown=jnp.zeros((flat.x.size, min(plan.lanes, SHOWN))),
+        )
+        return state, 0
 
     def _step(self, task: Task, state: Any, seed: Array, generation: Array) -> tuple[Any, Report]:
         if task.structure is not None:
@@ -107,14 +126,19 @@ class NestedEDA(Method):
             best.penalty < 0.9 * before.penalty,
             abs(best.leader_value - before.leader_value) > 10 * before.margin,
         )[0]
-        stall = jnp.where(gained, 0, state.stall + 1)
         islands, records, order = _learn(task, plan, state, drawn, result, gained)
         scouts = scouting.review(
             task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained
         )
-        knowledge = result.knowledge._replace(pool=_warm_starts(task, plan, result, order))
-        shown = result.population.x[:, :: max(1, plan.lanes // SHOWN)][:, :SHOWN]
-        state = NestedState(islands, records, knowledge, scouts, result.leading, stall, shown)
+        state = NestedState(
+            islands=islands,
+            records=records,
+            knowledge=result.knowledge._replace(pool=_warm_starts(task, plan, result, order)),
+            scouts=scouts,
+            leading=result.leading,
+            stall=jnp.where(gained, 0, state.stall + 1),
+            shown=result.population.x[:, :: max(1, plan.lanes // SHOWN)][:, :SHOWN],
+        )
 
         done = refining & self._satisfied(plan, state)  # the leading sample has just been audited
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
@@ -179,17 +203,18 @@ def _learn(
     leaders = population.take(order[:, 0] + plan.first_sample)
     penalty, value = leaders.penalty, leaders.leader_value
 
-    record = precedes((penalty, value + best.margin), tuple(state.records[:2]))
-    records = jnp.where(
-        record[None],
-        jnp.stack([penalty, value, jnp.zeros(plan.islands)]),
-        state.records + np.array([[0], [0], [1]], drawn.dtype),
+    old = _Records(*state.records)
+    beaten = precedes((penalty, value + best.margin), (old.penalty, old.value))
+    records = _Records(
+        penalty=jnp.where(beaten, penalty, old.penalty),
+        value=jnp.where(beaten, value, old.value),
+        age=jnp.where(beaten, 0, old.age + 1),
     )
     width = gaussian.widths(task, islands)
     spent = (
         ~(width > tolerances().collapse)
         | (width == jnp.inf)
-        | (records[2] > 4 + plan.patience // 4)
+        | (records.age > 4 + plan.patience // 4)
     )
     # A best point that no island found gets an island of its own.
     home = (
@@ -200,10 +225,8 @@ def _learn(
     )
     moved = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), 0.05)
     islands = gaussian.choose(home | spent, moved._replace(fresh=~home), islands)
-    records = jnp.where(
-        (home | spent)[None], np.array([[np.inf], [np.inf], [0]], drawn.dtype), records
-    )
-    return islands, records, order + plan.first_sample
+    stacked = jnp.where((home | spent)[None], _Records.none(plan), jnp.stack(records))
+    return islands, stacked, order + plan.first_sample
 
 
 def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Array:
