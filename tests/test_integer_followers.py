@@ -242,6 +242,11 @@ SMALL = {
         Level(whole(np.inf), lambda x, y: y, moore_bard(True).follower.inequalities),
         -22,
     ),
+    "unbounded without the follower's optimality": (
+        Level(whole(), lambda x, y: -y),
+        Level(whole(np.inf), lambda x, y: y, lambda x, y: 1.5 * x - y),
+        -8,
+    ),
     "equality": (
         Level(whole(9), lambda x, y: x - 4 * y[0]),
         Level([whole(), whole()], lambda x, y: y[0], None, lambda x, y: 2 * y[0] + 3 * y[1] - x),
@@ -291,7 +296,7 @@ def test_follower_that_is_unbounded():
 
 @pytest.mark.parametrize(
     ("coefficients", "step"),
-    [([4, -6], 2), ([0.1, 0.25], 0.05), ([3e9, 1e9], 1e9), ([1, 2**0.5], None)],
+    [([4, -6], 2), ([0.1, 0.25], 0.05), ([3e9, 1e9], 1e9), ([1, 2**0.5], None), ([1, 1e9], None)],
 )
 def test_common_step(coefficients, step):
     assert common_step(coefficients) == pytest.approx(step)

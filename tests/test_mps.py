@@ -19,6 +19,7 @@ import jaxbl
 from jaxbl._front import cli
 from jaxbl._mps import text
 
+# The example of Moore and Bard (1990).
 MPS = """NAME          pair
 ROWS
  L  LEFT
@@ -386,8 +387,9 @@ def test_names_serve_in_solutions_guesses_and_files(read, tmp_path):
 
 def test_command_line(read, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(cli.cache, "in_use", contextlib.nullcontext)
-    read(aux=NAMED)
-    assert cli.main(["solve", str(tmp_path / "m.mps")]) == 0
+    read(MPS.replace(" UP BND       use       5", " PL BND       use"), NAMED)
+    assert cli.main(["solve", str(tmp_path / "m.mps"), "--plot", str(tmp_path / "m.png")]) == 0
+    assert (tmp_path / "m.png").stat().st_size
     assert re.search(r"OPTIMAL.*build = 2\n.*use = 2\n", capsys.readouterr().out, re.S)
     (tmp_path / "m.aux").rename(tmp_path / "other")
     assert cli.main(["solve", str(tmp_path / "m.mps")]) == 2

@@ -1,8 +1,8 @@
 """An integer follower, who has no KKT conditions.
 
 It is stated by its deviations instead. At every solution, any other y either breaks one of the
-follower's rows or is no better (Xu and Wang, 2014). That gives a clause for each y, and one for
-each step from the solution's own y.
+follower's rows or is no better. That gives a clause for each y, and one for each step from the
+solution's own y.
 """
 
 import collections
@@ -21,6 +21,7 @@ from jaxbl._exact.symbols import Kink, Symbols
 from jaxbl._exact.system import System
 
 _FINEST = 10**4  # the largest denominator of coefficients that count as multiples of one step
+_MOST_STEPS = 10**6  # in one coefficient; SCIP could not tell a step from none beside more
 _MET = 1e-6  # a row that is broken by less than this share of a step counts as met
 
 
@@ -32,7 +33,8 @@ def common_step(coefficients: Sequence[float]) -> float | None:
         denominator = math.lcm(denominator, fraction.denominator)
         if abs(fraction - ratio) > 1e-12 * ratio or denominator > _FINEST:
             return None
-    return least / denominator
+    step = least / denominator
+    return step if max(map(abs, coefficients)) <= _MOST_STEPS * step else None
 
 
 class IntegerFollower:
@@ -169,9 +171,8 @@ class IntegerFollower:
                     loss = combined([(sign, gain)])
                     if self.symbols.interval(loss)[0] < 0:
                         rises = [(row, sign * slope[()]) for row, slope in slopes[v]]
-                        yield self._blocking(v, sign, rises) + [Literal(loss)] * polynomial.degree(
-                            loss
-                        )
+                        useless = [Literal(loss)] if polynomial.degree(loss) else []
+                        yield self._blocking(v, sign, rises) + useless
 
     def _blocking(self, v: int, sign: float, rises: list[tuple[Polynomial, float]]) -> Clause:
         """The ways in which a step that raises these rows can be infeasible."""

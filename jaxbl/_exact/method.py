@@ -10,7 +10,8 @@ class Exact:
     """Proves the optimum of a linear or quadratic model, on SCIP. Needs the extra `exact`.
 
     The follower must be a linear or convex quadratic program with linear rows, whose coefficients
-    may depend on x. The leader's functions must have degree two or less.
+    may depend on x, or a mixed-integer linear one. The leader's
+    functions must have degree two or less.
 
     Attributes:
         gap: The status is `OPTIMAL` once the leader's value is within this share of

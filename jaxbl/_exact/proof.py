@@ -25,10 +25,7 @@ from jaxbl._exact.system import DEEPEST, System
 from jaxbl._search.status import Status
 
 _TOLERANCES = (1e-7, 1e-8, 1e-9)  # of SCIP, in one attempt after another
-_FLOORS = (
-    1e7,
-    DEEPEST,
-)  # in the objective's own size; a point at the last one means no bound exists
+_FLOORS = (1e7, DEEPEST)  # in the objective's own size
 _TRIAL = 4.0  # the seconds that each formulation gets before the best one goes on alone
 _SEARCH = 30.0  # the most seconds of the search; it is left out if less than half of that remains
 _ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
@@ -120,12 +117,9 @@ class Proof:
 
     def _offer(self, mip: Mip, point: np.ndarray) -> None:
         """A follower's reply to one of SCIP's points may be a solution, which SCIP never sees."""
+        whole_model = mip.system.objective is self.system.objective
         better = polynomial.value(self.system.objective, point) < self.value
-        if (
-            mip.system.objective is self.system.objective
-            and better
-            and self._polisher.is_near(point)
-        ):
+        if whole_model and better and self._polisher.is_near(point):
             self._take(point)
             self._seek_better(mip)
 
@@ -195,11 +189,8 @@ class Proof:
             else:
                 mip = max(mips, key=lambda mip: mip.bound)
                 status = self._run(mip, math.inf)
-            return (
-                "floor"
-                if status != "failed" and mip.is_floored(min(mip.value, self.value))
-                else status
-            )
+            floored = status != "failed" and mip.is_floored(min(mip.value, self.value))
+            return "floor" if floored else status
 
     def run(self) -> int:
         """Prove what can be proven in time, and give the status."""

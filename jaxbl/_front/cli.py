@@ -19,6 +19,7 @@ import numpy as np
 import jaxbl
 from jaxbl import problems
 from jaxbl._front import archive, cache
+from jaxbl._model.flat import flat_form
 from jaxbl._mps.model import ENDING
 from jaxbl.problems import paper
 
@@ -188,7 +189,8 @@ def _solve(options: argparse.Namespace) -> int:
     if figure is not None:
         from jaxbl import plot
 
-        small = sum(map(np.size, jax.tree.leaves(solution.x))) <= 2
+        flat = flat_form(problem, ())
+        small = flat.x.size <= 2 and not (flat.integers and flat.integers.obstacle)
         figure.set_size_inches(10 if small else 5.5, 4)
         if small:
             plot.landscape(

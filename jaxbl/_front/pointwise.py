@@ -24,7 +24,8 @@ def _setup(problem: Problem, args: tuple, x: list[Any]) -> Setup:
 def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
     """The follower's best response to `x`; among several, the one that the leader prefers.
 
-    It works under `jit` and `vmap`, and has implicit derivatives in `x` and `args`.
+    It works under `jit` and `vmap`, and has implicit derivatives in `x` and `args`. Only an
+    integer follower that is too large to enumerate goes to SCIP instead, and has none of these.
 
     Args:
         problem: The problem.

@@ -37,9 +37,10 @@ class Integers(NamedTuple):
         if math.inf in self.counts:
             return "an integer of the follower's lacks finite bounds, so it cannot be enumerated"
         if self.combinations > most:
+            count = f"{self.combinations:,.0f}" if self.combinations < 1e9 else "billions of"
             return (
-                f"the follower's integers have {self.combinations:,.10g} combinations, and at most "
-                f"{most:,} are enumerated{' beside continuous variables' * self.mixed}"
+                f"the follower's integers have {count} combinations, and at most {most:,} are "
+                f"enumerated{' beside continuous variables' * self.mixed}"
             )
         return None
 
