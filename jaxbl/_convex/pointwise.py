@@ -10,7 +10,7 @@ from jaxbl._convex import paths, response
 from jaxbl._convex.response import Answer
 from jaxbl._model.task import Task
 from jaxbl._response import members
-from jaxbl._response.members import Members, against, precedes, preference
+from jaxbl._response.members import Members, against
 from jaxbl._sparse import convex
 
 
@@ -33,10 +33,7 @@ def respond(task: Task, x: Array) -> Members:
     landed = paths.answer(task, paths.advance(task, path, paths.LANDINGS + 2, move_x=False)[0])
     found = response.judged(task, _side_by_side(answer, landed._replace(x=answer.x)))
     plain, rival = (found.take(np.array([lane])) for lane in range(2))
-    # The solver's own answer is the more exact, so the rival must be worth something.
-    standing, excess, value = preference(plain)
-    wins = precedes(preference(rival), (standing, excess, value - plain.margin))
-    return rival.where(wins & (rival.standing == members.RESPONSE), plain)
+    return rival.where(members.outdoes(rival, plain) & (rival.standing == members.RESPONSE), plain)
 
 
 def audit(task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:

@@ -26,6 +26,7 @@ from jaxbl._tolerances import tolerances
 NEARLY = 20  # times the certificate's tolerance: a y that breaks no row by more is nearly feasible
 _BATCH_NUMBERS = 2**17  # about how many numbers one batch of evaluations has
 _BATCH_LANES = 256  # and how many lanes one batch of local solves
+_BATCH_ENTRIES = 2**22  # unless their matrices would have more entries than this
 _STARTS = 32  # for each combination in a round of an audit, unless the follower is proven convex
 
 
@@ -47,7 +48,12 @@ def with_integers(task: Task, y: Any, indices: Any) -> Array:
     return jnp.where(space.integer[:, None], space.low[:, None] + digits.astype(y.dtype), y)
 
 
-def _batches(task: Task, most: int) -> tuple[int, int]:
+def widest(size: int) -> int:
+    """The most local solves in one batch, for programs with matrices of this size."""
+    return min(_BATCH_LANES, _BATCH_ENTRIES // size**2)
+
+
+def batches(task: Task, most: int) -> tuple[int, int]:
     """The size and the number of the batches that cover all combinations."""
     count = math.ceil(task.integers.combinations / max(1, most))
     return math.ceil(task.integers.combinations / count), count
@@ -106,7 +112,7 @@ def evaluated(
 ) -> Members:
     """The judged responses of a follower with integers alone; or the `given`, unless `solving`."""
     flat, lanes, (their_spans, our_spans) = task.flat, x.shape[1], spans(task, x)
-    size, count = _batches(task, _BATCH_NUMBERS // (lanes * (flat.rows + flat.y.size + 8)))
+    size, count = batches(task, _BATCH_NUMBERS // (lanes * (flat.rows + flat.y.size + 8)))
     fixed = flat.y.origin[:, None]
 
     def step(number: Array, carry: tuple[_Choice, Array]) -> tuple[_Choice, Array]:
@@ -150,7 +156,7 @@ def solved(
     one x that is `shared`, they divide the combinations among themselves.
     """
     lanes, their_spans = start.shape[1], spans(task, x)[0]
-    size, count = _batches(task, _BATCH_LANES // lanes)
+    size, count = batches(task, widest(task.flat.y.size + task.flat.rows) // lanes)
     lane = np.arange(lanes, dtype=np.int32)
     # Each combination gets this many neighbouring lanes, and so as many different starts.
     tries = jnp.where(shared, np.int32(min(lanes, 2 if task.flat.convex else _STARTS)), lanes)

@@ -130,3 +130,9 @@ def preference(candidates: Members) -> tuple[Array, ...]:
     """
     standing = jnp.where(candidates.standing == UNBOUNDED, REFUTED - 0.5, candidates.standing)
     return standing, candidates.excess, candidates.leader_value
+
+
+def outdoes(rival: Members, solved: Members) -> Array:
+    """The solver's own answer is the more exact, so a rival must be worth something."""
+    standing, excess, value = preference(solved)
+    return precedes(preference(rival), (standing, excess, value - solved.margin))

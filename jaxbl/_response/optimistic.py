@@ -12,11 +12,10 @@ from jax.custom_batching import sequential_vmap
 from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import active_set, interior, updates
 from jaxbl._model.task import Task
-from jaxbl._response import members, refine
+from jaxbl._response import enumeration, members, refine
 from jaxbl._response.answers import WARM_LEVEL
-from jaxbl._response.enumeration import with_integers
 from jaxbl._response.judge import OUT_OF_REACH, judge
-from jaxbl._response.members import Members, against, first_of, precedes, preference
+from jaxbl._response.members import Members, against, first_of, preference
 from jaxbl._response.search import search_one
 from jaxbl._tolerances import tolerances
 
@@ -67,27 +66,38 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
     return final, Answer(y, concatenate([below, up - down]), feasible)
 
 
-def _break_ties(task: Task, response: Members) -> Members:
-    """Each combination of integers may have ties of its own, so each gets a lane."""
-    lanes = int(task.integers.combinations) if task.flat.integers else 1
-    seeds = response.take(np.zeros(lanes, np.int32))
-    if task.flat.integers:
-        seeds = seeds.replace(y=with_integers(task, seeds.y, np.arange(lanes, dtype=np.int32)))
-    refined = refine.solve(task, seeds, jnp.full(lanes, WARM_LEVEL), move_x=False)
-    point, tight = refined.z, refine.is_tight(refined)
-    x, y, multipliers = refine.split(task.flat, point)
+def _best(candidates: Members) -> Members:
+    return candidates.take(first_of(*preference(candidates))[None])
+
+
+def _refined(task: Task, seeds: Members) -> Members:
+    """The leader's best point near each seed, at the same x."""
+    refined = refine.solve(task, seeds, jnp.full(seeds.x.shape[1], WARM_LEVEL), move_x=False)
+    x, y, multipliers = refine.split(task.flat, refined.z)
     result = interior.Result.at(y, multipliers)._replace(
         dual_units=seeds.multiplier_units,
         scale=seeds.follower_scale,
-        outcome=jnp.where(tight, updates.SETTLED, updates.RUNNING),
+        outcome=jnp.where(refine.is_tight(refined), updates.SETTLED, updates.RUNNING),
     )
-    rivals = against(judge(task, x, result, tolerances().strict), seeds.floor)
-    rival = rivals.take(first_of(*preference(rivals))[None])
-    # The solver's own answer is the more exact, so the rival must be worth something.
-    standing, excess, value = preference(response)
-    return rival.where(
-        precedes(preference(rival), (standing, excess, value - response.margin)), response
-    )
+    return against(judge(task, x, result, tolerances().strict), seeds.floor)
+
+
+def _refined_in_each_combination(task: Task, response: Members) -> Members:
+    """Each combination of the follower's integers may have ties of its own."""
+    size, count = enumeration.batches(task, enumeration.widest(refine.size(task.flat)))
+    seeds = response.take(np.zeros(size, np.int32))
+
+    def best_of(indices: Array) -> Array:
+        y = enumeration.with_integers(task, seeds.y, indices)
+        return _best(_refined(task, seeds.replace(y=y))).table[:, 0]
+
+    tables = jax.lax.map(best_of, np.arange(count * size, dtype=np.int32).reshape(count, size))
+    return _best(Members(tables.T, response.sizes))
+
+
+def _break_ties(task: Task, response: Members) -> Members:
+    rival = (_refined_in_each_combination if task.flat.integers else _refined)(task, response)
+    return rival.where(members.outdoes(rival, response), response)
 
 
 def searched(task: Task, x: Array) -> Members:
