@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
+_FUNCTIONS = ("fabs", "exp", "log", "log1p", "sin", "cos", "tan", "sqrt")
 _TEMPLATES = {
     "add": "{} + {}", "add_any": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}",
     "neg": "-{}", "square": "{} ** 2", "abs": "fabs({})", "ge": "{} >= {}",
-    **{name: name + "({})" for name in ("exp", "log", "sin", "cos", "tan", "sqrt")},
+    **{name: name + "({})" for name in _FUNCTIONS},
 }  # fmt: skip
 _MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack", "pad", "split"}
 
@@ -84,8 +85,6 @@ def scalarize(
     ]
     outputs = writer.run(jax.make_jaxpr(function)(np.zeros(n), np.zeros(m)), names)
     result = ", ".join(name for output in outputs for name in output.ravel())
-    scope = {
-        name: getattr(library, name) for name in ("fabs", "exp", "log", "sin", "cos", "tan", "sqrt")
-    }
+    scope = {name: getattr(library, name) for name in _FUNCTIONS}
     exec("\n    ".join(["def function(x, y):", *writer.lines, f"return [{result}]"]), scope)
     return scope["function"]
