@@ -69,6 +69,7 @@ def test_bad_input(run, tmp_path):
         assert message in errors
 
 
+@pytest.mark.slow
 def test_paper_table_time_limit_and_plots(run, tmp_path, monkeypatch):
     code, output, _ = run("paper", "--only", "ex6", "--seeds", 2)
     assert code == 0

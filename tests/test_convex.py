@@ -91,6 +91,7 @@ def test_given_multipliers_must_prove_the_response():
         )
 
 
+@pytest.mark.slow
 def test_ties_are_broken_exactly_for_a_leader_with_kinks():
     """All splits of a need of 4 cost the same. The best has no peak, and spares the last hour."""
 

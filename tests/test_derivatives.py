@@ -61,6 +61,7 @@ def test_gradient_of_the_optimum():
     assert gradient((np.nan, 1.0)) == ((0, 0), False)
 
 
+@pytest.mark.slow
 def test_no_gradient_is_claimed_where_a_jump_holds_the_optimum():
     jump = problems.get("jump").problem
     problem = Problem(

@@ -28,6 +28,7 @@ def solve(key=0, stock=30.0, **options):
     return jaxbl.solve(MARKET, key, args=(WISH, stock), **options)
 
 
+@pytest.mark.slow
 def test_revenue_over_a_quadratic_follower_compiles_once(caplog):
     assert_solved(solve(), market_value(WISH, 30))
     with jax.log_compiles():
@@ -36,6 +37,7 @@ def test_revenue_over_a_quadratic_follower_compiles_once(caplog):
     assert_solved(plenty, WISH @ WISH / 4)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_optimum():
     def value(wish, stock):
         solution = jaxbl.solve(MARKET, args=(wish, stock))
@@ -154,12 +156,14 @@ print("result", solution.success, round(float(solution.leader_value), 4), len(de
 """
 
 
+@pytest.mark.slow
 def test_offers_on_several_devices_reach_the_proven_optimum(python):
     """The optimum is SCIP's, from bench.scip."""
     output, errors = python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2").communicate(timeout=300)
     assert "result True 13482.0 2" in output, errors
 
 
+@pytest.mark.slow
 def test_leaders_own_dispatch_and_binaries_under_vmap():
     """Buyers pay at most `worth`. The seller meets their demand from two exclusive sources."""
     worth, cost = np.linspace(3, 8, 6), np.array([[1, 2, 1, 2, 1, 2], [2, 1, 2, 1, 2, 1.0]])

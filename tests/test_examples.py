@@ -20,6 +20,7 @@ def test_tolls(optimised):
     assert solution.leader_value == pytest.approx(2253.918, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_regression(capsys):
     solution, data = regression.main(), regression.load()
 
@@ -61,6 +62,7 @@ def test_learning():
         np.testing.assert_allclose(learning.main(), learning.TRUE_TASTES, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_bidding():
     def profit(bid):
         lines = np.hstack([np.zeros((3, 3)), bidding.FLOWS])

@@ -114,6 +114,7 @@ def test_game_with_no_potential():
         assert solution.multipliers.inequalities == (None, pytest.approx(5, abs=1e-4))
 
 
+@pytest.mark.slow
 def test_game_without_equilibrium_is_no_success():
     def distance(x, y):
         return (y[0] - y[1]) ** 2

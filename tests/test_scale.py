@@ -124,6 +124,7 @@ def test_one_cpu(python):
     assert (process.returncode, "81.3278" in output) == (0, True), errors
 
 
+@pytest.mark.slow
 def test_two_processes(python):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -65,6 +65,7 @@ def test_guess_is_tried_first_and_does_not_trap_the_search():
     assert_solved(solve(args=(3.1, 4.0), guess=solve()), tracking_value(3.1, 4.0))
 
 
+@pytest.mark.slow
 def test_vmap_over_keys_and_float32_args_inside_scan():
     def drift(guess, targets):
         keys = jax.random.split(jax.random.key(0), 3)

@@ -41,6 +41,7 @@ def test_leader_constraint_does_not_bind_the_follower():
     assert "infeasible" in str(solution)
 
 
+@pytest.mark.slow
 def test_each_instance_of_a_batch_fails_alone_and_names_its_cause(dtype):
     problem = Problem(
         Level(Box(), lambda x, y, a: a[0] * x**2 - 2 * x, lambda x, y, a: a[1] - y),
@@ -114,6 +115,7 @@ def test_optimum_at_a_jump_that_sampling_cannot_reach():
     assert_solved(jaxbl.solve(problem), -1, 1e-4)
 
 
+@pytest.mark.slow
 def test_optimum_at_a_jump_to_a_response_that_moves_with_x():
     """Ye and Zhu (2010): below x = 1 the follower leaves y = 1 for its row, y = x - 3."""
     problem = Problem(
@@ -134,6 +136,7 @@ def test_steep_follower_reaches_its_bound_in_float32():
     assert solution.follower_value < 1e-5
 
 
+@pytest.mark.slow
 def test_leader_that_jax_cannot_differentiate():
     def simulate(x, y):
         def outside(x, y):
@@ -148,6 +151,7 @@ def test_leader_that_jax_cannot_differentiate():
     assert_solved(jaxbl.solve(problem), 2)
 
 
+@pytest.mark.slow
 def test_follower_with_max_relu_and_norm():
     """y[0] is the minimax of two lines; y[1:] is (3, 4) shrunk by x towards 0."""
 
