@@ -35,17 +35,11 @@ class _Held(NamedTuple):
     stuck: Array
 
 
-def _first(values: Array, wanted: Array) -> Array:
-    """The first index that has this value. Under `vmap` it is several times faster than argmax."""
-    indices = np.arange(len(values), dtype=np.float32)
-    return jnp.where(values == wanted, indices, len(values)).min().astype(jnp.int32)
-
-
 def _most_violated(rows: Array, offsets: Array, z: Array, slots: Array) -> Array:
     noise = 4 * tolerances().eps * (abs(offsets) + abs(z).max())
     held = (slots[None] == np.arange(len(rows), dtype=np.int32)[:, None]).any(1)
     violation = jnp.where(held, 0, rows @ z + offsets - noise)
-    return jnp.where(violation.max() > 0, _first(violation, violation.max()), -1)
+    return jnp.where(violation.max() > 0, violation.argmax(), -1).astype(jnp.int32)
 
 
 def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _Held) -> _Held:
@@ -58,12 +52,12 @@ def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _
     meeting = jnp.where(free, (jnp.sum(row * z) + offsets[at.entering]) / give, jnp.inf)
     limits = jnp.where((at.slots >= 0) & (relief > small), duals / relief, jnp.inf)
     joins, length = meeting <= limits.min(), jnp.minimum(meeting, limits.min())
-    slot = jnp.where(joins, _first(at.slots, at.slots.min()), _first(limits, limits.min()))
-    chosen = np.arange(2 * size, dtype=np.int32) == size + slot
+    slot = jnp.where(joins, at.slots.argmin(), limits.argmin())
+    chosen = jnp.arange(2 * size) == size + slot
 
     released = at.response[size + slot]
     pushed = hessian @ released
-    leaving = concatenate([-released, (at.response @ pushed)[size:]])
+    leaving = concatenate([-released, at.response[size:] @ pushed])
     column = jnp.where(joins, jnp.where(chosen, -1, fall), leaving)
     across = jnp.where(joins, fall[:size] / give, released / jnp.sum(released * pushed))
     stuck = ~jnp.isfinite(length)
