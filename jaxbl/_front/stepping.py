@@ -75,7 +75,7 @@ def prepare(
     meshes.check_agreement(mesh, args)
     model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem, args)
     inputs.check_integers(model.flat, method)
-    setup = Setup(model, method, mesh, meshes.is_accelerator(mesh))
+    setup = Setup(model=model, method=method, mesh=mesh, accelerated=meshes.is_accelerator(mesh))
     if guess is not None:
         flat = model.flat
         solved = isinstance(guess, Solution)
@@ -88,7 +88,7 @@ def seed_of(words: Any) -> Array:
     return functools.reduce(_random.fold, words, jnp.uint32(0))
 
 
-@compiled
+@functools.partial(compiled, derivatives=False)
 def _start(setup: Setup, numbers: Numbers, words: Array, start: Any) -> Run:
     task, start = setup.bind(numbers).frozen(), jax.lax.stop_gradient(start)
     points = []
