@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbl._arrays import split_at
 from jaxbl._front.binding import model_of
 from jaxbl._front.inputs import checked_args
 from jaxbl._front.pointwise import respond
@@ -26,7 +27,11 @@ except ImportError:
 
 __all__ = ["convergence", "landscape"]
 
-_NO_RESPONSE, _FORBIDDEN = "0.72", "#f3d9d3"
+_FEASIBLE, _FORBIDDEN, _NO_RESPONSE = range(3)  # what an x turns out to be
+_SHADES = {_FORBIDDEN: "#f3d9d3", _NO_RESPONSE: "0.72"}
+_LABELS = {_FORBIDDEN: "leader infeasible", _NO_RESPONSE: "no response"}
+_MEMBER: dict[str, Any] = {"s": 9, "color": "tab:orange", "edgecolors": "black", "linewidths": 0.3}
+_OPTIMUM: dict[str, Any] = {"s": 260, "color": "red", "edgecolors": "white", "marker": "*"}
 _BATCH = 100  # points answered at once
 
 
@@ -77,6 +82,30 @@ def _grid(task: Task, best: np.ndarray, resolution: int) -> list[np.ndarray]:
     ]
 
 
+def _survey(
+    problem: Problem, task: Task, args: tuple, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each (point, variables) x: the leader's value if it is feasible, and what it is."""
+    flat = task.flat
+
+    def look(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        response = respond(problem, flat.x.layout.unpack(x), args=args)
+        y, multipliers = (join(jax.tree.leaves(t)) for t in (response.y, response.multipliers))
+        value, below, equal = split_at(
+            task.leader(x, y, multipliers), [1, 1 + flat.leader.inequalities]
+        )
+        slack = jnp.finfo(x.dtype).eps ** 0.4
+        allowed = (below <= slack).all() & (abs(equal) <= slack).all()
+        kind = jnp.where(response.success, jnp.where(allowed, _FEASIBLE, _FORBIDDEN), _NO_RESPONSE)
+        return jnp.where(kind == _FEASIBLE, flat.leader.sign * value[0], np.nan), kind
+
+    # A remainder would compile again.
+    padded = np.resize(points, (round_up(len(points), _BATCH), flat.x.size))
+    sweep = jax.jit(lambda xs: jax.lax.map(look, xs, batch_size=_BATCH))
+    values, kinds = jax.device_get(sweep(jnp.asarray(padded, float)))
+    return values[: len(points)], kinds[: len(points)]
+
+
 def landscape(
     problem: Problem,
     result: Solution | State,
@@ -104,110 +133,49 @@ def landscape(
         )
     best = np.asarray(join(jax.tree.leaves(solution.x)))
     ticks = _grid(task, best, resolution or (400 if flat.x.size == 1 else 70))
-
-    def look(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        response = respond(problem, flat.x.layout.unpack(x), args=args)
-        y, multipliers = (
-            join(jax.tree.leaves(tree)) for tree in (response.y, response.multipliers)
-        )
-        outputs = task.leader(x, y, multipliers)
-        rows = jnp.where(
-            np.arange(len(outputs) - 1) < flat.leader.inequalities, outputs[1:], abs(outputs[1:])
-        )
-        return (
-            flat.leader.sign * outputs[0],
-            response.success,
-            (rows <= jnp.finfo(x.dtype).eps ** 0.4).all(),
-        )
-
-    def survey(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The leader's value where the point is feasible, and 0, 1 or 2 for why it is not."""
-        sweep = jax.jit(lambda xs: jax.lax.map(look, xs, batch_size=_BATCH))
-        values, answered, allowed = map(np.asarray, sweep(jnp.asarray(points, float)))
-        return np.where(answered & allowed, values, np.nan), np.where(
-            answered, np.where(allowed, 0, 1), 2
-        )
-
     mesh = np.meshgrid(*ticks)
     points, population = np.stack(mesh, -1).reshape(-1, flat.x.size), np.zeros((0, flat.x.size))
     if isinstance(result, State):
         population = np.asarray(result._setup.method._population(task, result._run.inner)).T
-    count = len(points)
-    values, faults = survey(
-        np.resize(
-            np.concatenate([points, population]),
-            (
-                round_up(count + len(population), _BATCH),
-                flat.x.size,
-            ),  # a remainder would compile again
-        )
-    )
+    values, kinds = _survey(problem, task, args, np.concatenate([points, population]))
+    values, fitness, kinds = values[: len(points)], values[len(points) :], kinds[: len(points)]
+
     axes = ax or pyplot.subplots(layout="constrained")[1]
-    dots: dict[str, Any] = {
-        "s": 9,
-        "color": "tab:orange",
-        "edgecolors": "black",
-        "linewidths": 0.3,
-        "zorder": 3,
-        "label": "population",
-    }
-    star: dict[str, Any] = {
-        "marker": "*",
-        "s": 260,
-        "color": "red",
-        "edgecolors": "white",
-        "zorder": 4,
-        "clip_on": False,
-    }
-    star["label"] = "optimum" if solution.success else "best point (failed)"
-    members: tuple
-    optimum: tuple
-    if flat.x.size == 1:
-        _draw_curve(axes, ticks[0], values[:count], faults[:count])
-        members, optimum = (
-            (population[:, 0], values[count : count + len(population)]),
-            (best[0], solution.leader_value),
-        )
+    if flat.x.size == 1:  # the value is then the second coordinate
+        _draw_curve(axes, ticks[0], values, kinds)
+        population = np.column_stack([population, fitness])
+        best = np.append(best, solution.leader_value)
     else:
-        _draw_map(
-            axes, mesh, values[:count].reshape(mesh[0].shape), faults[:count].reshape(mesh[0].shape)
-        )
-        members, optimum = tuple(population.T), tuple(best)
-    handles: list[Any] = [axes.scatter(*members, **dots)] if len(population) else []
-    handles.append(axes.scatter(*optimum, **star))
-    for fault, color, label in (
-        (1, _FORBIDDEN, "leader infeasible"),
-        (2, _NO_RESPONSE, "no response"),
-    ):
-        handles += [Patch(color=color, label=label)] * bool((faults[:count] == fault).any())
-    axes.legend(handles=handles, fontsize="small", markerscale=0.8)
+        _draw_map(axes, mesh, values.reshape(mesh[0].shape), kinds.reshape(mesh[0].shape))
+    _draw_points(
+        axes, population, best, "optimum" if solution.success else "best point (failed)", kinds
+    )
     return axes
 
 
-def _draw_curve(axes: Axes, x: np.ndarray, values: np.ndarray, faults: np.ndarray) -> None:
+def _draw_curve(axes: Axes, x: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> None:
     axes.plot(x, values, ".", markersize=3)  # dots, since a line would bridge jumps in the response
-    for fault, color in ((1, _FORBIDDEN), (2, _NO_RESPONSE)):
-        axes.fill_between(
-            x,
-            0,
-            1,
-            where=faults == fault,
-            color=color,
-            transform=axes.get_xaxis_transform(),
-            linewidth=0,
-        )
+    band: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "linewidth": 0}
+    for kind, color in _SHADES.items():
+        axes.fill_between(x, 0, 1, where=kinds == kind, color=color, **band)
     axes.set(xlabel="x", ylabel="leader value at the response", xlim=(x[0], x[-1]))
 
 
-def _draw_map(axes: Axes, mesh: Any, values: np.ndarray, faults: np.ndarray) -> None:
-    axes.pcolormesh(
-        *mesh,
-        np.ma.masked_equal(faults, 0),
-        cmap=ListedColormap([_FORBIDDEN, _NO_RESPONSE]),
-        vmin=1,
-        vmax=2,
-    )
-    axes.figure.colorbar(
-        axes.pcolormesh(*mesh, values), ax=axes, label="leader value at the response"
-    )
+def _draw_map(axes: Axes, mesh: Any, values: np.ndarray, kinds: np.ndarray) -> None:
+    faults, shades = np.ma.masked_equal(kinds, _FEASIBLE), ListedColormap(list(_SHADES.values()))
+    axes.pcolormesh(*mesh, faults, cmap=shades, vmin=_FORBIDDEN, vmax=_NO_RESPONSE)
+    image = axes.pcolormesh(*mesh, values)
+    axes.figure.colorbar(image, ax=axes, label="leader value at the response")
     axes.set(xlabel="x[0]", ylabel="x[1]", xlim=axes.get_xlim(), ylim=axes.get_ylim())
+
+
+def _draw_points(
+    axes: Axes, population: np.ndarray, best: np.ndarray, label: str, kinds: np.ndarray
+) -> None:
+    """The population, the best point, and a legend for them and for the shades in use."""
+    handles: list[Any] = []
+    if len(population):
+        handles.append(axes.scatter(*population.T, label="population", zorder=3, **_MEMBER))
+    handles.append(axes.scatter(*best, label=label, zorder=4, clip_on=False, **_OPTIMUM))
+    handles += [Patch(color=_SHADES[k], label=_LABELS[k]) for k in _SHADES if (kinds == k).any()]
+    axes.legend(handles=handles, fontsize="small", markerscale=0.8)

@@ -1,109 +1,28 @@
-"""The steps of the main loops, each alone and with no solve."""
+"""The steps of the search and of the follower's audit, each alone and with no solve."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import TRACKING
 
+from jaxbl._front.binding import unread
 from jaxbl._local import updates
-from jaxbl._local.line_search import Move
-from jaxbl._local.newton import Barrier, Direction, Rows
-from jaxbl._local.program import Bounds, Program
+from jaxbl._model import units
 from jaxbl._model.flat import flat_form
-from jaxbl._response import rounds
-from jaxbl._response.members import REFUTED, RESPONSE, Members
-from jaxbl._search import evaluate
-
-
-def record(kind, rows=(), **fields):
-    """One lane. The fields in `rows` have one row, and all that are not given are 1."""
-    shapes = {name: (1, 1) if name in rows else (1,) for name in kind._fields}
-    return kind(**{name: jnp.full(shapes[name], fields.get(name, 1), float) for name in shapes})
-
-
-def barrier(**fields):
-    return record(Barrier, Barrier._fields[:5], **{"level": 1e-2} | fields)
-
-
-def direction(**fields):
-    return record(Direction, Direction._fields[:5], **fields)
-
-
-def move(**fields):
-    return record(Move, **{"model_error": 0} | fields)
-
-
-def one_inequality():
-    free = Bounds.of_multipliers(0, 1)
-    return Rows(Program(None, 1, 1, 0, free, None, False), jnp.ones((1, 1)))
-
-
-@pytest.mark.parametrize(
-    ("step", "slack", "length"), [(1, -2, 0.99 / 2), (40, 1, 0.1), (0, 1, 1e3)]
+from jaxbl._response import judge, rounds, starts
+from jaxbl._response.members import (
+    INFEASIBLE,
+    NOT_FINITE,
+    REFUTED,
+    RESPONSE,
+    UNBOUNDED,
+    UNSETTLED,
+    Members,
 )
-def test_length_stops_before_a_slack_is_gone_or_the_point_strays(step, slack, length):
-    to = direction(step=step, slack=slack)
-    assert updates.longest_length(barrier(), to, jnp.ones((1, 1))) == pytest.approx(length)
+from jaxbl._search import evaluate, gaussian, nested, restarts, scouting
+from jaxbl._search.plan import Plan
 
-
-def test_slacks_and_duals_stay_positive():
-    moved = updates.moved_rows(one_inequality(), barrier(), direction(slack=-5, duals=-5), move())
-    np.testing.assert_allclose(moved, 0.01)
-    moved = updates.moved_rows(
-        one_inequality(), barrier(), direction(), move(length=0.5, share=0.25)
-    )
-    np.testing.assert_allclose(np.ravel(moved), [1.5, 1.25])
-
-
-def test_complementarity_is_relative_to_the_objective_and_the_duals():
-    at = barrier(scale=2, dual_scale=8)
-    assert updates.complementarity(one_inequality(), at, 3 * at.slack, at.duals, 6.0) == 1 / 8
-
-
-def test_level_follows_the_gap_but_waits_for_the_step_and_never_rises():
-    def level(gap, gradual=False, **fields):
-        return updates.next_level(barrier(level=1e-4), move(**fields), gap, gradual).item()
-
-    assert level(1e-4) == pytest.approx(1e-6)
-    assert level(1e-9, gradual=True) == pytest.approx(1e-5)
-    assert level(1e-4, length=0.5, decrement=1e-3) == pytest.approx(2.5e-5)
-    assert level(9.0) == 1e-4
-
-
-def test_convergence_needs_a_still_point_and_no_gap():
-    def converged(decrement, gap):
-        return updates.has_converged(
-            barrier(), direction(), move(decrement=decrement), gap, 1, False
-        )
-
-    assert [converged(0, 0), converged(1e-9, 0), converged(0, 1e-9)] == [True, False, False]
-
-
-@pytest.mark.parametrize(
-    ("dual_scale", "setbacks", "far", "expected"),
-    [
-        (1e9, 3, False, updates.RUNNING),
-        (1e9, 4, False, updates.FAILED),
-        (1, 4, False, updates.SETTLED),
-        (1, 0, True, updates.DIVERGED),
-    ],
-)
-def test_outcome(dual_scale, setbacks, far, expected):
-    assert updates.outcome(barrier(dual_scale=dual_scale), move(), False, setbacks, far) == expected
-
-
-@pytest.mark.parametrize(
-    ("first", "used", "share", "expected"),
-    [(0.1, 0.1, 0.01, 3), (0.1, 0.1, 0.5, 0.1), (0.1, 0.1, 1, 0.01), (0, 1e-5, 1, 0)],
-)
-def test_shift_rises_after_a_short_step_and_falls_after_a_full_one(first, used, share, expected):
-    assert updates.next_shift(first, 1e-2, used, share) == pytest.approx(expected)
-
-
-def test_only_a_raised_shift_under_calm_duals_shows_negative_curvature():
-    cases = [(barrier(), 0.0), (barrier(), 1.0), (barrier(dual_scale=99), 0.0)]
-    shown = [updates.shows_negative_curvature(at, first, 1.0).item() for at, first in cases]
-    assert shown == [True, False, False]
+PLAN = Plan(islands=3, island_size=8, scouts=4, chunk=32, lanes=32, patience=12)
 
 
 def flat():
@@ -160,3 +79,101 @@ def test_audits_wait_for_a_thorough_generation_or_a_vacancy():
     assert not evaluate.deserves_audit(members(3), members(5), thorough=no, again=no)
     assert not evaluate.deserves_audit(members(5), members(5), thorough=yes, again=no)
     assert evaluate.deserves_audit(members(3, standing=REFUTED), vacant, thorough=no, again=yes)
+
+
+def test_search_is_stricter_than_the_certificate_and_only_great_noise_excuses_more():
+    def limits(slope=1.0, noise=0.0):
+        """For the leader's objective, the follower's, and its row."""
+        probed = judge.Probed(*(jnp.full((3, 1), a) for a in (1.0, slope, noise)))
+        return np.array(judge.limits(flat(), probed, 1e-3))[:, 1:, 0]
+
+    np.testing.assert_allclose(limits(), [[1e-7, 1e-7], [1e-12, 1e-16]])
+    np.testing.assert_allclose(limits(slope=1e20), [[5e-7, 5e-7], [1e-7, 1e-7]])
+    np.testing.assert_allclose(limits(noise=1e-6), 5e-7)
+    np.testing.assert_allclose(limits(noise=1e-3), [[2e-3, 1e-3]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "value", "excess", "broken", "expected"),
+    [
+        (updates.SETTLED, 1, 0, False, RESPONSE),
+        (updates.RUNNING, 1, 0, False, UNSETTLED),
+        (updates.SETTLED, -np.inf, 0, False, UNBOUNDED),
+        (updates.DIVERGED, 1, 0, False, UNBOUNDED),
+        (updates.DIVERGED, 1, 0.5, False, INFEASIBLE + 0.5),
+        (updates.SETTLED, 1, 0, True, NOT_FINITE),
+    ],
+)
+def test_standing(outcome, value, excess, broken, expected):
+    assert judge.standing(outcome, jnp.array([value], float), excess, broken) == expected
+
+
+def test_start_is_the_forced_or_the_cheapest_candidate_and_never_an_undefined_one():
+    scores = jnp.array([[3, 3, 3, np.nan], [2, 2, 2, 2], [1, 1, 1, np.inf]])
+    considered = np.array([[1, 1, 1, 1], [1, 1, 1, 0], [1, 0, 1, 1]], bool)
+    forced = np.array([[0, 0, 1, 1], [0] * 4, [0] * 4], bool)
+    candidates = jnp.tile(jnp.arange(3.0)[None, :, None], (1, 1, 4))
+    assert starts.cheapest(candidates, scores, considered, forced).tolist() == [[2, 1, 0, 1]]
+
+
+def test_contest_starts_on_the_far_side_of_a_jump():
+    pool = jnp.zeros((1, starts.POOL)).at[0, starts.RIVAL].set(10)
+    assert starts.other_side(pool, jnp.ones(1), jnp.array([[1.0, 8]])).tolist() == [[10, 0]]
+
+
+def test_natural_size_follows_the_nearest_turn_or_crossing():
+    y = jnp.asarray(units.LADDER[:, None])
+    assert 100 < units.natural_size((y - 200) ** 2, y[:, :0]) < 1000
+    assert 2.5e-3 < units.natural_size(y, y - 2e-3) < 2e-2
+    assert np.isnan(units.natural_size(y, y[:, :0]))
+
+
+def test_island_moves_to_its_best_samples_and_widens_on_a_slope():
+    task = unread(TRACKING, (3.0, 4.0)).task((3.0, 4.0))
+    islands = gaussian.placed(task, jnp.zeros((2, 1)), 0.01)
+    samples = jnp.array([[0.3, 0.3, -0.3, -0.3, -0.4, 0.4, 0.0, 0.0]])
+    order = gaussian.rank(jnp.zeros((2, 4)), jnp.array([[1.0, 2, 3, 4], [4, 3, 2, 1]]))
+    assert order.tolist() == [[0, 1], [7, 6]]
+    moved = gaussian.update(task, islands, samples, order)
+    np.testing.assert_allclose(moved.mean, [[0.3], [0]])
+    assert (gaussian.widths(task, moved) > 0.01).tolist() == [True, False]
+
+
+def test_island_is_spent_once_it_collapses_or_stops_beating_its_record():
+    records = restarts.Records.none(PLAN)
+    for generation in range(9):
+        records = records.after(members(5 - generation / 1000, -generation, -generation), 0.1)
+    assert records.age.tolist() == [8, 0, 0]
+    spent = restarts.are_spent(PLAN, jnp.array([0.1, 0.1, 1e-12]), records)
+    assert spent.tolist() == [True, False, True]
+
+
+def test_progress_is_a_clear_gain_in_value_or_in_feasibility():
+    assert [nested.has_gained(members(5), members(value)) for value in (4.5, 3)] == [False, True]
+    far, *nearer = (members(5, standing=INFEASIBLE + excess) for excess in (0.5, 0.49, 0.4))
+    assert [nested.has_gained(far, member) for member in nearer] == [False, True]
+
+
+def test_refinements_confirm_the_best_value_or_dissent():
+    def tally(*values, gained=False):
+        scouts, arrived = scouting.first(flat(), PLAN)._replace(hits=3), np.arange(4) < 3
+        scouts = scouting.tallied(scouts, members(*values), members(5), arrived, False, gained)
+        return scouts.hits, scouts.dissent
+
+    assert tally(5, 5, 6, 99) == (6, False)
+    assert tally(5, 5, 99, 5, gained=True) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("hits", "dissent", "rugged", "wait"),
+    [(6, False, False, 2), (6, False, True, 8), (6, True, False, 12), (5, False, False, 24)],
+)
+def test_search_waits_longer_the_less_its_refinements_agree(hits, dissent, rugged, wait):
+    no, blank = np.False_, dict.fromkeys(nested.NestedState._fields)
+    state = nested.NestedState(**blank)._replace(
+        knowledge=evaluate.Knowledge(None, None, rugged, no, no, no),
+        scouts=scouting.first(flat(), PLAN)._replace(hits=hits, dissent=np.bool_(dissent)),
+        stall=np.arange(30),
+    )
+    assert nested.is_done(PLAN, None, state).argmax() == wait
+    assert nested.is_done(PLAN, 5, state).argmax() == 5

@@ -7,7 +7,6 @@ updates the model by Powell's damped BFGS formula. Lanes go at their own pace.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,20 +15,24 @@ from scipy import sparse
 from jaxbl._arrays import concatenate
 from jaxbl._convex import response, sensitivity
 from jaxbl._convex.response import Answer
+from jaxbl._local import looping
 from jaxbl._local.program import lanewise, largest, total, where_lanes
 from jaxbl._model.structure import Structure
 from jaxbl._model.task import Rounding, Task
 from jaxbl._sparse import convex
 from jaxbl._sparse.coloring import Jacobian
 from jaxbl._sparse.form import Form
-from jaxbl._sparse.pattern import Pattern, collect, take
+from jaxbl._sparse.pattern import Pattern, take
 from jaxbl._sparse.program import Program
 from jaxbl._tolerances import tolerances
 
 _FULL_HESSIAN = 300  # with more variables than this, the model keeps only its diagonal
 _MAX_STEPS = 200
 _FIRST_STEP = 0.2  # in units
-_TRUSTED = 0.1  # a step that gains less than this share of its promise shrinks the trust region
+_TRUSTED = 0.1  # the least ratio of actual to predicted gain at which the trust region grows
+_WIDER, _NARROWER = 2, 3  # its radius is then this many steps, and otherwise one over this many
+_DAMPED = 0.2  # Powell's: the least share of the model's curvature that an update keeps
+_LEVEL = 1e-2  # the barrier level of a solve that starts near its solution
 _OTHER_WORK = 15  # a step's model and its derivatives cost about this many of the follower's steps
 
 
@@ -104,7 +107,7 @@ def _slope(task: Task, site: Site) -> Array:
 
 def _visit(task: Task, x: Array, y: Array, active: Array) -> Site:
     """Answer each x, and differentiate the leader's functions along the response."""
-    answer = response.solve(task, x, y, level=1e-2, active=active)
+    answer = response.solve(task, x, y, level=_LEVEL, active=active)
 
     def derivatives(x: Array, y: Array, multipliers: Array) -> Array:
         def along(x: Array) -> Array:
@@ -139,7 +142,7 @@ def _model_step(task: Task, state: Descents) -> convex.Result:
     return convex.minimize(
         form.system,
         program,
-        level=1e-2,
+        level=_LEVEL,
         active=state.busy & (state.steps > 0),
         accelerated=task.accelerated,
     )
@@ -162,10 +165,11 @@ def _updated(pattern: Pattern, hessian: Array, step: Array, change: Array, first
     scale = jnp.where(bend > 0, bend, 0) / total(step * pattern.times(hessian, step))
     hessian *= jnp.where(first & (scale > 0), scale, 1)[None]
     expected = pattern.times(hessian, step)
-    promised = total(step * expected)
-    share = jnp.where(bend < 0.2 * promised, 0.8 * promised / (promised - bend), 1)[None]
+    predicted = total(step * expected)
+    damped = (1 - _DAMPED) * predicted / (predicted - bend)
+    share = jnp.where(bend < _DAMPED * predicted, damped, 1)[None]
     change = share * change + (1 - share) * expected
-    new = hessian - outer(expected) / promised[None] + outer(change) / total(step * change)[None]
+    new = hessian - outer(expected) / predicted[None] + outer(change) / total(step * change)[None]
     return jnp.where(jnp.isfinite(new).all(0)[None], new, hessian)
 
 
@@ -183,15 +187,13 @@ def _next_hessian(task: Task, state: Descents, new: Site, multipliers: Array) ->
 
 def _next_prices(task: Task, state: Descents, new: Site, model: convex.Result) -> Array:
     """Prices above the model's multipliers; where it was infeasible, far above the objective."""
-    pattern = form_of(task.known)[0].jacobian
-    terms = abs(state.site.jacobian) * take(_unit(task), pattern.columns)
-    norms = collect(terms, pattern.rows, pattern.shape[0], "max")
+    norms = form_of(task.known)[0].jacobian.norms(state.site.jacobian, _unit(task))
     steep = _slope(task, new)[None] / norms / tolerances().rough
     usual = jnp.maximum(2 * abs(model.multipliers), state.prices / 2)
     return jnp.where((model.outcome == convex.INFEASIBLE)[None], steep, usual)
 
 
-def _foreseen(task: Task, state: Descents, move: Array) -> Array:
+def _modelled(task: Task, state: Descents, move: Array) -> Array:
     """The model's [objective, rows] after a move in x."""
     form, site, step = form_of(task.known)[0], state.site, move / _unit(task)
     change = total(site.gradient * move) + total(step * form.hessian.times(state.hessian, step)) / 2
@@ -204,15 +206,15 @@ def _step(task: Task, state: Descents) -> tuple[Descents, Array]:
     new = _visit(task, jnp.where(fresh[None], old.answer.x, model.point), old.answer.y, state.busy)
 
     move, prices = new.answer.x - old.answer.x, _next_prices(task, state, new, model)
-    merits = (old.values, _foreseen(task, state, move), new.values)
-    before, promised, after = (_merit(form, values, prices) for values in merits)
+    merits = (old.values, _modelled(task, state, move), new.values)
+    before, predicted, after = (_merit(form, values, prices) for values in merits)
     length = largest(abs(move) / _reach(task, old.answer.x))
-    trusted = (before - after) / (before - promised) > _TRUSTED
-    radius = jnp.where(trusted, jnp.maximum(state.radius, 2 * length), length / 3)
+    trusted = (before - after) / (before - predicted) > _TRUSTED
+    radius = jnp.where(trusted, jnp.maximum(state.radius, _WIDER * length), length / _NARROWER)
 
     size = abs(old.values[0])
     small = tol.progress * (size * tol.rough**0.5 + _slope(task, new)) + 4 * tol.eps * size
-    resting = (before - promised <= small) | (length <= tol.twin) | (state.steps >= _MAX_STEPS)
+    resting = (before - predicted <= small) | (length <= tol.twin) | (state.steps >= _MAX_STEPS)
     multipliers = jnp.where((model.outcome == convex.INFEASIBLE)[None], 0, model.multipliers)
     later = Descents(
         site=where_lanes(fresh | (after <= before), new, old),
@@ -228,9 +230,9 @@ def _step(task: Task, state: Descents) -> tuple[Descents, Array]:
 def advance(task: Task, state: Descents, steps: int) -> tuple[Descents, Array]:
     """Take up to `steps` steps in each lane. Also returns their work, in the follower's steps."""
 
-    def one_step(carry: tuple[Array, Descents, Array]) -> tuple[Array, Descents, Array]:
-        state, iterations = _step(task, carry[1])
-        return carry[0] + 1, state, carry[2] + iterations
+    def one_step(carry: tuple[Descents, Array]) -> tuple[Descents, Array]:
+        state, iterations = _step(task, carry[0])
+        return state, carry[1] + iterations
 
-    first = (jnp.int32(0), state, jnp.zeros_like(state.steps))
-    return jax.lax.while_loop(lambda c: (c[0] < steps) & c[1].busy.any(), one_step, first)[1:]
+    first = (state, jnp.zeros_like(state.steps))
+    return looping.at_most(steps, lambda carry: carry[0].busy.any(), one_step, first)

@@ -19,7 +19,9 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._convex import relaxation, repair, response
 from jaxbl._convex.joint import joint_of
+from jaxbl._convex.relaxation import Pairs
 from jaxbl._convex.response import Answer
+from jaxbl._local import looping
 from jaxbl._local.program import lanewise, largest, total, where_lanes
 from jaxbl._model.structure import Structure
 from jaxbl._model.task import Task
@@ -37,6 +39,8 @@ LANDINGS = 8  # the most programs on pieces; a curved leader needs several
 _GROWTH = 1.5  # of the weight in a round; it is squared where nothing moved, and late
 _PRICED_GROWTH = 1.15  # the path takes shape just above the weight at which prices cancel
 _OPEN = 0.01  # a pair is open if its product is more than this share of the largest
+_EMPHASIS = 2.0  # the growth of an open pair's weight, on a path with noise
+_SELECTIVE = 0.25  # which raises the common weight by only this power of its growth
 _TETHER = 100.0  # a pull on x that outweighs the leader's objective
 _CHEAP = 1e5  # the cost of a follower's Newton step, below which its paths are worth a try
 _LEVEL = 0.03  # the barrier level at which a program starts from the last one's solution
@@ -143,16 +147,18 @@ class _Step(NamedTuple):
     value: Array
     products: Array  # of each slack and its dual, over the natural size of their sum
     slope: Array  # the natural size of the leader's objective
-    surprise: Array  # the change in its value, less the program's promise
-    promise: Array
+    predicted: Array  # the fall in its value, by the program
+    model_error: Array  # the true change, less the program's
     stiffness: Array
     iterations: Array
 
 
-def _program(task: Task, paths: Paths, plain: Program, metric: Program, move_x: bool) -> Program:
+def _program(
+    task: Task, paths: Paths, plain: Program, pairs: Pairs, metric: Program, move_x: bool
+) -> Program:
     """The program for each lane's phase."""
     flat, structure, tol = task.flat, task.known, tolerances()
-    exact, pairs, slope = paths.phase >= EXACT, relaxation.pairs_of(task, plain), _slope(plain)
+    exact, slope = paths.phase >= EXACT, _slope(plain)
     rate = jnp.where(paths.priced, jnp.asarray(task.units.exchange), slope / pairs.scale)
     weight = jnp.where(exact, 0, paths.weight * rate)
     noise = _draws(paths, 2 * len(pairs.slack), paths.rounds).reshape(2, *pairs.slack.shape)
@@ -187,10 +193,10 @@ def _slope(program: Program) -> Array:
 def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
     """Solve each lane's next program, and compare its result with the true functions."""
     tol, plain = tolerances(), relaxation.linearized(task, paths.point)
-    metric = relaxation.metric(task, plain)
+    pairs, metric = relaxation.pairs_of(task, plain), relaxation.metric(task, plain)
     result = convex.minimize(
         joint_of(task.known).form.system,
-        _program(task, paths, plain, metric, move_x),
+        _program(task, paths, plain, pairs, metric, move_x),
         accuracy=jnp.where(paths.phase >= EXACT, tol.solved, tol.rough),
         level=_LEVEL,
         active=paths.phase != IDLE,
@@ -205,10 +211,10 @@ def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
         point=result.point,
         solved=(result.outcome != convex.INFEASIBLE) & (after < jnp.inf).all(0),
         value=after[0],
-        products=products / relaxation.pairs_of(task, plain).scale[None],
+        products=products / pairs.scale[None],
         slope=_slope(plain),
-        surprise=unforeseen - paths.stiffness * length / 2,
-        promise=-change,
+        predicted=-change,
+        model_error=unforeseen - paths.stiffness * length / 2,
         stiffness=jnp.where(length > 0, 2 * unforeseen / length, 0).clip(0),
         iterations=result.iterations,
     )
@@ -223,7 +229,7 @@ def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
     over = (total(step.products) <= small) | (paths.rounds >= MAX_ROUNDS)
     still = abs(step.value - paths.value) <= small * step.slope
     growth = jnp.where(paths.priced, _PRICED_GROWTH, _GROWTH)
-    growth **= jnp.where(selective, 0.25, jnp.where(still, 2.0, 1.0))
+    growth **= jnp.where(selective, _SELECTIVE, jnp.where(still, 2.0, 1.0))
     open_pairs = selective[None] & (step.products > _OPEN * largest(step.products)[None])
     point = jnp.where(step.solved[None], step.point, paths.point)
     if task.flat.x.integer.any():
@@ -234,7 +240,7 @@ def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
         point=point,
         phase=jnp.where(over & ~paths.relaxed, EXACT, FREE),
         weight=paths.weight * jnp.where(paths.rounds >= _SLOW_ROUNDS, _GROWTH**2, growth),
-        emphasis=paths.emphasis * jnp.where(open_pairs, 2.0, 1.0),
+        emphasis=paths.emphasis * jnp.where(open_pairs, _EMPHASIS, 1.0),
         relaxed=paths.relaxed & ~over,
         rounds=jnp.where(over, _SLOW_ROUNDS, paths.rounds + 1),
         value=step.value,
@@ -248,10 +254,10 @@ def _after_landing(task: Task, paths: Paths, step: _Step) -> Paths:
     the curvature that this one met. Over a curved follower it may also cross into the next piece.
     """
     small, polyhedral = tolerances().progress * step.slope, joint_of(task.known).polyhedral
-    foreseen = (abs(step.surprise) <= small) & polyhedral
+    foreseen = (abs(step.model_error) <= small) & polyhedral
     overshot = (step.value > paths.value + small) & ~foreseen & (paths.landings < LANDINGS // 2)
     accepted = step.solved & ~(overshot & polyhedral)
-    spent = (abs(step.promise) <= small) & (paths.landings > 0) | (paths.landings >= LANDINGS)
+    spent = (abs(step.predicted) <= small) & (paths.landings > 0) | (paths.landings >= LANDINGS)
     spent |= foreseen & task.flat.players[0].linear
     ending = IDLE if tolerances().zoom == 1 else POLISH
     return paths._replace(
@@ -263,31 +269,30 @@ def _after_landing(task: Task, paths: Paths, step: _Step) -> Paths:
     )
 
 
+def _after_free_step(paths: Paths, step: _Step) -> Paths:
+    phase = jnp.where(step.solved, HELD, IDLE)
+    return paths._replace(point=step.point, phase=phase, lost=jnp.zeros_like(paths.lost))
+
+
+def _after_polish(paths: Paths, step: _Step) -> Paths:
+    point = jnp.where(step.solved[None], step.point, paths.point)
+    return paths._replace(point=point, phase=jnp.full_like(paths.phase, IDLE))
+
+
 def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[Paths, Array]:
     """Solve up to `steps` programs in each lane. Also returns the solver's iterations."""
 
-    def one_step(carry: tuple[Array, Paths, Array]) -> tuple[Array, Paths, Array]:
-        count, paths, iterations = carry
+    def one_step(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
+        paths, iterations = carry
         step = _solve(task, paths, move_x)
-        freed = paths._replace(
-            point=step.point,
-            phase=jnp.where(step.solved, HELD, IDLE),
-            lost=jnp.zeros_like(paths.lost),
-        )
-        later = where_lanes(paths.phase == FREE, freed, paths)
+        later = where_lanes(paths.phase == FREE, _after_free_step(paths, step), paths)
         later = where_lanes(paths.phase == HELD, _after_round(task, paths, step), later)
         later = where_lanes(paths.phase == EXACT, _after_landing(task, paths, step), later)
-        polished = paths._replace(
-            point=jnp.where(step.solved[None], step.point, paths.point),
-            phase=jnp.zeros_like(paths.phase),
-        )
-        later = where_lanes(paths.phase == POLISH, polished, later)
-        return count + 1, later, iterations + step.iterations
+        later = where_lanes(paths.phase == POLISH, _after_polish(paths, step), later)
+        return later, iterations + step.iterations
 
-    first = (jnp.int32(0), paths, jnp.zeros_like(paths.phase))
-    return jax.lax.while_loop(
-        lambda c: (c[0] < steps) & (c[1].phase != IDLE).any(), one_step, first
-    )[1:]
+    first = (paths, jnp.zeros_like(paths.phase))
+    return looping.at_most(steps, lambda carry: (carry[0].phase != IDLE).any(), one_step, first)
 
 
 def answer(task: Task, paths: Paths) -> Answer:

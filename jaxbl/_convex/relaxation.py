@@ -69,9 +69,7 @@ def _slacks(task: Task, points: Array, rows: Array) -> Array:
 
 def pairs_of(task: Task, program: Program) -> Pairs:
     joint = joint_of(task.known)
-    pattern = joint.form.jacobian
-    terms = abs(program.jacobian) * take(program.unit, pattern.columns)
-    rows = take(collect(terms, pattern.rows, pattern.shape[0], "max"), joint.inequalities)
+    rows = take(joint.form.jacobian.norms(program.jacobian, program.unit), joint.inequalities)
     bounds = take(task.units.y, np.append(joint.below, joint.above))[:, None]
     return Pairs(
         slack=_slacks(task, program.point, program.rows),

@@ -44,7 +44,7 @@ def repaired(task: Task, x: Array, reluctance: Array, seed: Array) -> Array:
         return take(task.leader(x, jnp.asarray(flat.y.origin), jnp.zeros(flat.rows)), outputs)
 
     entries = jacobian(rows, jnp.asarray(space.origin))[:, None]
-    norms = collect(abs(entries), pattern.rows, len(outputs), "max")
+    norms = pattern.norms(entries)
     equality = take(jnp.asarray(outputs > flat.leader.inequalities), pattern.rows)[:, None]
     unit = take(jnp.where(norms > 0, norms, 1), pattern.rows)
 

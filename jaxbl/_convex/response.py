@@ -3,13 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbl._arrays import split_at
-from jaxbl._local import interior, updates
+from jaxbl._local import interior, looping, updates
 from jaxbl._local.program import Bounds, lanewise, largest, total, where_lanes
 from jaxbl._model.structure import Structure
 from jaxbl._model.task import Task
@@ -143,7 +142,7 @@ def solve(task: Task, x: Array, start: Array, *, level: float = 1.0, active: Any
         return index + 1, best, jnp.where(better, error, record)
 
     blank = (jnp.int32(0), unanswered(task, x, start), jnp.full(x.shape[1], jnp.inf))
-    return jax.lax.while_loop(lambda c: (c[0] < 3) & wanting(*c[1:]).any(), look, blank)[1]
+    return looping.while_loop(lambda c: (c[0] < 3) & wanting(*c[1:]).any(), look, blank)[1]
 
 
 def _error(task: Task, answer: Answer) -> Array:

@@ -124,8 +124,8 @@ class IntegerFollower:
             return {tuple(sorted(place[v] for v in m)): c for m, c in terms.items()}
 
         return System(
-            symbols,
-            renamed(self.objective),
+            symbols=symbols,
+            objective=renamed(self.objective),
             inequalities=list(map(renamed, self.inequalities)),
             equalities=list(map(renamed, self.equalities)),
         )

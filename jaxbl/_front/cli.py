@@ -145,15 +145,12 @@ def _plain(value: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
-def _solve(options: argparse.Namespace) -> int:
-    is_mps = bool(ENDING.search(options.problem))
-    if options.aux is not None and not is_mps:
-        raise ValueError("--aux goes with a FILE.mps or FILE.mps.gz. Leave it out.")
-    problem = jaxbl.read_mps(options.problem, options.aux) if is_mps else _find(options.problem)
-    method = options.method or ("exact" if is_mps else "nested")
-    figure = None if options.plot is None else _blank_figure(options.plot)
+def _watched(
+    problem: jaxbl.Problem, method: str, options: argparse.Namespace
+) -> tuple[jaxbl.Solution, list[jaxbl.State], bool]:
+    """A solve that shows its progress; its last state, if any; and whether Ctrl-C stopped it."""
     states: list[jaxbl.State] = []
-    stopped, began = False, time.monotonic()
+    began, proving = time.monotonic(), method == "exact"
 
     def watch(state: jaxbl.State) -> None:
         states[:] = [state]
@@ -162,7 +159,6 @@ def _solve(options: argparse.Namespace) -> int:
             f"best {state.leader_value:.8g}, violation {state.violation:.0e}"
         )
 
-    proving = method == "exact"
     has_bar = sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
     _show("" if proving else "compiling")
     try:
@@ -175,15 +171,27 @@ def _solve(options: argparse.Namespace) -> int:
             time_limit=options.time_limit,
         )
     except jaxbl.Interrupted as interrupt:
-        solution, stopped = interrupt.solution, True
+        return interrupt.solution, states, True
     finally:
         _show("")
-    if options.json:
-        stored = jax.device_get(solution)
-        history = jax.tree.map(lambda a: a[: stored.stats.generations], stored.history)
-        print(json.dumps(_plain(dataclasses.replace(stored, history=history))), flush=True)
-    else:
-        print(solution, flush=True)
+    return solution, states, False
+
+
+def _as_json(solution: jaxbl.Solution) -> str:
+    stored = jax.device_get(solution)
+    history = jax.tree.map(lambda a: a[: stored.stats.generations], stored.history)
+    return json.dumps(_plain(dataclasses.replace(stored, history=history)))
+
+
+def _solve(options: argparse.Namespace) -> int:
+    is_mps = bool(ENDING.search(options.problem))
+    if options.aux is not None and not is_mps:
+        raise ValueError("--aux goes with a FILE.mps or FILE.mps.gz. Leave it out.")
+    problem = jaxbl.read_mps(options.problem, options.aux) if is_mps else _find(options.problem)
+    method = options.method or ("exact" if is_mps else "nested")
+    figure = None if options.plot is None else _blank_figure(options.plot)
+    solution, states, stopped = _watched(problem, method, options)
+    print(_as_json(solution) if options.json else solution, flush=True)
     if stopped:
         return 130
     if figure is not None:

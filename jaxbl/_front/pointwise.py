@@ -50,7 +50,12 @@ def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
         success &= (x == flat.x.clip(x)).all()
     y, multipliers, values = derivatives.of_response(task, x, response, success)
     flat.announce(x, y, multipliers, task.args)
-    return Response(flat.y.layout.pieces(y), flat.shown(multipliers), success, flat.signed(values))
+    return Response(
+        y=flat.y.layout.pieces(y),
+        multipliers=flat.shown(multipliers),
+        success=success,
+        follower_value=flat.signed(values),
+    )
 
 
 def certify(

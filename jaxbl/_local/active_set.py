@@ -4,6 +4,7 @@ It begins at the unconstrained minimum and takes up one violated row at a time, 
 of a rank-one update. Unlike the rest of this package it works on one program, not on lanes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate, split_at
+from jaxbl._local import looping
 from jaxbl._tolerances import tolerances
+
+_EXCHANGES = 4  # for each variable and row; more would be a cycle
+_VIOLATED = 4  # a row is taken up if it is off by more than this many rounding errors
+_CHECKED = 32  # and the KKT conditions must hold within this many
 
 
 class Answer(NamedTuple):
@@ -22,6 +28,16 @@ class Answer(NamedTuple):
     duals: Array
     optimal: Array  # whether the KKT conditions were checked and hold
     infeasible: Array  # whether a row cannot be met together with those that are held
+
+
+class _Program(NamedTuple):
+    """With a unit diagonal and unit rows, so that the user's units drop out."""
+
+    hessian: Array
+    inverse: Array
+    gradient: Array
+    rows: Array
+    offsets: Array
 
 
 class _Held(NamedTuple):
@@ -35,91 +51,111 @@ class _Held(NamedTuple):
     stuck: Array
 
 
-def _most_violated(rows: Array, offsets: Array, z: Array, slots: Array) -> Array:
-    noise = 4 * tolerances().eps * (abs(offsets) + abs(z).max())
-    held = (slots[None] == np.arange(len(rows), dtype=np.int32)[:, None]).any(1)
-    violation = jnp.where(held, 0, rows @ z + offsets - noise)
+def _most_violated(program: _Program, z: Array, slots: Array) -> Array:
+    noise = _VIOLATED * tolerances().eps * (abs(program.offsets) + abs(z).max())
+    held = (slots[None] == np.arange(len(program.rows), dtype=np.int32)[:, None]).any(1)
+    violation = jnp.where(held, 0, program.rows @ z + program.offsets - noise)
     return jnp.where(violation.max() > 0, violation.argmax(), -1).astype(jnp.int32)
 
 
-def _exchange(hessian: Array, inverse: Array, rows: Array, offsets: Array, at: _Held) -> _Held:
+def _unconstrained(program: _Program, convex: Array) -> _Held:
+    size = len(program.hessian)
+    z, slots = -program.inverse @ program.gradient, jnp.full(size, -1, jnp.int32)
+    return _Held(
+        state=jnp.pad(z, (0, size)),
+        response=jnp.pad(program.inverse, ((0, size), (0, 0))),
+        slots=slots,
+        entering=_most_violated(program, z, slots),
+        force=jnp.zeros(()),
+        stuck=~convex,
+    )
+
+
+def _exchange(program: _Program, at: _Held) -> _Held:
     """Push on the entering row until it is met and held, or until a held row lets go."""
-    size, small = len(hessian), tolerances().eps ** 0.7
-    row, (z, duals) = rows[at.entering], split_at(at.state, [size])
+    size, small = len(program.hessian), tolerances().eps ** 0.7
+    row, (z, duals) = program.rows[at.entering], split_at(at.state, [size])
     fall = at.response @ row
     give, relief = jnp.sum(row * fall[:size]), fall[size:]
-    free = (give > small * jnp.diag(inverse).max()) & (at.slots < 0).any()
-    meeting = jnp.where(free, (jnp.sum(row * z) + offsets[at.entering]) / give, jnp.inf)
+
+    # The ratio test.
+    free = (give > small * jnp.diag(program.inverse).max()) & (at.slots < 0).any()
+    meeting = jnp.where(free, (jnp.sum(row * z) + program.offsets[at.entering]) / give, jnp.inf)
     limits = jnp.where((at.slots >= 0) & (relief > small), duals / relief, jnp.inf)
     joins, length = meeting <= limits.min(), jnp.minimum(meeting, limits.min())
     slot = jnp.where(joins, at.slots.argmin(), limits.argmin())
     chosen = jnp.arange(2 * size) == size + slot
 
+    # The rank-one update, for a row that joins or for one that leaves.
     released = at.response[size + slot]
-    pushed = hessian @ released
+    pushed = program.hessian @ released
     leaving = concatenate([-released, at.response[size:] @ pushed])
     column = jnp.where(joins, jnp.where(chosen, -1, fall), leaving)
     across = jnp.where(joins, fall[:size] / give, released / jnp.sum(released * pushed))
-    stuck = ~jnp.isfinite(length)
-    force = at.force + length
+    update = jnp.where(chosen & ~joins, 0, column)[:, None] * across[None]
+
+    stuck, force = ~jnp.isfinite(length), at.force + length
     state = jnp.where(chosen, jnp.where(joins, force, 0), at.state - length * fall)
     slots = jnp.where(chosen[size:], jnp.where(joins, at.entering, -1), at.slots)
     return _Held(
-        jnp.where(stuck, at.state, state),
-        jnp.where(chosen[:, None], 0, at.response)
-        - jnp.where(chosen & ~joins, 0, column)[:, None] * across[None],
-        slots,
-        jnp.where(joins, _most_violated(rows, offsets, state[:size], slots), at.entering),
-        jnp.where(joins, 0, force),
-        stuck,
+        state=jnp.where(stuck, at.state, state),
+        response=jnp.where(chosen[:, None], 0, at.response) - update,
+        slots=slots,
+        entering=jnp.where(joins, _most_violated(program, state[:size], slots), at.entering),
+        force=jnp.where(joins, 0, force),
+        stuck=stuck,
+    )
+
+
+def _checked(program: _Program, end: _Held) -> Answer:
+    """The answer after one step of iterative refinement, which removes the updates' rounding."""
+    hessian, _, gradient, rows, offsets = program
+    size, eps = len(hessian), tolerances().eps
+    member = (end.slots[:, None] == np.arange(len(rows), dtype=np.int32)[None]).astype(float)
+
+    def errors(z: Array, duals: Array) -> tuple[Array, Array]:
+        return hessian @ z + gradient + rows.T @ (member.T @ duals), rows @ z + offsets
+
+    (last, duals), (moves, bears) = split_at(end.state, [size]), split_at(end.response, [size])
+    imbalance, before = errors(last, duals)
+    step = -moves @ imbalance - bears.T @ (member @ before)
+    z, duals = last + step, jnp.maximum(duals - bears @ (imbalance + hessian @ step), 0)
+
+    imbalance, values = errors(z, duals)
+    slack = _CHECKED * eps * (abs(z).max() + abs(gradient).max())
+    violation = jnp.where(member.any(0), abs(values), values)
+    return Answer(
+        z=jnp.where(end.stuck, last, z),
+        duals=jnp.where(end.stuck, 0, member.T @ duals),
+        optimal=(abs(imbalance) <= slack).all() & (violation <= slack).all(),
+        infeasible=end.stuck & (before.max() > eps**-0.4 * slack),
     )
 
 
 def minimize(hessian: Array, gradient: Array, rows: Array, offsets: Array) -> Answer:
     """Minimise z·hessian·z / 2 + gradient·z subject to rows·z + offsets <= 0."""
-    size, eps = len(gradient), tolerances().eps
-    # With a unit diagonal and unit rows, the user's units drop out.
-    unit = jnp.diag(hessian) ** -0.5
-    hessian, gradient, rows = hessian * jnp.outer(unit, unit), gradient * unit, rows * unit[None]
+    size, unit = len(gradient), jnp.diag(hessian) ** -0.5
+    hessian, rows = hessian * jnp.outer(unit, unit), rows * unit[None]
     norms = jnp.linalg.norm(rows, axis=1)
     norms = jnp.where(norms > 0, norms, 1)
-    rows, offsets = rows / norms[:, None], offsets / norms
-    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), jnp.eye(size))
-    convex = jnp.diag(inverse).max() < eps**-0.5
-
-    z, slots = -inverse @ gradient, jnp.full(size, -1, jnp.int32)
-    first = _Held(
-        jnp.pad(z, (0, size)),
-        jnp.pad(inverse, ((0, size), (0, 0))),
-        slots,
-        _most_violated(rows, offsets, z, slots),
-        jnp.zeros(()),
-        ~convex,
+    program = _Program(
+        hessian=hessian,
+        inverse=jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), jnp.eye(size)),
+        gradient=gradient * unit,
+        rows=rows / norms[:, None],
+        offsets=offsets / norms,
     )
-    _, end = jax.lax.while_loop(
-        lambda c: (c[0] < 4 * (size + len(rows))) & (c[1].entering >= 0) & ~c[1].stuck,
-        lambda c: (c[0] + 1, _exchange(hessian, inverse, rows, offsets, c[1])),
-        (0, first),
+    convex = jnp.diag(program.inverse).max() < tolerances().eps ** -0.5
+    end = looping.at_most(
+        _EXCHANGES * (size + len(rows)),
+        lambda at: (at.entering >= 0) & ~at.stuck,
+        functools.partial(_exchange, program),
+        _unconstrained(program, convex),
     )
-
-    # One step of iterative refinement removes the rounding that the updates gathered.
-    member = (end.slots[:, None] == np.arange(len(rows), dtype=np.int32)[None]).astype(float)
-
-    def errors(z: Array, duals: Array) -> tuple[Array, Array]:
-        pull = rows.T @ (member.T @ duals)
-        return hessian @ z + gradient + pull, rows @ z + offsets
-
-    (z, duals), (moves, bears) = split_at(end.state, [size]), split_at(end.response, [size])
-    imbalance, values = errors(z, duals)
-    step = -moves @ imbalance - bears.T @ (member @ values)
-    z = z + step
-    duals = jnp.maximum(duals - bears @ (imbalance + hessian @ step), 0)
-    imbalance, values = errors(z, duals)
-    slack = 32 * eps * (abs(z).max() + abs(gradient).max())
-    violation = jnp.where(member.any(0), abs(values), values)
-    optimal = (abs(imbalance) <= slack).all() & (violation <= slack).all()
-    violation = rows @ end.state[:size] + offsets
-    infeasible = end.stuck & (violation.max() > eps**-0.4 * slack)
-    z = jnp.where(end.stuck, end.state[:size], z)
-    duals = jnp.where(end.stuck, 0, member.T @ duals)
-    return Answer(z * unit, duals / norms, convex & optimal, convex & infeasible)
+    found = _checked(program, end)
+    return Answer(
+        z=found.z * unit,
+        duals=found.duals / norms,
+        optimal=convex & found.optimal,
+        infeasible=convex & found.infeasible,
+    )

@@ -138,7 +138,7 @@ def _iterate(
     at, floor = _barrier(rows, derivatives, it, program.objectives)
     shift = updates.least_shift(old.shift, old.level)
     to = newton.direction(rows, derivatives, at, reach, shift, running, program.accelerated)
-    ray = Ray(program, data, it.z, to.step * unit)
+    ray = Ray(program=program, data=data, start=it.z, step=to.step * unit)
     longest = updates.longest_length(at, to, reach)
     move = line_search.search(ray, rows, derivatives, at, to, longest, extent)
 

@@ -14,10 +14,15 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate
+from jaxbl._local import looping
 from jaxbl._local.program import Derivatives, Program, largest, total
 from jaxbl._tolerances import tolerances
 
-_SHIFTS = 16  # the most that one step tries, each ten times the last
+_GIVE = 1e-2  # of a row, over the level
+_FAR = 10  # past this many units from the origin all lengths grow, and the give with them
+_SHIFTS, _RAISE = 16, 10  # the most shifts that one step tries, and the factor between them
+_SLIGHT_SHIFT = 1e-6  # the first to try, which is enough if rounding was to blame
+_FIRM_SHIFT = 1e-3  # the next
 _AT_ONCE = 32  # up to this many variables, an accelerator tries them all side by side
 
 
@@ -104,7 +109,7 @@ Attempt = Callable[[Array], tuple[Array, Array]]  # shifts -> (steps, the lanes 
 
 
 def _raised(shift: Array, tries: Any) -> Array:
-    return jnp.maximum(10 * shift, jnp.where(tries > 1, 1e-3, 1e-6))
+    return jnp.maximum(_RAISE * shift, jnp.where(tries > 1, _FIRM_SHIFT, _SLIGHT_SHIFT))
 
 
 def _rising_shifts(attempt: Attempt, shift: Array, like: Array) -> tuple[Array, Array]:
@@ -115,7 +120,7 @@ def _rising_shifts(attempt: Attempt, shift: Array, like: Array) -> tuple[Array, 
         shift = jnp.where(failed, _raised(shift, tries), shift)
         return tries + 1, shift, *attempt(shift)
 
-    return jax.lax.while_loop(
+    return looping.while_loop(
         lambda carry: (carry[0] == 0) | (carry[0] < _SHIFTS) & carry[3].any(),
         again,
         (0, shift, jnp.zeros_like(like), jnp.zeros(len(shift), bool)),
@@ -133,6 +138,32 @@ def _all_shifts(attempt: Attempt, shift: Array, _: Array) -> tuple[Array, Array]
     return jnp.take_along_axis(ladder, rung, 0)[0], jnp.take_along_axis(steps, rung[None], 0)[0]
 
 
+class Springs(NamedTuple):
+    """The rows, with their slacks and duals eliminated. Each then acts like a spring."""
+
+    stiffness: Array
+    pull: Array  # the change in its dual if the point stayed
+    force: Array  # on the point
+
+
+def springs(rows: Rows, at: Barrier, reach: Array) -> Springs:
+    live, paired, weight = at.norms > 0, rows.paired(at.norms), at.weight[None]
+    softness = jnp.maximum(_GIVE * at.level, tolerances().softness)
+    softness *= jnp.maximum(1, largest(reach) / _FAR)
+    give = jnp.where(rows.general, softness[None] * at.norms / at.dual_scale[None] * at.norms, 0)
+    duals = jnp.where(paired, at.duals, 1)
+    stiffness = jnp.where(live, 1 / (jnp.where(paired, at.slack / duals, 0) + give), 0)
+    pull = jnp.where(live, stiffness * (at.values + jnp.where(paired, weight / duals, 0)), 0)
+    return Springs(stiffness, pull, at.duals + pull - jnp.where(paired, weight / at.rest, 0))
+
+
+def _slack_step(rows: Rows, at: Barrier, dual_step: Array) -> Array:
+    """The one that brings each slack times its dual to the barrier weight."""
+    shortfall = at.weight[None] - at.slack * (at.duals + dual_step)
+    paired = rows.paired(at.norms)
+    return jnp.where(paired, shortfall / jnp.where(paired, at.duals, 1), 0)
+
+
 def direction(
     rows: Rows,
     derivatives: Derivatives,
@@ -143,20 +174,11 @@ def direction(
     accelerated: bool,
 ) -> Direction:
     """Solve the Newton system, raising `shift` in each lane until the step leads downhill."""
-    live = at.norms > 0
-    paired, weight = rows.paired(at.norms), at.weight[None]
-    softness = jnp.maximum(1e-2 * at.level, tolerances().softness)
-    softness *= jnp.maximum(1, largest(reach) / 10)  # far out, all lengths grow
-    give = jnp.where(rows.general, softness[None] * at.norms / at.dual_scale[None] * at.norms, 0)
-    duals = jnp.where(paired, at.duals, 1)
-    stiffness = jnp.where(live, 1 / (jnp.where(paired, at.slack / duals, 0) + give), 0)
-    pulled = jnp.where(live, stiffness * (at.values + jnp.where(paired, weight / duals, 0)), 0)
-    force = at.duals + pulled - jnp.where(paired, weight / at.rest, 0)
-    rhs = (
-        -derivatives.gradient - derivatives.pull(force[: rows.count]) - rows.on_bounds(force, True)
-    )
+    stiffness, pull, force = springs(rows, at, reach)
+    rhs = -derivatives.gradient - derivatives.pull(force[: rows.count])
+    rhs -= rows.on_bounds(force, signed=True)
     solve = derivatives.solver(stiffness[: rows.count])
-    diagonal = rows.on_bounds(stiffness, False) + jnp.where(rows.free, 0, at.scale[None])
+    diagonal = rows.on_bounds(stiffness, signed=False) + jnp.where(rows.free, 0, at.scale[None])
     metric = at.dual_scale[None] / reach**2
     hopeful = running & jnp.isfinite(largest(abs(rhs)) + derivatives.curvature)
 
@@ -167,17 +189,14 @@ def direction(
     at_once = accelerated and len(rhs) <= _AT_ONCE
     shift, step = (_all_shifts if at_once else _rising_shifts)(attempt, shift, rhs)
     moved = rows.push(derivatives, step)
-    dual_step = pulled + stiffness * moved
-    slack_step = jnp.where(paired, (weight - at.slack * (at.duals + dual_step)) / duals, 0)
-    bent = total(step * (derivatives.bend(step) + shift[None] * metric * step))
-    gain = jnp.minimum(total(step * rhs), -total(step * derivatives.gradient))
+    dual_step = pull + stiffness * moved
     return Direction(
         step=step,
         moved=moved,
-        slack=slack_step,
+        slack=_slack_step(rows, at, dual_step),
         duals=dual_step,
         stiffness=stiffness,
         shift=shift,
-        bent=bent,
-        gain=gain,
+        bent=total(step * (derivatives.bend(step) + shift[None] * metric * step)),
+        gain=jnp.minimum(total(step * rhs), -total(step * derivatives.gradient)),
     )

@@ -35,7 +35,10 @@ class Bounds(NamedTuple):
     @staticmethod
     def of_multipliers(inequalities: int, rows: int) -> "Bounds":
         signed, zeros = np.arange(rows) < inequalities, np.zeros(rows, jnp.result_type(float))
-        return Bounds(np.where(signed, zeros, -np.inf), zeros + np.inf, zeros, signed, zeros > 0)
+        low = np.where(signed, zeros, -np.inf)
+        return Bounds(
+            low=low, high=zeros + np.inf, origin=zeros, has_low=signed, has_high=zeros > 0
+        )
 
     @staticmethod
     def joined(*boxes: "Bounds") -> "Bounds":

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,39 @@ def follow(
     return solution(parameters, *jax.lax.stop_gradient((fixed, z, duals, unit)))
 
 
+class _ActiveSet(NamedTuple):
+    """What holds a solution in place, and the sizes that its conditions are measured in."""
+
+    pinned: Array  # the variables on a bound
+    held: Array  # the rows
+    norms: Array  # of the rows' gradients
+    scale: Array  # of the objective's
+
+
+def _active_set(
+    program: Program, data: Any, stage: Stage, z: Array, duals: Array, unit: Array
+) -> _ActiveSet:
+    """Hold each row or bound where its force outweighs its slack."""
+    z, unit, data, stage, duals = jax.lax.stop_gradient((z, unit, data, stage, duals))
+    lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], (z, unit, data, stage, duals))
+    here = linearize(program, *lane)
+    movable = here.norms[:, 0] > 0
+    norms = jnp.where(movable, here.norms[:, 0], 1)
+    scale = jnp.maximum(abs(here.gradient).max(), here.curvature[0] * tolerances().sticky)
+    scale = jnp.where(scale > 0, scale, 1)
+
+    force = (here.gradient + here.pull(duals[:, None]))[:, 0] / scale
+    room = jnp.where(force > 0, z - program.bounds.low, program.bounds.high - z)
+    slack = -here.values[program.objectives :, 0] / norms
+    equality = np.arange(program.rows) >= program.inequalities
+    return _ActiveSet(
+        pinned=(unit == 0) | (abs(force) * unit > room),
+        held=movable & (equality | (duals * norms / scale > slack)),
+        norms=norms,
+        scale=scale,
+    )
+
+
 def _tangents(
     build: Callable[[Any], tuple[Program, Any]],
     parameters: Any,
@@ -57,43 +90,18 @@ def _tangents(
     tol, size = tolerances(), len(z)
     stage = Stage(jnp.asarray(tol.barrier), width=jnp.asarray(tol.sticky))
     program, data = build(jax.lax.stop_gradient(parameters))
-    lane = jax.tree.map(
-        lambda a: jnp.asarray(a)[..., None], jax.lax.stop_gradient((z, unit, data, stage, duals))
-    )
-    here = linearize(program, *lane)
-    norms = jnp.where(here.norms > 0, here.norms, 1)[:, 0]
-    scale = jnp.maximum(abs(here.gradient).max(), here.curvature[0] * tol.sticky)
-    scale = jnp.where(scale > 0, scale, 1)
-
-    # Hold each row or bound where its force outweighs its slack.
-    force = (here.gradient + here.pull(lane[4]))[:, 0] / scale
-    room = jnp.where(
-        force > 0, lane[0][:, 0] - program.bounds.low, program.bounds.high - lane[0][:, 0]
-    )
-    pinned = (unit == 0) | (abs(force) * unit > room)
-    slack = -here.values[program.objectives :, 0] / norms
-    held = (np.arange(program.rows) >= program.inequalities) | (
-        lane[4][:, 0] * norms / scale > slack
-    )
-    held &= here.norms[:, 0] > 0
+    pinned, held, norms, scale = _active_set(program, data, stage, z, duals, unit)
 
     def residual(step: Array, parameters: Any) -> Array:
-        program, data = build(parameters)
-        point = z + jnp.where(pinned, 0, step[:size] * unit)
-        forces = duals + jnp.where(held, step[size:] * scale / norms, 0)
+        (program, data), primal, dual = build(parameters), step[:size], step[size:]
+        point = z + jnp.where(pinned, 0, primal * unit)
+        forces = duals + jnp.where(held, dual * scale / norms, 0)
         values, pull = jax.vjp(lambda own: program.evaluate(own, point, data, stage), point)
         gradient = pull(concatenate([jnp.ones(program.objectives), forces]))[0] * unit / scale
-        # The small terms in `step` pick one answer where ties or dependent rows allow many.
-        return concatenate(
-            [
-                jnp.where(pinned, step[:size], gradient + tol.ridge * step[:size]),
-                jnp.where(
-                    held,
-                    values[program.objectives :] / norms - tol.ridge * step[size:],
-                    step[size:],
-                ),
-            ]
-        )
+        # The ridge picks one answer where ties or dependent rows allow many.
+        stationarity = jnp.where(pinned, primal, gradient + tol.ridge * primal)
+        rows = jnp.where(held, values[program.objectives :] / norms - tol.ridge * dual, dual)
+        return concatenate([stationarity, rows])
 
     origin = jnp.zeros(size + program.rows)
     error, change = jax.jvp(lambda p: residual(origin, p), (parameters,), (tangent,))

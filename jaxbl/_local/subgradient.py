@@ -6,15 +6,16 @@ which turns later steps along the kink. It takes tens of steps for each variable
 finishes or checks what Newton's method has begun. Variables and values have size 1.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._local import looping
 from jaxbl._local.program import largest, total, where_lanes
 from jaxbl._tolerances import tolerances
 
@@ -23,9 +24,7 @@ _SHRINK = 1 / 3  # of a step across a kink, each time that it is crossed
 _FIRST_STEP = 1e-3
 _GROWTH = 1.2  # of a step that did not reach the minimum on its line
 _STEPS = 200  # for each variable, and for two more
-_ASTRAY = (
-    40  # as many steps in a row, far above its best value, show that a lane has crossed a jump
-)
+_ASTRAY = 40  # likewise: this many in a row, far above the best value, show that a jump was crossed
 
 
 class Result(NamedTuple):
@@ -105,8 +104,5 @@ def minimize(function: Callable[[Array], tuple[Array, Array]], active: Array, si
         astray=zero[0],
         best=Result(point=zero, value=zero[0] + jnp.inf, converged=~active),
     )
-    return jax.lax.while_loop(
-        lambda carry: (carry[0] < _STEPS * (size + 2)) & _is_running(carry[1]).any(),
-        lambda carry: (carry[0] + 1, _step(function, carry[1])),
-        (0, first),
-    )[1].best
+    step = functools.partial(_step, function)
+    return looping.at_most(_STEPS * (size + 2), lambda it: _is_running(it).any(), step, first).best

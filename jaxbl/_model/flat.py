@@ -114,7 +114,7 @@ class Flat:
     def numbers(self, args: tuple) -> Numbers:
         """The model's numbers, and those of the user's `args`."""
         data = (*map(_as_array, jax.tree.leaves(args)), *self.hidden)
-        return Numbers(data, self.constants, self.x.numbers, self.y.numbers)
+        return Numbers(data=data, constants=self.constants, x=self.x.numbers, y=self.y.numbers)
 
     def given(self, numbers: Numbers) -> "Flat":
         """The model with these bounds."""
@@ -228,7 +228,12 @@ def flat_form(problem: Problem, args: tuple) -> Flat:
     avals = (jax.typeof(_as_array(leaf)) for leaf in leaves)
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
     precision = jax.config.values["jax_default_matmul_precision"] or "highest"
-    return flatten(Source(problem, structure, shapes, jnp.result_type(float), precision))
+    dtype = jnp.result_type(float)
+    return flatten(
+        Source(
+            problem=problem, structure=structure, shapes=shapes, dtype=dtype, precision=precision
+        )
+    )
 
 
 @functools.lru_cache(maxsize=64)

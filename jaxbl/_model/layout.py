@@ -86,7 +86,13 @@ class Space:
 
     @property
     def bounds(self) -> Bounds:
-        return Bounds(self.low, self.high, self.origin, self.has_low, self.has_high)
+        return Bounds(
+            low=self.low,
+            high=self.high,
+            origin=self.origin,
+            has_low=self.has_low,
+            has_high=self.has_high,
+        )
 
     @property
     def key(self) -> list[Any]:

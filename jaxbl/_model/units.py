@@ -1,5 +1,6 @@
 """The natural size of each variable, so that the user's own units do not matter."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +9,24 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, split_at
+from jaxbl._arrays import concatenate, exp10, split_at
 from jaxbl._kinks.rounding import PROBES
 from jaxbl._local.program import Bounds
 from jaxbl._model.flat import Flat
 from jaxbl._model.layout import Space
 from jaxbl._tolerances import tolerances
 
-_LADDER = 10.0 ** np.arange(-9, 12.1, 0.5)  # the distances at which a loose variable is probed
+_RUNGS = 10.0 ** np.arange(-9, 12.1, 0.5)
+LADDER = np.concatenate([-_RUNGS[::-1], _RUNGS])  # where a loose variable is probed
 _PROBES = 16  # enough to see most kinks from both sides
+_SCALES = (
+    -2,
+    3,
+)  # the powers of ten, in units, between which a loose variable is drawn far or near
+_CLEAR = 100  # a change in an objective counts if it is this many rounding errors
+_LEAST_INTEGERS = 4  # in the unit of a loose integer
 _SINGLY = 64  # past this many loose variables, neighbours are probed together
+_AT_ONCE = 256  # past this many variables, one walk at a time keeps memory small
 
 
 class Units(NamedTuple):
@@ -39,6 +48,19 @@ def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:
         low = jnp.where(space.loose[:, None], jnp.maximum(low, origin - radius), low)
         high = jnp.where(space.loose[:, None], jnp.minimum(high, origin + radius), high)
     return space.snap(low + (high - low) * fractions)
+
+
+def scattered(
+    space: Space, unit: Array, fractions: Array, scales: Array, near: float, margin: float
+) -> Array:
+    """As `spread`, for uniform draws. A `margin` of them lands on each face of the box.
+
+    Each lane has a further draw in `scales`. A share `near` of the lanes keeps a loose variable
+    within its unit, and the others try it at many scales.
+    """
+    low, high = _SCALES
+    reach = jnp.where(scales < near, 1, exp10(high + (high - low) / (1 - near) * (scales - 1)))
+    return spread(space, unit, jnp.clip((1 + 2 * margin) * fractions - margin, 0, 1), reach)
 
 
 def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
@@ -74,66 +96,67 @@ def kink_distances(
     return tuple(kinks)
 
 
-def _measure_loose(flat: Flat, args: tuple[Array, ...], width: Array) -> Array:
-    """Walk out along each loose variable, and note where rows change sign and objectives turn.
+def _outputs(flat: Flat, args: tuple[Array, ...], point: Array) -> tuple[Array, Array]:
+    """All objectives and all rows at one point [x; y]."""
+    x, y, players = point[: flat.x.size], point[flat.x.size :], len(flat.players)
+    ours, theirs = flat.leader.exact(x, y, jnp.ones(flat.rows), *args), flat.follower(x, y, args)
+    return concatenate([ours[:1], theirs[:players]]), concatenate([ours[1:], theirs[players:]])
 
-    The unit is about the geometric mean of those distances. Later sweeps move the other
-    variables off the origin by the units found so far, which reveals rows such as y - x.
+
+def natural_size(objectives: Array, rows: Array) -> Array:
+    """From values along the ladder: about how far out rows change sign and objectives turn.
+
+    It is twice the geometric mean of those distances, or NaN if there are none.
     """
-    low, high, origin, *_ = Bounds.joined(flat.x.bounds, flat.y.bounds)
+    logs = np.log(np.maximum(abs(LADDER[1:]), abs(LADDER[:-1]))).astype(objectives.dtype)
+    at_origin = abs(np.arange(len(logs)) - len(logs) // 2) <= 1
+    change = jnp.diff(objectives, axis=0)
+    clear = abs(change) > _CLEAR * jnp.finfo(change.dtype).eps * abs(objectives[1:])
+    slope = jnp.where(clear, jnp.sign(change), 0)
+    turns = jnp.pad(slope[1:] * slope[:-1] < 0, ((0, 1), (0, 0)))
+    crossings = jnp.sign(rows[1:]) * jnp.sign(rows[:-1]) < 0
+    events = concatenate([turns, crossings], axis=1) & ~at_origin[:, None]
+    # Only a function's nearest event counts: a periodic one turns at every distance.
+    nearest = jnp.where(events, logs[:, None], jnp.inf).min(0)
+    return 2 * jnp.exp(jnp.nanmean(jnp.where(nearest < jnp.inf, nearest, jnp.nan)))
+
+
+def _walked(flat: Flat, args: tuple[Array, ...], box: Bounds, base: Array) -> Array:
+    """The natural size of each loose variable, while the others stay at `base`."""
     loose = np.append(flat.x.loose, flat.y.loose)
     count = min(int(loose.sum()), _SINGLY)
     group = np.maximum(np.cumsum(loose) - 1, 0) * count // loose.sum()
-    moved = loose & (group == np.arange(count)[:, None])
-    ladder = np.concatenate([-_LADDER[::-1], _LADDER]).astype(origin.dtype)
-    logs = np.log(np.maximum(abs(ladder[1:]), abs(ladder[:-1])))
-    innermost = np.arange(logs.size) == _LADDER.size - 1
-    offsets = 0.2 + 0.25 * _random.constants(origin.size)
-    offsets = jnp.where(origin == high, -offsets, offsets)
-    players = len(flat.players)
 
-    def outputs(point: Array) -> tuple[Array, Array]:
-        x, y = point[: flat.x.size], point[flat.x.size :]
-        ours, theirs = (
-            flat.leader.exact(x, y, jnp.ones(flat.rows), *args),
-            flat.follower(x, y, args),
-        )
-        return concatenate([ours[:1], theirs[:players]]), concatenate([ours[1:], theirs[players:]])
+    def walk(moved: Array) -> Array:
+        ladder = box.origin[None] + LADDER.astype(base.dtype)[:, None]
+        points = jnp.clip(jnp.where(moved[None], ladder, base[None]), box.low[None], box.high[None])
+        return natural_size(*jax.vmap(functools.partial(_outputs, flat, args))(points))
 
-    def scan_axis(base: Array, mask: Array) -> Array:
-        points = jnp.where(mask[None], origin[None] + ladder[:, None], base[None])
-        objectives, rows = jax.vmap(outputs)(jnp.clip(points, low[None], high[None]))
-        change = jnp.diff(objectives, axis=0)
-        clear = abs(change) > 100 * jnp.finfo(change.dtype).eps * abs(objectives[1:])
-        slope = jnp.where(clear, jnp.sign(change), 0)
-        turns = jnp.pad(slope[1:] * slope[:-1] < 0, ((0, 1), (0, 0)))
-        crossings = jnp.sign(rows[1:]) * jnp.sign(rows[:-1]) < 0
-        events = concatenate([turns, crossings], axis=1)
-        events &= ~(innermost | np.roll(innermost, -1) | np.roll(innermost, 1))[:, None]
-        # Only a function's nearest event counts: a periodic one turns at every distance.
-        nearest = jnp.where(events, logs[:, None], jnp.inf).min(0)
-        return 2 * jnp.exp(jnp.nanmean(jnp.where(nearest < jnp.inf, nearest, jnp.nan)))
+    groups = loose & (group == np.arange(count)[:, None])
+    return jax.lax.map(walk, groups, batch_size=None if len(base) > _AT_ONCE else count)[group]
 
-    fallback = jnp.where(jnp.isfinite(width), width, 1)
 
-    def sweep(index: Array, unit: Array) -> Array:
-        known = jnp.where(jnp.isnan(unit), jnp.where(index == 2, fallback, 0), unit)
-        base = origin + offsets * jnp.where(index == 0, 0, known)
-        found = jax.lax.map(
-            lambda m: scan_axis(base, m), moved, batch_size=None if origin.size > 256 else count
-        )
-        return jnp.where(
-            loose,
-            jnp.fmax(unit, jnp.where(jnp.isnan(unit) | (index < 2), found[group], jnp.nan)),
-            unit,
-        )
+def _measure_loose(flat: Flat, args: tuple[Array, ...], width: Array) -> Array:
+    """Walk out along each loose variable, in three sweeps.
+
+    The second moves the other variables off the origin by the units found so far, which reveals
+    rows such as y - x. The third guesses the missing units, and only fills in those.
+    """
+    box = Bounds.joined(flat.x.bounds, flat.y.bounds)
+    loose, fallback = np.append(flat.x.loose, flat.y.loose), jnp.where(width < jnp.inf, width, 1)
+    offsets = 0.2 + 0.25 * _random.constants(len(width))
+    offsets = jnp.where(box.origin == box.high, -offsets, offsets)
+
+    def sweep(number: Array, unit: Array) -> Array:
+        missing, last = jnp.isnan(unit), number == 2
+        known = jnp.where(missing, jnp.where(last, fallback, 0), unit)
+        found = _walked(flat, args, box, box.origin + offsets * jnp.where(number == 0, 0, known))
+        return jnp.where(loose & (missing | ~last), jnp.fmax(unit, found), unit)
 
     unit = jax.lax.fori_loop(0, 3, sweep, jnp.where(loose, np.nan, width))
+    unit = jnp.where(jnp.isnan(unit), fallback, unit)
     # A finite bound must never look like infinity.
-    farthest = jnp.maximum(*(jnp.where(jnp.isfinite(b), abs(b - origin), 0) for b in (low, high)))
-    unit = jnp.maximum(
-        jnp.where(jnp.isnan(unit), fallback, unit), farthest * 100 / tolerances().horizon
-    )
-    unit = jnp.minimum(unit, width)
+    sides = (jnp.where(jnp.isfinite(b), abs(b - box.origin), 0) for b in (box.low, box.high))
+    unit = jnp.clip(unit, jnp.maximum(*sides) * 100 / tolerances().horizon, width)
     whole = np.concatenate([flat.x.integer, flat.y.integer])
-    return jnp.where(whole & loose, jnp.maximum(unit, 4), unit)
+    return jnp.where(whole & loose, jnp.maximum(unit, _LEAST_INTEGERS), unit)

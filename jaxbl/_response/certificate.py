@@ -93,7 +93,15 @@ def fit_multipliers(task: Task, x: Array, y: Array) -> Array:
         return jnp.sum((follower.imbalance(task, x, y, multipliers) / scale) ** 2)[None]
 
     signs = Bounds.of_multipliers(flat.inequalities, flat.rows)
-    program = Program(misfit, 1, 0, 0, signs, owners=None, gradual=False)
+    program = Program(
+        evaluate=misfit,
+        objectives=1,
+        inequalities=0,
+        equalities=0,
+        bounds=signs,
+        owners=None,
+        gradual=False,
+    )
     settings: dict[str, Any] = {
         "level": 1e-2 * one,
         "active": one > 0,

@@ -16,12 +16,20 @@ from jaxbl._model.task import Rounding, Task
 from jaxbl._tolerances import tolerances
 
 DESCENT_STEPS = 12
+_FIRST_RATE, _DECAY = (
+    0.05,
+    0.1,
+)  # Adam's first step in units, and the share that is left of its last
+_MOMENTA: dict[str, Any] = {"b1": 0.5, "b2": 0.9}  # short memories, for so few steps
+_PENALTY = 10  # of the augmented Lagrangian, on rows of size 1
+# A sharp kink would hold Newton's method where it starts, so its width trails the barrier level:
+_WIDTH, _WIDEST = 1e3, 3e-2
+_ITERATIONS, _KINKED_ITERATIONS = 80, 200  # the level falls slowly where that width follows it
 
 
 def rounding(stage: Stage) -> Rounding:
     """How kinks are rounded at a stage of a solve."""
-    # A sharp kink would hold Newton's method where it starts, so the width trails the level.
-    width = jnp.clip(1e3 * stage.level, tolerances().kink, 3e-2)
+    width = jnp.clip(_WIDTH * stage.level, tolerances().kink, _WIDEST)
     return Rounding(width if stage.width is None else stage.width, stage.memory)
 
 
@@ -38,13 +46,12 @@ def program(task: Task) -> Program:
     def remember(y: Array, data: tuple, level: Array) -> tuple[Array, ...]:
         return task.slopes(rounding(Stage(level)).width, data[0], y) if flat.kinked else ()
 
-    equalities = flat.rows - flat.inequalities
     return Program(
-        evaluate,
-        len(flat.players),
-        flat.inequalities,
-        equalities,
-        flat.y.bounds,
+        evaluate=evaluate,
+        objectives=len(flat.players),
+        inequalities=flat.inequalities,
+        equalities=flat.rows - flat.inequalities,
+        bounds=flat.y.bounds,
         owners=flat.owners,
         gradual=flat.kinked,
         quadratic=flat.quadratic,
@@ -71,13 +78,13 @@ def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
     flat, unit = task.flat, task.units.y[:, None]
     players = len(flat.players)
     equality = (np.arange(flat.rows) >= flat.inequalities)[:, None]
-    optimizer = optax.adam(optax.exponential_decay(0.05, DESCENT_STEPS, 0.1), b1=0.5, b2=0.9)
+    optimizer = optax.adam(optax.exponential_decay(_FIRST_RATE, DESCENT_STEPS, _DECAY), **_MOMENTA)
 
     def gradients(x: Array, y: Array, duals: Array, sizes: Array) -> tuple[Array, Array, Array]:
         objective = jax.grad(lambda own: task.follower(x, own, y)[:players].sum())(y)
         rows, pull = jax.vjp(lambda own: task.follower(x, own, y)[players:], y)
         sizes = jnp.maximum(sizes, abs(rows))
-        duals += 10 * rows / sizes
+        duals += _PENALTY * rows / sizes
         duals = jnp.where(equality[:, 0], duals, jnp.maximum(duals, 0))
         slope = objective * unit[:, 0]
         slope /= jnp.maximum(largest(abs(slope)), jnp.finfo(y.dtype).tiny)
@@ -119,7 +126,7 @@ def solve(
         data,
         level=level,
         active=active,
-        iterations=200 if task.flat.kinked else 80,
+        iterations=_KINKED_ITERATIONS if task.flat.kinked else _ITERATIONS,
         horizon=_horizon(task, data[0]),
         stragglers=stragglers,
     )

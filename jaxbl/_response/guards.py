@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate
+from jaxbl._local import looping
 from jaxbl._local.program import lanewise, total, where_lanes
 from jaxbl._model.task import Task
 from jaxbl._response import enumeration, refine
@@ -80,5 +81,5 @@ def refined(task: Task, seeds: Members, level: Array, move_x: Any) -> tuple[Arra
         points=seeds.table[: refine.size(flat)],
         tight=jnp.zeros(lanes, bool),
     )
-    last = jax.lax.while_loop(lambda a: a.refuted.any() & (a.number <= count), attempt, first)
+    last = looping.while_loop(lambda a: a.refuted.any() & (a.number <= count), attempt, first)
     return last.points, last.tight

@@ -1,5 +1,7 @@
 """Evaluate both levels at given points, with tolerances that follow each function's own scale."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +11,52 @@ from jaxbl import _random
 from jaxbl._arrays import concatenate, split_at
 from jaxbl._local import interior, updates
 from jaxbl._local.program import lanewise, largest, total
+from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._response import members
 from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
-_PROBES = 3
+_PROBES = 3  # neighbours at each of two distances
+_SHORTEST = 0.4  # the least share of that distance by which a neighbour moves each variable
+_NOISIEST = 1e-2  # of the change across a probe; more is a jump, as in `floor`, and no rounding
+_FARTHEST = 1e3  # in units: the distance to a row that has no slope
+_NEARLY_MET = 0.01  # the largest excess at which a runaway y shows an unbounded follower
 OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
 HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
+
+
+class Outputs(NamedTuple):
+    """Where things are among [leader's objective, its rows, players' objectives, their rows]."""
+
+    objective: np.ndarray  # masks, as columns
+    equality: np.ndarray
+    following: np.ndarray
+    leader: slice
+    follower: slice
+    players: slice
+
+    @staticmethod
+    def of(flat: Flat) -> "Outputs":
+        ours = [1, flat.leader.inequalities, flat.leader.equalities]
+        theirs = [len(flat.players), flat.inequalities, flat.rows - flat.inequalities]
+        kind = np.repeat(["objective", "inequality", "equality"] * 2, ours + theirs)[:, None]
+        return Outputs(
+            objective=kind == "objective",
+            equality=kind == "equality",
+            following=np.arange(len(kind))[:, None] >= sum(ours),
+            leader=slice(sum(ours)),
+            follower=slice(sum(ours), None),
+            players=slice(sum(ours), sum(ours) + len(flat.players)),
+        )
+
+
+class Probed(NamedTuple):
+    """Each output in each lane."""
+
+    values: Array
+    slope: Array  # its change across one unit of the variables
+    noise: Array  # its rounding error
 
 
 def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
@@ -28,22 +68,77 @@ def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
     whole = np.concatenate([flat.x.integer, flat.y.integer, np.zeros(flat.rows, bool)])
     unit = concatenate([task.units.x, task.y_extent, dual_unit])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
-    draws = np.sign(draws) * (0.4 + 0.6 * abs(draws))
-    kind = np.repeat([0, 1, 2], [1, _PROBES, _PROBES])[None, :, None]
-    point = point[:, None]
+    draws = np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
+    place, point = np.arange(1 + 2 * _PROBES)[None, :, None], point[:, None]
     probe = tol.probe * jnp.maximum(unit, abs(point - origin))
     rounding = tol.eps * (2 * abs(point) + unit / 2) * (~whole).astype(point.dtype)[:, None, None]
-    steps = draws * jnp.where(kind == 1, probe, rounding)
+    steps = draws * jnp.where(place <= _PROBES, probe, rounding)
     inside = (point + steps >= low) & (point + steps <= high)
-    return jnp.where(
-        kind == 0, point, jnp.clip(point + jnp.where(inside, steps, -steps), low, high)
-    )
+    moved = jnp.clip(point + jnp.where(inside, steps, -steps), low, high)
+    return jnp.where(place == 0, point, moved)
 
 
-def _squash(distance: Array) -> Array:
-    """Map [0, inf] into [0, 1) in order, without flattening out as fast as d / (1 + d)."""
-    root = jnp.sqrt(jnp.minimum(distance, 1e12))
+def _probed(task: Task, point: Array, rivals: Array) -> Probed:
+    flat, tol = task.flat, tolerances()
+
+    def outputs(point: Array, rivals: Array) -> Array:
+        x, y, multipliers = split_at(point, [flat.x.size, flat.x.size + flat.y.size])
+        return concatenate([task.leader(x, y, multipliers), task.follower(x, y, rivals)])
+
+    # Only a model's structure gives the multipliers a size that is the same in every lane.
+    dual_unit = jnp.zeros(flat.rows) if task.structure is None else task.multiplier_units
+    table = jax.vmap(lanewise(outputs), (1, None))(_neighbourhood(task, point, dual_unit), rivals)
+    values = table[0]
+    changes = abs(table[1:] - values[None])
+    changes = jnp.where(jnp.isfinite(changes), changes, 0)
+    slope = largest(changes[:_PROBES]) / tol.probe
+    noise = jnp.minimum(largest(changes[_PROBES:]), _NOISIEST * tol.probe * slope)
+    return Probed(values, slope, noise + 2 * tol.eps * abs(values))
+
+
+def limits(flat: Flat, probed: Probed, strict: float) -> tuple[Array, Array]:
+    """The error that a certificate allows in each output, and the one that is allowed here."""
+    tol, outputs = tolerances(), Outputs.of(flat)
+    size = jnp.where(outputs.objective, jnp.maximum(1, abs(probed.values)), 1)
+    absolute = tol.absolute * size
+    # Rounding excuses more than the absolute tolerance only where that is out of reach.
+    excused = jnp.where(outputs.objective, 2 * probed.noise, probed.noise)
+    excused = jnp.where(excused > OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
+    certified = jnp.maximum(jnp.minimum(absolute, tol.relative * probed.slope), excused)
+    if strict == 1:
+        return certified, certified
+    # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
+    # So the search grants the follower's rows little more than rounding error.
+    rows = strict**3 if flat.integers is None else strict  # the probes see no noise in integers
+    theirs = np.where(outputs.objective, tol.tie / tol.relative, rows)
+    relative = (np.where(outputs.following, theirs, strict) * tol.relative).astype(size.dtype)
+    granted = jnp.minimum(HEADROOM * absolute, relative * probed.slope)
+    return certified, jnp.maximum(granted, excused)
+
+
+def _violations(outputs: Outputs, values: Array) -> Array:
+    rows = jnp.where(outputs.equality, abs(values), jnp.maximum(values, 0))
+    return jnp.where(outputs.objective, 0, rows)
+
+
+def _are_broken(outputs: Outputs, values: Array) -> Array:
+    """A row may be infinitely well met, and an infinitely good value means no minimum exists."""
+    return jnp.isnan(values) | (values == jnp.inf) | outputs.equality & jnp.isinf(values)
+
+
+def _excess(distances: Array) -> Array:
+    """Map the rows' sum into [0, 1) in order, without flattening out as fast as d / (1 + d)."""
+    root = jnp.sqrt(jnp.minimum(total(distances), 1e12))
     return root / (1 + root)
+
+
+def standing(outcome: Array, values: Array, excess: Array, broken: Array) -> Array:
+    """From how a solve ended, the players' values there, and the excess of their rows."""
+    endless = (outcome == updates.DIVERGED) | (values == -jnp.inf).any(0)
+    code = jnp.where(outcome == updates.SETTLED, members.RESPONSE, members.UNSETTLED)
+    code = jnp.where(excess > 0, members.INFEASIBLE + excess, code)
+    code = jnp.where(endless & (excess < _NEARLY_MET), members.UNBOUNDED, code)
+    return jnp.where(broken, members.NOT_FINITE, code)
 
 
 def judge(
@@ -53,85 +148,34 @@ def judge(
 
     In a game, rivals may be held at `others`.
     """
-    flat, tol, y = task.flat, tolerances(), result.z
-    players, leader = len(flat.players), flat.leader
-    cuts = [flat.x.size, flat.x.size + flat.y.size]
+    flat, y, duals, outputs = task.flat, result.z, result.duals, Outputs.of(task.flat)
+    probed = _probed(task, concatenate([x, y, duals]), y if others is None else others)
+    values, slope, noise = probed
+    certified, granted = limits(flat, probed, strict)
 
-    def outputs(point: Array, rivals: Array) -> Array:
-        x, y, multipliers = split_at(point, cuts)
-        ours, theirs = task.leader(x, y, multipliers), task.follower(x, y, rivals)
-        return concatenate([ours, theirs])
+    violation, broken = _violations(outputs, values), _are_broken(outputs, values)
+    distance = jnp.where(violation > granted, violation / (slope + (1 / _FARTHEST) * violation), 0)
+    our_excess, their_excess = (_excess(distance[s]) for s in (outputs.leader, outputs.follower))
+    ours_broken, theirs_broken = (broken[s].any(0) for s in (outputs.leader, outputs.follower))
+    theirs_broken |= ~jnp.isfinite(duals).all(0) & flat.uses_multipliers
 
-    # Only a model's structure gives the multipliers a size that is the same in every lane.
-    dual_unit = jnp.zeros(flat.rows) if task.structure is None else task.multiplier_units
-    points = _neighbourhood(task, concatenate([x, y, result.duals]), dual_unit)
-    table = jax.vmap(lanewise(outputs), (1, None))(points, y if others is None else others)
-    values = table[0]
-    changes = abs(table[1:] - values[None])
-    changes = jnp.where(jnp.isfinite(changes), changes, 0)
-    slope = largest(changes[:_PROBES]) / tol.probe
-    # A jump, as in `floor`, is no rounding error: noise may be only a small part of the slope.
-    noise = jnp.minimum(largest(changes[_PROBES:]), 1e-2 * tol.probe * slope)
-    noise += 2 * tol.eps * abs(values)
-
-    counts = [
-        1,
-        leader.inequalities,
-        leader.equalities,
-        players,
-        flat.inequalities,
-        flat.rows - flat.inequalities,
-    ]
-    kind = np.repeat(np.arange(6), counts)[:, None]
-    objective, start = kind % 3 == 0, sum(counts[:3])
-    absolute = tol.absolute * jnp.where(objective, jnp.maximum(1, abs(values)), 1)
-    allowed = jnp.minimum(absolute, tol.relative * slope)
-    # Rounding excuses more than the absolute tolerance only where that is out of reach.
-    excused = jnp.where(objective, 2 * noise, noise)
-    excused = jnp.where(excused > OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
-    violation = jnp.where(
-        objective, 0, jnp.where(kind % 3 == 2, abs(values), jnp.maximum(values, 0))
-    )
-    granted = allowed
-    if strict < 1:
-        # Where the follower's feasible set shrinks to a point, a violation of v moves y by its
-        # root. So the search grants the follower's rows little more than rounding error.
-        rows = strict**3 if flat.integers is None else strict  # the probes see no noise in integers
-        share = np.select([kind > 3, kind == 3], [rows, tol.tie / tol.relative], strict)
-        granted = jnp.minimum(HEADROOM * absolute, (share * tol.relative).astype(y.dtype) * slope)
-    over = violation > jnp.maximum(granted, excused)
-    distance = jnp.where(over, violation / (slope + 1e-3 * violation), 0)
-    excess, follower_excess = _squash(total(distance[:start])), _squash(total(distance[start:]))
-
-    theirs = slice(start, start + players)
-    # A row may be infinitely well met, and an infinitely good value means no minimum exists.
-    broken = jnp.isnan(values) | (values == jnp.inf) | (kind % 3 == 2) & jnp.isinf(values)
-    follower_broken = (
-        broken[start:].any(0) | ~jnp.isfinite(result.duals).all(0) & flat.uses_multipliers
-    )
-    standing = jnp.where(result.outcome == updates.SETTLED, members.RESPONSE, members.UNSETTLED)
-    endless = (result.outcome == updates.DIVERGED) | (values[theirs] == -jnp.inf).any(0)
-    standing = jnp.where(follower_excess > 0, members.INFEASIBLE + follower_excess, standing)
-    standing = jnp.where(endless & (follower_excess < 0.01), members.UNBOUNDED, standing)
-    standing = jnp.where(follower_broken, members.NOT_FINITE, standing)
-    leader_broken = broken[:start].any(0)
-    price = total(jnp.nan_to_num(abs(result.duals)) * violation[start + players :])
-    cost = values[theirs] + price[None]
+    price = total(jnp.nan_to_num(abs(duals)) * violation[outputs.players.stop :])
+    cost = values[outputs.players] + price[None]
     return Members.of(
         x=x,
         y=y,
-        multipliers=result.duals,
+        multipliers=duals,
         multiplier_units=result.dual_units,
-        follower_value=values[theirs],
+        follower_value=values[outputs.players],
         cost=cost,
-        tie=jnp.maximum(granted, excused)[theirs],
-        floor=jnp.where(((follower_excess == 0) & ~follower_broken)[None], cost, jnp.inf),
-        leader_value=jnp.where(leader_broken, jnp.inf, values[0]),
-        margin=tol.progress * slope[0] + 2 * jnp.where(jnp.isfinite(noise[0]), noise[0], 0),
+        tie=granted[outputs.players],
+        floor=jnp.where(((their_excess == 0) & ~theirs_broken)[None], cost, jnp.inf),
+        leader_value=jnp.where(ours_broken, jnp.inf, values[0]),
+        margin=tolerances().progress * slope[0] + 2 * jnp.where(noise[0] < jnp.inf, noise[0], 0),
         follower_scale=result.scale,
-        follower_slope=total(slope[theirs]),
-        standing=standing,
-        excess=jnp.where(leader_broken, members.NOT_FINITE, jnp.where(follower_broken, 0, excess)),
+        follower_slope=total(slope[outputs.players]),
+        standing=standing(result.outcome, values[outputs.players], their_excess, theirs_broken),
+        excess=jnp.where(ours_broken, members.NOT_FINITE, jnp.where(theirs_broken, 0, our_excess)),
         violation=largest(violation),
-        admissible=(violation <= jnp.maximum(allowed, excused)).all(0) & ~broken.any(0),
+        admissible=(violation <= certified).all(0) & ~broken.any(0),
     )

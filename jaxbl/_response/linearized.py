@@ -18,6 +18,7 @@ from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
 _MAX_ENTRIES = 10**7  # of the response's Jacobian; past this there is no refinement
+_SHORTER = 0.4  # each step, over the one before
 
 
 def steps(task: Task, best: Members, count: int) -> Array:
@@ -33,7 +34,13 @@ def steps(task: Task, best: Members, count: int) -> Array:
         return task.leader(point, *moved, follower.rounding(stage))
 
     program = Program(
-        evaluate, 1, leader.inequalities, leader.equalities, flat.x.bounds, None, leader.kinks > 0
+        evaluate=evaluate,
+        objectives=1,
+        inequalities=leader.inequalities,
+        equalities=leader.equalities,
+        bounds=flat.x.bounds,
+        owners=None,
+        gradual=leader.kinks > 0,
     )
     unit, one = jnp.where(flat.x.integer, 0, task.units.x)[:, None], jnp.ones(1)
     result = interior.minimize(
@@ -46,4 +53,4 @@ def steps(task: Task, best: Members, count: int) -> Array:
         iterations=60,
         horizon=tolerances().horizon,
     )
-    return best.x + (result.z - best.x) * (0.4 ** np.arange(count, dtype=x.dtype))[None]
+    return best.x + (result.z - best.x) * (_SHORTER ** np.arange(count, dtype=x.dtype))[None]

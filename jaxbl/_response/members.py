@@ -13,6 +13,11 @@ from jaxbl._model.flat import Flat
 
 # How a member stands with the follower, best first. An infeasible one adds its excess.
 RESPONSE, UNSETTLED, REFUTED, INFEASIBLE, UNBOUNDED, NOT_FINITE = 0.0, 1.0, 2.0, 3.0, 5.0, 6.0
+BLANK = 7.0  # a lane that holds no member
+_DOUBT = (
+    0.01  # an unsettled response ranks like a violation of this size, and a refuted one of twice
+)
+_NEARER = 0.9  # a penalty must fall to this share for that to count as progress
 
 _VECTORS = (
     "x",
@@ -65,7 +70,7 @@ class Members:
         """Members that every other member beats."""
         sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 4
         rest = np.zeros(sum(sizes) + len(_SCALARS), flat.source.dtype)
-        rest[_rows(sizes, "standing")], rest[_rows(sizes, "floor")] = NOT_FINITE + 1, np.inf
+        rest[_rows(sizes, "standing")], rest[_rows(sizes, "floor")] = BLANK, np.inf
         column = concatenate([flat.x.origin, flat.y.origin, rest[sum(sizes[:2]) :]])
         return Members(jnp.broadcast_to(column[:, None], (len(column), lanes)), sizes)
 
@@ -93,7 +98,7 @@ class Members:
         Violations of the two levels add up, so that the search can cross from one to the other.
         """
         outside = (self.standing >= INFEASIBLE) & (self.standing < UNBOUNDED)
-        doubt = jnp.where(self.standing < INFEASIBLE, 0.01 * self.standing, self.standing)
+        doubt = jnp.where(self.standing < INFEASIBLE, _DOUBT * self.standing, self.standing)
         return jnp.where(outside, self.standing - INFEASIBLE + 1e-12, doubt) + self.excess
 
 
@@ -105,6 +110,11 @@ def precedes(first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
     return smaller
 
 
+def is_nearer(penalty: Array, before: Array) -> Array:
+    """Whether an infeasible point has come clearly nearer to being feasible."""
+    return penalty < _NEARER * before
+
+
 def first_of(*keys: Array) -> Array:
     """The index along the first axis of the lexicographically smallest keys, none of them NaN."""
     index = jax.lax.broadcasted_iota(jnp.int32, keys[0].shape, 0)
@@ -114,6 +124,14 @@ def first_of(*keys: Array) -> Array:
         return tuple(jnp.where(precedes(a, b), p, q) for p, q in zip(a, b, strict=True))
 
     return jax.lax.reduce((*keys, index), worst, smaller, (0,))[-1]
+
+
+def truncate(points: Array, values: Array, count: int) -> tuple[Array, Array]:
+    """The `count` columns of highest value, and their values, highest first."""
+    # XLA selects quickly only in float32. Measured from the best, that keeps 7 digits of each gap.
+    gaps = jnp.nan_to_num(values - values.max(), nan=0.0, neginf=-jnp.inf).astype(jnp.float32)
+    order = jax.lax.top_k(gaps, count)[1]
+    return jnp.take(points, order, axis=1, mode="clip"), jnp.take(values, order, mode="clip")
 
 
 def against(candidates: Members, floor: Array) -> Members:

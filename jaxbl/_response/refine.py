@@ -19,10 +19,14 @@ from jaxbl._model.flat import Flat
 from jaxbl._model.task import Rounding, Task
 from jaxbl._model.units import probes
 from jaxbl._response import follower
-from jaxbl._response.members import Members
+from jaxbl._response.members import RESPONSE, Members
 from jaxbl._tolerances import tolerances
 
 _RELAXATION = 10.0  # of complementarity, over the barrier weight; a looser start travels farther
+_LARGEST_MULTIPLIER = 1e3  # at a start, in its units
+_ITERATIONS, _PER_VARIABLE, _COUNTED = 40, 3, 40  # Newton steps, and more for so many variables
+_TIED_ITERATIONS = 100  # where two responses tie, convergence may be only linear
+_STRAGGLERS = 8  # otherwise a refinement does not wait for one lane in this many
 
 
 class Rivals(NamedTuple):
@@ -128,13 +132,11 @@ def program(task: Task, guards: int = 0) -> Program:
     def remember(point: Array, _: tuple, level: Array) -> tuple[Array, ...]:
         return task.slopes(follower.rounding(Stage(level)).width, *split(flat, point))
 
+    products = flat.inequalities + 2 * flat.y.size + (guards or has_rivals(flat))
     return Program(
-        evaluate,
+        evaluate=evaluate,
         objectives=1,
-        inequalities=leader.inequalities
-        + 2 * flat.inequalities
-        + 2 * flat.y.size
-        + (guards or has_rivals(flat)),
+        inequalities=leader.inequalities + flat.inequalities + products,
         equalities=leader.equalities + flat.rows - flat.inequalities,
         bounds=flat.bounds,
         owners=None,
@@ -156,7 +158,7 @@ def frame(task: Task, seeds: Members, move_x: Any) -> tuple[Array, Array, tuple]
     if task.flat.integers:
         multiplier_units = jnp.where(task.integers.priced[:, None], multiplier_units, 0)
     # An infeasible follower has enormous multipliers, which say nothing.
-    limit = jnp.where(seeds.standing == 0, 1e3, 1)[None] * multiplier_units
+    limit = jnp.where(seeds.standing == RESPONSE, _LARGEST_MULTIPLIER, 1)[None] * multiplier_units
     multipliers = jnp.clip(jnp.nan_to_num(seeds.multipliers), -limit, limit)
     moving = ~task.flat.x.integer[:, None] & jnp.broadcast_to(move_x, (1, lanes))
     x_unit = jnp.where(moving, task.units.x[:, None], 0)
@@ -183,8 +185,7 @@ def solve(
     """
     start, unit, data = frame(task, seeds, move_x)
     data = data if rivals is None else (data[0], rivals)
-    # Where two responses tie there may be no multipliers, and convergence is then linear.
-    challenged = data[1].challenged.any()
+    challenged, extra = data[1].challenged.any(), _PER_VARIABLE * min(size(task.flat), _COUNTED)
     return interior.minimize(
         program(task, len(rivals.y) if isinstance(rivals, Guards) else 0),
         start,
@@ -192,9 +193,9 @@ def solve(
         data,
         level=level,
         active=jnp.ones(len(level), bool),
-        iterations=jnp.where(challenged, 100, 40) + 3 * min(size(task.flat), 40),
+        iterations=jnp.where(challenged, _TIED_ITERATIONS, _ITERATIONS) + extra,
         horizon=tolerances().horizon,
-        stragglers=jnp.where(challenged, 0, len(level) // 8),
+        stragglers=jnp.where(challenged, 0, len(level) // _STRAGGLERS),
     )
 
 

@@ -18,7 +18,7 @@ from jaxbl._model.task import Task
 from jaxbl._response import follower, starts
 from jaxbl._response.answers import Orders, answer
 from jaxbl._response.members import (
-    NOT_FINITE,
+    BLANK,
     REFUTED,
     RESPONSE,
     UNSETTLED,
@@ -125,7 +125,7 @@ def _as_proposals(new: Members, request: Request, judging: Array) -> Members:
     """In the round that judges, a lane with no proposal loses to everything."""
     absent = judging & ~request.proposed
     return new.replace(
-        standing=jnp.where(absent, NOT_FINITE + 1, new.standing),
+        standing=jnp.where(absent, BLANK, new.standing),
         floor=jnp.where(absent[None], jnp.inf, new.floor),
         multiplier_units=jnp.where(judging, request.multiplier_units, new.multiplier_units),
     )

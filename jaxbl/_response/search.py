@@ -7,10 +7,10 @@ population every lane has its own x. In an audit all lanes share one x, and pool
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbl._local import looping
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._response import rounds, starts
@@ -77,7 +77,7 @@ def search(task: Task, request: Request, strict: float) -> Found:
     blank, rugged = Members.blank(flat, request.x.shape[1]), jnp.asarray(request.rugged)
     nothing = Found(best=blank, proposal=blank, rugged=rugged, misled=no, tied=no, rounds=zero)
     witness = jnp.full(len(flat.players), jnp.inf)
-    end = jax.lax.while_loop(
+    end = looping.while_loop(
         functools.partial(_unfinished, flat, request),
         functools.partial(rounds.advance, task, request, strict),
         Progress(found=nothing, quiet=zero, last=request.y, witness=witness),

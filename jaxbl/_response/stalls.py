@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._arrays import concatenate
-from jaxbl._local import interior, subgradient, updates
+from jaxbl._local import interior, looping, subgradient, updates
 from jaxbl._local.program import lanewise, largest, total, where_lanes
 from jaxbl._model.task import Rounding, Task
 from jaxbl._tolerances import tolerances
@@ -131,4 +131,4 @@ def resolved(
         return jax.tree.map(lambda a, b: a.at[..., picked].set(b, mode="drop"), lanes, done)
 
     lanes = _Lanes(x=x, rivals=rivals, newton=newton, waiting=waiting)
-    return jax.lax.while_loop(lambda lanes: lanes.waiting.any(), batch, lanes).newton
+    return looping.while_loop(lambda lanes: lanes.waiting.any(), batch, lanes).newton

@@ -11,7 +11,7 @@ from jaxbl import _random
 from jaxbl._arrays import exp10
 from jaxbl._local.program import lanewise, total
 from jaxbl._model.task import Task
-from jaxbl._model.units import spread
+from jaxbl._model.units import scattered
 from jaxbl._response import members
 from jaxbl._response.answers import WARM_LEVEL
 from jaxbl._response.members import Members, first_of
@@ -19,6 +19,13 @@ from jaxbl._response.members import Members, first_of
 POOL = 8  # the candidates that a lane compares
 STANDARD = 3  # the pool begins with this many standard starts
 RIVAL = STANDARD  # the place of the last response that refuted a best point
+
+# The styles of random starts, as shares of the lanes:
+_ANCHORED, _REDRAWN, _NUDGED = 0.15, 0.35, 0.15  # the others draw from the whole box
+_NEAR, _MARGIN = 0.5, 0.1  # of `scattered`
+_ENTRIES = 1.2  # the mean number that are redrawn
+_LEVELS = (-1.5, -6.0)  # the powers of ten between which a random start's barrier level lies
+_PENALTY = 2  # on a candidate's violations, over the multipliers' units
 
 
 class Request(NamedTuple):
@@ -57,53 +64,68 @@ def _random_candidates(task: Task, request: Request, best: Members, seed: Array)
     space, unit, lanes = task.flat.y, task.units.y, request.x.shape[1]
     size, base = space.size, best.y[:, None]
     draws = _random.uniform(seed, (2 * size + 3, POOL, lanes))
-    style, length, width = draws[-1:, :1], draws[-2][None], draws[-3].reshape(1, -1)
-    reach = jnp.where(width < 0.5, 1, exp10(10 * width - 7))
-    fractions = jnp.clip(1.2 * draws[:size] - 0.1, 0, 1).reshape(size, -1)
-    fresh = spread(space, unit, fractions, reach).reshape(size, POOL, lanes)
+    places, chances = draws[:size], draws[size : 2 * size]
+    scales, length, style = draws[-3].reshape(1, -1), draws[-2][None], draws[-1:, :1]
+    fresh = scattered(space, unit, places.reshape(size, -1), scales, _NEAR, _MARGIN)
+    fresh = fresh.reshape(size, POOL, lanes)
     # In many dimensions uniform draws all lie near the faces. Pull some in towards a known point.
     anchor = request.pool[:, np.arange(lanes) % POOL][:, None]
-    fresh = jnp.where(style < 0.15, anchor + (fresh - anchor) * length**2, fresh)
-    redrawn = jnp.where(draws[size : 2 * size] * size < 1.2, fresh, base)
-    nudged = space.clip(base + (draws[:size] - 0.5) * unit[:, None, None] * length**6)
-    local = (style > 0.5) & (best.standing < members.INFEASIBLE)[None, None]
-    return jnp.where(local, jnp.where(style < 0.85, redrawn, nudged), fresh)
+    fresh = jnp.where(style < _ANCHORED, anchor + (fresh - anchor) * length**2, fresh)
+    redrawn = jnp.where(chances * size < _ENTRIES, fresh, base)
+    nudged = space.clip(base + (places - 0.5) * unit[:, None, None] * length**6)
+    local = (style > 1 - _REDRAWN - _NUDGED) & (best.standing < members.INFEASIBLE)[None, None]
+    return jnp.where(local, jnp.where(style < 1 - _NUDGED, redrawn, nudged), fresh)
+
+
+def _scores(task: Task, x: Array, candidates: Array, best: Members) -> Array:
+    """Each candidate's cost to the follower, with its violations priced."""
+    flat, players = task.flat, len(task.flat.players)
+    values = jax.vmap(lanewise(task.follower), (None, 1, None), 1)(x, candidates, best.y)
+    equality = (np.arange(flat.rows) >= flat.inequalities)[:, None, None]
+    violation = jnp.where(equality, abs(values[players:]), jnp.maximum(values[players:], 0))
+    return total(values[:players]) + _PENALTY * total(violation * best.multiplier_units[:, None])
+
+
+def cheapest(candidates: Array, scores: Array, considered: Array, forced: Array) -> Array:
+    """Each lane's `forced` candidate, or the best one that it considers. None may be undefined."""
+    ranked = jnp.where(considered, scores, jnp.finfo(scores.dtype).max)
+    ranked = jnp.where(scores < jnp.inf, jnp.where(forced, -jnp.inf, ranked), jnp.inf)
+    picked = np.arange(len(scores), dtype=np.int32)[:, None] == first_of(ranked)[None]
+    return jnp.where(picked[None], candidates, 0).sum(1)
+
+
+def other_side(pool: Array, unit: Array, y: Array) -> Array:
+    """Of a jump in the response: the best point's y or its rival, whichever is farther from y.
+
+    Comparing values would not do, since a rival that moves with x looks poor or infeasible until
+    it is solved for.
+    """
+    sides = pool[:, [0, RIVAL], None]
+    distance = total(abs(sides - y[:, None]) / jnp.where(unit > 0, unit, 1)[:, None, None])
+    return jnp.where(distance[:1] > distance[1:], sides[:, 0], sides[:, 1])
 
 
 def choose(
     task: Task, request: Request, best: Members, warm: Array, contest: Array, seed: Array
 ) -> tuple[Array, Array]:
-    """Each lane's start and barrier level. The `warm` lanes choose from the pool.
+    """Each lane's start and barrier level.
 
-    In a `contest`, lanes try the other side of a jump in the response: the best point's y or its
-    rival, whichever is farther from their own. Comparing values would not do, since a rival
-    that moves with x looks poor or infeasible until it is solved for.
+    The `warm` lanes choose from the pool. In a `contest`, all try the other side of a jump.
     """
-    flat, lanes = task.flat, request.x.shape[1]
-    slot, players = np.arange(POOL)[:, None], len(flat.players)
+    lanes, slot = request.x.shape[1], np.arange(POOL)[:, None]
     own = (slot == 0) & request.proposed[None]
     pool = jnp.where(own[None], request.y[:, None], request.pool[..., None])
     pooled = warm[None] & ~(request.cold & (slot >= STANDARD))
     candidates = jnp.where(pooled[None], pool, _random_candidates(task, request, best, seed))
 
-    values = jax.vmap(lanewise(task.follower), (None, 1, None), 1)(request.x, candidates, best.y)
-    equality = (np.arange(flat.rows) >= flat.inequalities)[:, None, None]
-    violation = jnp.where(equality, abs(values[players:]), jnp.maximum(values[players:], 0))
-    # Multiplier units turn each row's violation into the objective's units.
-    score = total(values[:players]) + 2 * total(violation * best.multiplier_units[:, None])
     # Some lanes compare few candidates, so that basins which look shallow are tried too.
     depth, breadth = _random.uniform(~seed, (2, lanes))
-    considered = warm[None] | (slot.astype(score.dtype) <= POOL * breadth[None] ** 2)
+    considered = warm[None] | (slot.astype(breadth.dtype) <= POOL * breadth[None] ** 2)
     # A proposal is always its lane's start. An audit tries every point of the pool, one to a lane.
     forced = warm[None] & jnp.where(request.audit, slot == np.arange(lanes)[None], own)
-    ranked = jnp.where(forced, -jnp.inf, jnp.where(considered, score, jnp.finfo(score.dtype).max))
-    picked = slot.astype(np.int32) == first_of(jnp.where(score < jnp.inf, ranked, jnp.inf))[None]
-    start = jnp.where(picked[None], candidates, 0).sum(1)
-    level = jnp.where(warm, WARM_LEVEL, exp10(-1.5 - 4.5 * depth))
-    if flat.convex:  # its response has no jumps
+    start = cheapest(candidates, _scores(task, request.x, candidates, best), considered, forced)
+    level = jnp.where(warm, WARM_LEVEL, exp10(_LEVELS[0] + (_LEVELS[1] - _LEVELS[0]) * depth))
+    if task.flat.convex:  # its response has no jumps
         return start, level
-    sides = request.pool[:, [0, RIVAL], None]
-    unit = jnp.where(task.units.y > 0, task.units.y, 1)[:, None, None]
-    distance = total(abs(sides - best.y[:, None]) / unit)
-    other = jnp.where(distance[:1] > distance[1:], sides[:, 0], sides[:, 1])
+    other = other_side(request.pool, task.units.y, best.y)
     return jnp.where(contest, other, start), jnp.where(contest, WARM_LEVEL, level)

@@ -4,12 +4,12 @@ import abc
 import numbers
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._local import looping
 from jaxbl._local.program import largest
 from jaxbl._model.task import Task
 from jaxbl._model.units import Units
@@ -90,9 +90,15 @@ class Run(NamedTuple):
 def start(task: Task, method: Method, seed: Array, guess: Guess) -> Run:
     """The run before its first generation."""
     inner, solves = method._init(task, seed, guess)
-    zero, history = jnp.int32(0), jnp.zeros((2, method.max_generations))
     return Run(
-        seed, task.units, zero, zero, zero + solves, jnp.int32(Status.RUNNING), history, inner
+        seed=seed,
+        units=task.units,
+        generation=jnp.int32(0),
+        evaluations=jnp.int32(0),
+        follower_solves=jnp.int32(0) + solves,
+        status=jnp.int32(Status.RUNNING),
+        history=jnp.zeros((2, method.max_generations)),
+        inner=inner,
     )
 
 
@@ -115,12 +121,24 @@ def advance(task: Task, method: Method, run: Run, until: Any) -> Run:
             inner=inner,
         )
 
-    return jax.lax.while_loop(
+    return looping.while_loop(
         lambda run: (run.status == Status.RUNNING) & (run.generation < until), generation, run
     )
 
 
-def ran_away(task: Task, best: Members) -> Any:
+def reported(task: Task, best: Members, done: Array, evaluations: Any, solves: Any) -> Report:
+    """The report of a method whose best point is audited."""
+    status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
+    return Report(
+        leader_value=best.leader_value[0],
+        violation=best.violation[0],
+        evaluations=evaluations,
+        follower_solves=solves,
+        status=jnp.where(_ran_away(task, best), Status.LEADER_UNBOUNDED, status),
+    )
+
+
+def _ran_away(task: Task, best: Members) -> Any:
     """Whether the best feasible point has left for infinity."""
     flat, units = task.flat, task.units
     reach = jnp.maximum(flat.x.reach(best.x, units.x), flat.y.reach(best.y, units.y))

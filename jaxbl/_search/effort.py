@@ -14,7 +14,7 @@ from jaxbl._convex import paths, response
 from jaxbl._convex.joint import joint_of
 from jaxbl._model.structure import Structure
 from jaxbl._model.task import Task
-from jaxbl._response.members import Members
+from jaxbl._response.members import Members, is_nearer
 from jaxbl._search.elite import badness
 from jaxbl._search.plan import WIDER, check_population, round_up
 from jaxbl._tolerances import tolerances
@@ -137,7 +137,7 @@ def counted(
     close = best.margin * tolerances().rough / tolerances().progress
     gained = jnp.where(
         before.penalty > 0,
-        badness(best) < 0.9 * badness(before),
+        is_nearer(badness(best), badness(before)),
         best.leader_value < before.leader_value - close,
     )[0]
     sampling = effort.combinatorial or not refined

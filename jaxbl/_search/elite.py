@@ -24,6 +24,10 @@ from jaxbl._tolerances import tolerances
 SIZE = 12  # members on each island
 _WIDEST = 0.5  # a normal draw's deviation, in units
 _NARROWING = 0.02  # and the least share of that
+_ANYWHERE, _NORMAL = 0.4, 0.4  # the shares of lanes that draw so; the others borrow from the elite
+_FOCUSED = 0.5  # the share of lanes that change only integers which the follower feels
+_GREED = 3  # a parent's rank is a uniform draw to this power
+_TWIN = 10  # in margins: members that are this close in value may be one point
 _MEMORY = 2**15  # the integer points that are remembered
 
 
@@ -88,7 +92,9 @@ def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
     )
     *keys, lanes = jax.lax.sort([*(key[lanes] for key in keys), lanes], num_keys=2)  # type: ignore[assignment]
     bad, value, margin, mark = ((key[:, :, None], key[:, None]) for key in keys)
-    same = (bad[0] == bad[1]) & (abs(value[0] - value[1]) <= 10 * margin[0]) & (mark[0] == mark[1])
+    same = (
+        (bad[0] == bad[1]) & (abs(value[0] - value[1]) <= _TWIN * margin[0]) & (mark[0] == mark[1])
+    )
     twin = (same & np.tri(lanes.shape[1], k=-1, dtype=bool)[None]).any(2)
     kept = jax.lax.sort([twin, lanes], num_keys=1)[1][:, :SIZE].ravel()
     return Elite(found.take(kept), pool.levels[kept])
@@ -100,10 +106,8 @@ def _redrawn(task: Task, base: Array, borrowed: Array, anywhere: Array, seed: Ar
     style, width = _random.uniform(seed, (2, 1, base.shape[1]))
     noise = _random.normal(~seed, base.shape)
     spread = jnp.maximum(unit, abs(base - space.origin[:, None])) * _WIDEST * _NARROWING**width
-    drawn = jnp.where(
-        style < 0.4, anywhere, jnp.where(style < 0.8, base + noise * spread, borrowed)
-    )
-    drawn = space.snap(drawn)
+    near = jnp.where(style < _ANYWHERE + _NORMAL, base + noise * spread, borrowed)
+    drawn = space.snap(jnp.where(style < _ANYWHERE, anywhere, near))
     # An integer must change, and turns back at its bound.
     rising = (noise > 0) & (base < space.high[:, None]) | (base <= space.low[:, None])
     stuck = space.integer[:, None] & (drawn == base)
@@ -126,7 +130,7 @@ def _changing(task: Task, parents: Members, seed: Array) -> Array:
     breadth, focus = _random.uniform(seed, (2, 1, parents.x.shape[1]))
     chance = _random.uniform(~seed, parents.x.shape)
     if space.integer.any():
-        chance = jnp.where((focus < 0.5) & ~_felt(task, parents), 1 + chance, chance)
+        chance = jnp.where((focus < _FOCUSED) & ~_felt(task, parents), 1 + chance, chance)
     # What the follower never sees, refinement sets.
     eligible = space.free & (seen | space.integer | ~seen.any())
     chance = jnp.where(eligible[:, None], chance, 3)
@@ -139,7 +143,7 @@ def sample(task: Task, elite: Elite, seed: Array, lanes: int, fresh_share: Array
     island = np.arange(lanes, dtype=np.int32) % (len(elite.levels) // SIZE)
     known = (elite.members.standing <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
     rank, origin = _random.uniform(_random.fold(seed, 0), (2, lanes))
-    parent = island * SIZE + (known * rank**3).astype(jnp.int32)
+    parent = island * SIZE + (known * rank**_GREED).astype(jnp.int32)
     parents = elite.members.take(parent)
     donors = known[None] * _random.uniform(_random.fold(seed, 1), parents.x.shape)
     borrowed = jnp.take_along_axis(

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._local import looping
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._response import follower, members, refine
@@ -52,6 +53,13 @@ class Batch(NamedTuple):
     points: Array  # [x; y; multipliers]
     proposed: Array  # the lanes whose y is a proposal
 
+    def lanes(self, offset: Array, count: int) -> "Batch":
+        return Batch(*(jax.lax.dynamic_slice_in_dim(a, offset, count, -1) for a in self))
+
+    def with_lanes(self, offset: Array, new: "Batch") -> "Batch":
+        pairs = zip(self, new, strict=True)
+        return Batch(*(jax.lax.dynamic_update_slice_in_dim(a, b, offset, -1) for a, b in pairs))
+
 
 class _Pass(NamedTuple):
     number: Array
@@ -67,10 +75,6 @@ def _effort(flat: Flat, known: Knowledge, cold: Array, thorough: Array) -> Array
     """The solves for each member. A second doubles the cost, so it is kept only while it pays."""
     careful = (known.rugged & (thorough | known.misled)) | (cold & (not flat.quadratic))
     return jnp.where(careful, jnp.where(known.contested & refine.has_rivals(flat), 3, 2), 1)
-
-
-def _chunk(population: Batch, offset: Array, lanes: int) -> Batch:
-    return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, offset, lanes, -1), population)
 
 
 def _audit_of(flat: Flat, suspect: Members) -> Batch:
@@ -139,70 +143,87 @@ def deserves_audit(leading: Members, best: Members, thorough: Array, again: Arra
     return better & (thorough & ((leading.penalty[0] == 0) | ~again) | vacant)
 
 
+class _Generation(NamedTuple):
+    """What all passes share."""
+
+    population: Batch
+    seed: Array
+    cold: Array
+    thorough: Array
+    effort: Array
+
+
+def _searched(
+    task: Task, generation: _Generation, last: _Pass, batch: Batch, audit: Array
+) -> Found:
+    known, (x, y, multipliers) = last.result.knowledge, refine.split(task.flat, batch.points)
+    request = Request(
+        x=x,
+        y=y,
+        multipliers=multipliers,
+        multiplier_units=jnp.broadcast_to(known.best.multiplier_units, multipliers.shape),
+        proposed=batch.proposed,
+        pool=known.pool,
+        seed=_random.fold(generation.seed, last.number),
+        audit=audit,
+        cold=generation.cold & ~audit,
+        rugged=known.rugged,
+        effort=generation.effort,
+        cautious=True,
+    )
+    return search(task, request, tolerances().strict)
+
+
+def _pass(task: Task, plan: Plan, generation: _Generation, last: _Pass) -> _Pass:
+    """Answer the next chunk, or audit the candidate once there is none."""
+    flat, number, candidate, result = task.flat, last.number, last.candidate, last.result
+    audit, suspect = number >= len(last.tops), last.finalists.take(candidate[None] // plan.chunk)
+    offset = jnp.where(audit, candidate // plan.chunk, number) * plan.chunk
+    both = _audit_of(flat, suspect), generation.population.lanes(offset, plan.chunk)
+    batch = jax.tree.map(functools.partial(jnp.where, audit), *both)
+    found = _searched(task, generation, last, batch, audit)
+    refuted = batch.proposed[0] & (found.proposal.standing[0] == members.REFUTED)
+
+    # An audit changes few columns. Writing whole chunks serves both cases without a branch.
+    stored = _columns(result.population, offset, plan.chunk)
+    audited = np.arange(plan.chunk, dtype=np.int32) == candidate - offset
+    chunk = found.best.where(~audit | audited | refuted & _twins(task, stored, suspect), stored)
+    known, crowned = learnt(flat, result.knowledge, found, refuted, audit, number == 0)
+    top, leading = _leading(last := _with_finalist(last, offset, chunk))
+    result = Evaluation(
+        population=_with_columns(result.population, offset, chunk),
+        knowledge=known,
+        leading=leading.x,
+        winner=jnp.where(crowned, candidate, result.winner),
+        solves=result.solves + (found.rounds - 1) * plan.chunk,
+    )
+    deserving = deserves_audit(leading, known.best, generation.thorough, audit)
+    return last._replace(number=number + 1, candidate=jnp.where(deserving, top, -1), result=result)
+
+
+def _unfinished(last: _Pass) -> Array:
+    chunks = len(last.tops)
+    return (last.number < chunks) | (last.candidate >= 0) & (last.number < chunks + _AUDITS)
+
+
 def evaluate(
     task: Task,
     plan: Plan,
     known: Knowledge,
-    points: Array,
-    proposed: Array,
+    population: Batch,
     seed: Array,
     cold: Array,
     thorough: Array,
 ) -> Evaluation:
-    """Answer the [x; y; multipliers] `points`, whose first lane holds the best point so far.
+    """Answer a population whose first lane holds the best point so far.
 
     Audits are dear, so they wait for a `thorough` generation or the loss of the best point.
     """
-    flat, chunks = task.flat, plan.lanes // plan.chunk
-    effort, within = _effort(flat, known, cold, thorough), np.arange(plan.chunk, dtype=np.int32)
-
-    def searched(batch: Batch, known: Knowledge, number: Array, audit: Array) -> Found:
-        x, y, multipliers = refine.split(flat, batch.points)
-        request = Request(
-            x=x,
-            y=y,
-            multipliers=multipliers,
-            multiplier_units=jnp.broadcast_to(known.best.multiplier_units, multipliers.shape),
-            proposed=batch.proposed,
-            pool=known.pool,
-            seed=_random.fold(seed, number),
-            audit=audit,
-            cold=cold & ~audit,
-            rugged=known.rugged,
-            effort=effort,
-            cautious=True,
-        )
-        return search(task, request, tolerances().strict)
-
-    def one_pass(last: _Pass) -> _Pass:
-        number, candidate, result = last.number, last.candidate, last.result
-        audit, suspect = number >= chunks, last.finalists.take(candidate[None] // plan.chunk)
-        offset = jnp.where(audit, candidate // plan.chunk, number) * plan.chunk
-        both = _audit_of(flat, suspect), _chunk(Batch(points, proposed), offset, plan.chunk)
-        batch = jax.tree.map(functools.partial(jnp.where, audit), *both)
-        found = searched(batch, result.knowledge, number, audit)
-        refuted = batch.proposed[0] & (found.proposal.standing[0] == members.REFUTED)
-
-        # An audit changes few columns. Writing whole chunks serves both cases without a branch.
-        stored = _columns(result.population, offset, plan.chunk)
-        audited = (within == candidate - offset) | refuted & _twins(task, stored, suspect)
-        chunk = found.best.where(~audit | audited, stored)
-        known, crowned = learnt(flat, result.knowledge, found, refuted, audit, number == 0)
-        top, leading = _leading(last := _with_finalist(last, offset, chunk))
-        result = Evaluation(
-            population=_with_columns(result.population, offset, chunk),
-            knowledge=known,
-            leading=leading.x,
-            winner=jnp.where(crowned, candidate, result.winner),
-            solves=result.solves + (found.rounds - 1) * plan.chunk,
-        )
-        candidate = jnp.where(deserves_audit(leading, known.best, thorough, audit), top, -1)
-        return last._replace(number=number + 1, candidate=candidate, result=result)
-
-    def unfinished(last: _Pass) -> Array:
-        return (last.number < chunks) | (last.candidate >= 0) & (last.number < chunks + _AUDITS)
-
-    none, zero = jnp.int32(-1), jnp.int32(0)
+    flat, chunks, none, zero = task.flat, plan.lanes // plan.chunk, jnp.int32(-1), jnp.int32(0)
+    effort = _effort(flat, known, cold, thorough)
+    generation = _Generation(
+        population=population, seed=seed, cold=cold, thorough=thorough, effort=effort
+    )
     empty = Evaluation(
         population=Members.blank(flat, plan.lanes),
         knowledge=known._replace(misled=jnp.bool_(False)),
@@ -217,4 +238,5 @@ def evaluate(
         finalists=Members.blank(flat, chunks),
         result=empty,
     )
-    return jax.lax.while_loop(unfinished, one_pass, first).result
+    one_pass = functools.partial(_pass, task, plan, generation)
+    return looping.while_loop(_unfinished, one_pass, first).result

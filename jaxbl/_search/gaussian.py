@@ -15,13 +15,16 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxbl import _random
-from jaxbl._arrays import exp10
 from jaxbl._model.task import Task
-from jaxbl._model.units import spread
+from jaxbl._model.units import scattered
 from jaxbl._response.members import precedes
 from jaxbl._tolerances import tolerances
 
 FULL_COVARIANCE = 40  # with more variables than this, an island learns only their variances
+_OPENING_WIDTH = 0.2  # of an island about the best of its draws from the whole box, in units
+_FASTEST = 0.7  # the most of a covariance that one generation replaces
+_GROWTH = (-0.5, 0.7)  # the range of the change in a width's logarithm, in one generation
+_NEAR, _MARGIN = 0.6, 0.05  # of `scattered`, for draws from the whole box
 _COUNTED = 32  # up to this many samples, counting who is ahead of whom beats XLA's sort
 
 
@@ -41,7 +44,8 @@ def placed(task: Task, mean: Array, width: Array | float) -> Islands:
     root = width * far
     if space.size <= FULL_COVARIANCE:
         root = root[:, None] * np.eye(space.size, dtype=space.origin.dtype)[None]
-    return Islands(mean, root, jnp.zeros_like(mean), jnp.zeros(len(mean), bool))
+    fresh = jnp.zeros(len(mean), bool)
+    return Islands(mean=mean, root=root, path=jnp.zeros_like(mean), fresh=fresh)
 
 
 def choose(first: Array, a: Islands, b: Islands) -> Islands:
@@ -52,8 +56,7 @@ def choose(first: Array, a: Islands, b: Islands) -> Islands:
 def explore(task: Task, seed: Array, lanes: int) -> Array:
     """(variables, lanes) draws from the whole box and its faces; at many scales where loose."""
     draws = _random.uniform(seed, (task.flat.x.size + 1, lanes))
-    reach = jnp.where(draws[-1:] < 0.6, 1, exp10(12.5 * draws[-1:] - 9.5))
-    return spread(task.flat.x, task.units.x, jnp.clip(1.1 * draws[:-1] - 0.05, 0, 1), reach)
+    return scattered(task.flat.x, task.units.x, draws[:-1], draws[-1:], _NEAR, _MARGIN)
 
 
 def sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
@@ -86,40 +89,67 @@ def rank(penalty: Array, value: Array) -> Array:
     return jnp.where(place, lanes[..., None], 0).sum(1, dtype=jnp.int32)
 
 
+class _Rates(NamedTuple):
+    weights: np.ndarray  # of the selected samples, best first
+    mass: float  # their effective number
+    covariance: float  # the share of it that a generation replaces
+    path: float  # likewise
+
+
+def _rates(variables: int, selected: int, dtype: np.dtype) -> _Rates:
+    weights = np.log(selected + 0.5) - np.log(np.arange(1, selected + 1))
+    weights = (weights / weights.sum()).astype(dtype)
+    mass = float(1 / np.sum(weights**2))
+    haste = 2 if variables <= FULL_COVARIANCE else (variables + 2) / 3
+    return _Rates(
+        weights=weights,
+        mass=mass,
+        covariance=min(_FASTEST, 2 * mass / ((variables + 2) ** 2 + mass) * haste),
+        path=(mass + 2) / (variables + mass + 5),
+    )
+
+
+def _next_path(islands: Islands, shift: Array, rates: _Rates) -> Array:
+    if islands.root.ndim == 3:
+        whitened = solve_triangular(islands.root, shift[..., None], lower=True)[..., 0]
+    else:
+        whitened = shift / islands.root
+    gain = (rates.path * (2 - rates.path) * rates.mass) ** 0.5
+    return (1 - rates.path) * islands.path + gain * whitened
+
+
+def _growth(path: Array, rates: _Rates) -> Array:
+    """An island widens if its mean has gone farther than a random walk would."""
+    surplus = jnp.sum(path**2, 1) / path.shape[1] - 1
+    return jnp.exp(jnp.clip(rates.path * surplus / 2, *_GROWTH))[:, None]
+
+
+def _least_variances(task: Task) -> Array:
+    """A rounded normal freezes once it is narrow. Keep about one integer changing in a sample."""
+    integer = task.flat.x.integer
+    wide = 0.5 / NormalDist().inv_cdf(1 - 1 / (integer.sum() + 3))
+    return jnp.where(integer, wide / task.x_unit, tolerances().collapse / 10)[None] ** 2
+
+
+def _next_root(root: Array, steps: Array, growth: Array, least: Array, rates: _Rates) -> Array:
+    weighted, rate = steps * rates.weights[None, None], rates.covariance
+    if root.ndim == 2:
+        variance = (1 - rate) * root**2 + rate * jnp.sum(weighted * steps, 2)
+        return jnp.sqrt(jnp.maximum(variance * growth**2, least))
+    covariance = (1 - rate) * (root @ root.mT) + rate * weighted @ steps.mT
+    covariance *= growth[..., None] ** 2
+    diagonal = np.eye(root.shape[1], dtype=bool)[None]
+    lifted = jnp.maximum(covariance * (1 + 100 * tolerances().eps), least[:, None])
+    return jnp.linalg.cholesky(jnp.where(diagonal, lifted, covariance), symmetrize_input=False)
+
+
 def update(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
     """Re-estimate each island from the (variables, lanes) samples that `rank` selected."""
-    space, unit = task.flat.x, task.x_unit
+    unit, rates = task.x_unit, _rates(len(samples), order.shape[1], samples.dtype)
     elite = jnp.swapaxes(jnp.take(samples, order, axis=1, mode="clip"), 0, 1)
-    n, selected, full = space.size, order.shape[1], islands.root.ndim == 3
-    weights = np.log(selected + 0.5) - np.log(np.arange(1, selected + 1))
-    weights = (weights / weights.sum()).astype(space.origin.dtype)
-    mass = float(1 / np.sum(weights**2))
-    learn = min(0.7, 2 * mass / ((n + 2) ** 2 + mass) * (2 if full else (n + 2) / 3))
-    forget = (mass + 2) / (n + mass + 5)
-
     steps = (elite - islands.mean[..., None]) / unit[None, :, None]
-    weighted = steps * weights[None, None]
-    shift = weighted.sum(2)
-    whitened = (
-        solve_triangular(islands.root, shift[..., None], lower=True)[..., 0]
-        if full
-        else shift / islands.root
-    )
-    path = (1 - forget) * islands.path + (forget * (2 - forget) * mass) ** 0.5 * whitened
-    growth = jnp.exp(jnp.clip(forget * (jnp.sum(path**2, 1) / n - 1) / 2, -0.5, 0.7))[:, None]
-
-    # A rounded normal freezes once it is narrow. Keep about one integer changing in each sample.
-    wide = 0.5 / NormalDist().inv_cdf(1 - 1 / (space.integer.sum() + 3))
-    least = jnp.where(space.integer, wide / unit, tolerances().collapse / 10)[None] ** 2
-    if full:
-        old = islands.root @ jnp.swapaxes(islands.root, 1, 2)
-        covariance = (1 - learn) * old + learn * weighted @ jnp.swapaxes(steps, 1, 2)
-        covariance *= growth[..., None] ** 2
-        eye = np.eye(n, dtype=bool)[None]
-        lifted = jnp.maximum(covariance * (1 + 100 * tolerances().eps), least[:, None])
-        root = jnp.linalg.cholesky(jnp.where(eye, lifted, covariance), symmetrize_input=False)
-    else:
-        variance = (1 - learn) * islands.root**2 + learn * jnp.sum(weighted * steps, 2)
-        root = jnp.sqrt(jnp.maximum(variance * growth**2, least))
-    moved = Islands(islands.mean + shift * unit[None], root, path, islands.fresh)
-    return choose(islands.fresh, placed(task, elite[..., 0], 0.2), moved)
+    shift = jnp.sum(steps * rates.weights[None, None], 2)
+    path = _next_path(islands, shift, rates)
+    root = _next_root(islands.root, steps, _growth(path, rates), _least_variances(task), rates)
+    moved = islands._replace(mean=islands.mean + shift * unit[None], root=root, path=path)
+    return choose(islands.fresh, placed(task, elite[..., 0], _OPENING_WIDTH), moved)

@@ -16,18 +16,13 @@ from jaxbl._arrays import concatenate, split_at
 from jaxbl._local.program import Bounds, lanewise, total
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._model.units import spread
 from jaxbl._response import follower, refine
 from jaxbl._response.certificate import audit
-from jaxbl._response.members import Members
-from jaxbl._response.search import search
-from jaxbl._response.starts import Request, first_pool
+from jaxbl._response.members import Members, truncate
 from jaxbl._search.driver import Guess, Method, Report
-from jaxbl._search.plan import check_population, chunk_lanes, round_up
+from jaxbl._search.first_population import first_population
+from jaxbl._search.plan import check_population
 from jaxbl._search.status import Status
-from jaxbl._tolerances import tolerances
-
-_REDRAWS = 50  # rounds in which the first population's inadmissible members are drawn again
 
 
 class KKTState(NamedTuple):
@@ -84,6 +79,7 @@ class KKTEDA(Method):
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[KKTState, Array]:
         check_population(task.flat, self.population_size)
         points, solves = first_population(task, self.population_size, seed, guess)
+        points = _with_bound_multipliers(task, points)
         parents, values = truncate(points, self._fitness(task, points), self._parents)
         return KKTState(parents, values, jnp.int32(0)), solves
 
@@ -107,7 +103,13 @@ class KKTEDA(Method):
             _violations(ours[1:], flat.leader.inequalities),
             _violations(task.follower(x, y)[len(flat.players) :], flat.inequalities),
         ]
-        report = Report(ours[0], concatenate(rows).max(initial=0), self.population_size, 0, status)
+        report = Report(
+            leader_value=ours[0],
+            violation=concatenate(rows).max(initial=0),
+            evaluations=self.population_size,
+            follower_solves=0,
+            status=status,
+        )
         return KKTState(parents, values, stall), report
 
     def _best(self, task: Task, state: KKTState) -> Members:
@@ -157,14 +159,6 @@ def fitness(task: Task, z: Array, penalty: float) -> Array:
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def truncate(points: Array, values: Array, count: int) -> tuple[Array, Array]:
-    """The `count` fittest points and their fitness, best first."""
-    # XLA selects quickly only in float32. Measured from the best, that keeps 7 digits of each gap.
-    gaps = jnp.nan_to_num(values - values.max(), nan=0.0, neginf=-jnp.inf).astype(jnp.float32)
-    order = jax.lax.top_k(gaps, count)[1]
-    return jnp.take(points, order, axis=1, mode="clip"), jnp.take(values, order, mode="clip")
-
-
 def estimate(parents: Array) -> tuple[Array, Array]:
     """The mean (23) and the standard deviation (24) of each variable."""
     mean = parents.mean(1)
@@ -195,78 +189,8 @@ def replace(
     )
 
 
-def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[Array, Array]:
-    """Points z that obey both initialization rules, and the follower solves that they took.
-
-    The paper does not say where x is drawn. Here it is uniform on the box, or within one unit of
-    the origin where that is loose. Members with no admissible response are redrawn around the rest.
-    """
-    flat = task.flat
-    chunk = chunk_lanes(task, size)
-    lanes = round_up(size, chunk)
-    y, zeros = (
-        jnp.broadcast_to(guess.y[:, None], (flat.y.size, chunk)),
-        jnp.zeros((flat.rows, chunk)),
-    )
-
-    def answer(x: Array, seed: Array) -> tuple[Array, Array, Array]:
-        request = Request(
-            x,
-            y,
-            zeros,
-            zeros,
-            jnp.zeros(chunk, bool),
-            first_pool(task, guess.y),
-            seed,
-            audit=False,
-            cold=True,
-            rugged=False,
-            effort=1 if flat.quadratic else 2,
-        )
-        found = search(task, request, tolerances().strict)
-        return found.best.table[: refine.size(flat)], found.best.penalty, (found.rounds - 1) * chunk
-
-    def redraw(carry: tuple) -> tuple:
-        index, points, penalty, solves = carry
-        draws = _random.uniform(_random.fold(~seed, index), (flat.x.size, lanes))
-        guide = (penalty <= jnp.sort(penalty)[lanes // 50 + 1])[None]
-        low = jnp.where(guide, points[: flat.x.size], jnp.inf).min(1, keepdims=True)
-        high = jnp.where(guide, points[: flat.x.size], -jnp.inf).max(1, keepdims=True)
-        low, high = flat.x.clip(low - (high - low) / 4), flat.x.clip(high + (high - low) / 4)
-        x = jnp.where(
-            index == 0, spread(flat.x, task.units.x, draws), flat.x.snap(low + (high - low) * draws)
-        )
-        x = jnp.where(
-            ((index == 0) & guess.given & (np.arange(lanes) == 0))[None], guess.x[:, None], x
-        )
-        chunks = jnp.swapaxes(x.reshape(flat.x.size, -1, chunk), 0, 1)
-        new, new_penalty, spent = jax.lax.map(
-            lambda x: answer(x, _random.fold(seed, index)), chunks
-        )
-        new, new_penalty = jnp.swapaxes(new, 0, 1).reshape(-1, lanes), new_penalty.ravel()
-        # Admissible members stay, in their order; the best of the others fill the rest.
-        kept, values = truncate(
-            concatenate([points, new], 1), -concatenate([penalty, new_penalty]), lanes
-        )
-        return index + 1, kept, -values, solves + spent.sum(dtype=jnp.int32)
-
-    start = (
-        jnp.int32(0),
-        jnp.zeros((refine.size(flat), lanes)),
-        jnp.full(lanes, jnp.inf),
-        jnp.int32(0),
-    )
-    _, points, penalty, solves = jax.lax.while_loop(
-        lambda c: (c[0] < _REDRAWS) & (c[2][size - 1] > 0), redraw, start
-    )
-    admissible = jnp.sum(penalty == 0)
-    points = jnp.take(
-        points, jnp.arange(size) % jnp.where(admissible > 0, admissible, size), axis=1
-    )
-    gradient = lanewise(lambda *a: follower.lagrangian_gradient(task, *a)[1])(
-        *refine.split(flat, points)
-    )
-    below, above = _bounded(flat)
-    return concatenate(
-        [points, jnp.maximum(gradient[below], 0), jnp.maximum(-gradient[above], 0)]
-    ), solves
+def _with_bound_multipliers(task: Task, points: Array) -> Array:
+    """The points z for these [x; y; multipliers]. The bounds take up what is left of ∇L."""
+    gradient_at = lanewise(lambda *point: follower.lagrangian_gradient(task, *point)[1])
+    gradient, (below, above) = gradient_at(*refine.split(task.flat, points)), _bounded(task.flat)
+    return concatenate([points, jnp.maximum(gradient[below], 0), jnp.maximum(-gradient[above], 0)])

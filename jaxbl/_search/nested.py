@@ -11,38 +11,29 @@ from jaxbl import _random
 from jaxbl._arrays import concatenate
 from jaxbl._model.task import Task
 from jaxbl._response import refine
-from jaxbl._response.members import Members, precedes
+from jaxbl._response.members import Members, is_nearer
 from jaxbl._response.search import search_one
 from jaxbl._response.starts import POOL, RIVAL, STANDARD, first_pool
-from jaxbl._search import elite, gaussian, scouting, structured
-from jaxbl._search.driver import Guess, Method, Report, ran_away
+from jaxbl._search import elite, gaussian, restarts, scouting, structured
+from jaxbl._search.driver import Guess, Method, Report, reported
 from jaxbl._search.effort import Effort, effort
 from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import SHOWN, Plan, plan
+from jaxbl._search.restarts import Records
 from jaxbl._search.scouting import Scouts
-from jaxbl._search.status import Status
 from jaxbl._tolerances import tolerances
 
-_REFINE_EVERY = 4
-
-
-class _Records(NamedTuple):
-    """Each island's best sample so far, and the generations since. The state holds them stacked."""
-
-    penalty: Array
-    value: Array
-    age: Array
-
-    @staticmethod
-    def none(plan: Plan) -> Array:
-        far = jnp.full(plan.islands, jnp.inf, float)
-        return jnp.stack(_Records(penalty=far, value=far, age=jnp.zeros_like(far)))
+_REFINE_EVERY = 4  # generations
+_GUESS_WIDTH = 0.02  # in units, of the island about the user's guess
+_GAIN = 10  # in margins: the least fall in the best value that counts as progress
+_LEAST_HITS, _HITS_PER_SCOUT = 6, 1.6  # confirm a best value; more than one round can give
+_WAIT, _RUGGED_WAIT = 2, 8  # generations without progress, even if every refinement agrees
 
 
 class NestedState(NamedTuple):
     islands: Islands
-    records: Array  # `_Records`
+    records: Array  # `Records`
     knowledge: Knowledge
     scouts: Scouts
     leading: Array  # the last generation's best x, which stays until it is beaten or audited
@@ -87,13 +78,13 @@ class NestedEDA(Method):
         if task.structure is not None:
             return structured.init(task, self._effort(task), guess), 0
         flat, plan = task.flat, self._plan(task)
-        islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), 0.02)
+        islands = gaussian.placed(task, jnp.tile(guess.x[None], (plan.islands, 1)), _GUESS_WIDTH)
         islands = islands._replace(fresh=(jnp.arange(plan.islands) > 0) | ~guess.given)
         best = Members.blank(flat, 1).replace(x=guess.x[:, None], y=guess.y[:, None])
         no, pool = jnp.bool_(False), first_pool(task, guess.y)
         state = NestedState(
             islands=islands,
-            records=_Records.none(plan),
+            records=jnp.stack(Records.none(plan)),
             knowledge=Knowledge(best=best, pool=pool, rugged=no, misled=no, tied=no, contested=no),
             scouts=scouting.first(flat, plan),
             leading=best.x,
@@ -105,47 +96,28 @@ class NestedEDA(Method):
     def _step(self, task: Task, state: Any, seed: Array, generation: Array) -> tuple[Any, Report]:
         if task.structure is not None:
             return structured.step(task, self._effort(task), state, seed)
-        plan, before = self._plan(task), state.knowledge.best
-        refining = (generation % _REFINE_EVERY == 1) | (generation == 3)
-        # Linearised steps are cheap, and need repeating.
-        refining |= not refine.is_affordable(task.flat)
-        drawn = _draw(task, plan, state, seed)
-        points, proposed = scouting.propose(
-            task, plan, state.scouts, state.knowledge, drawn, refining, _random.fold(seed, 2)
-        )
-        cold = generation == 0
+        plan, known, scouts = self._plan(task), state.knowledge, state.scouts
+        cold, refining = generation == 0, _is_refining(task, generation)
         thorough = cold | refining | (generation + 1 == self.max_generations)
-        result = evaluate(
-            task, plan, state.knowledge, points, proposed, _random.fold(seed, 3), cold, thorough
-        )
-        best = result.knowledge.best
+        refining_seed, answering_seed = _random.fold(seed, 2), _random.fold(seed, 3)
 
-        # Until a feasible point is known, progress is a clearly smaller violation.
-        gained = jnp.where(
-            before.penalty > 0,
-            best.penalty < 0.9 * before.penalty,
-            abs(best.leader_value - before.leader_value) > 10 * before.margin,
-        )[0]
+        drawn = _draw(task, plan, state, seed)
+        batch = scouting.propose(task, plan, scouts, known, drawn, refining, refining_seed)
+        result = evaluate(task, plan, known, batch, answering_seed, cold, thorough)
+        gained = has_gained(known.best, result.knowledge.best)
         islands, records, order = _learn(task, plan, state, drawn, result, gained)
-        scouts = scouting.review(
-            task, plan, state.scouts, result, order[:, 0], points, proposed, refining, gained
-        )
         state = NestedState(
             islands=islands,
             records=records,
             knowledge=result.knowledge._replace(pool=_warm_starts(task, plan, result, order)),
-            scouts=scouts,
+            scouts=scouting.review(task, plan, scouts, batch, result, order, refining, gained),
             leading=result.leading,
             stall=jnp.where(gained, 0, state.stall + 1),
             shown=result.population.x[:, :: max(1, plan.lanes // SHOWN)][:, :SHOWN],
         )
-
-        done = refining & self._satisfied(plan, state)  # the leading sample has just been audited
-        status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
-        status = jnp.where(ran_away(task, best), Status.LEADER_UNBOUNDED, status)
-        return state, Report(
-            best.leader_value[0], best.violation[0], plan.lanes, result.solves, status
-        )
+        # Only a generation that refines is sure to have audited its leading sample.
+        done = refining & is_done(plan, self.patience, state)
+        return state, reported(task, state.knowledge.best, done, plan.lanes, result.solves)
 
     def _adopt(self, task: Task, state: Any, x: Array, y: Array, multipliers: Array) -> Any:
         """The state with this point judged anew, and taken as its best."""
@@ -159,22 +131,34 @@ class NestedEDA(Method):
             stall=jnp.int32(0),
         )
 
-    def _satisfied(self, plan: Plan, state: NestedState) -> Array:
-        """Stop early if every refinement agrees, and late if few reach the best value."""
-        if self.patience is not None:
-            return state.stall >= self.patience
-        scouts, known = state.scouts, state.knowledge
-        confirmed = scouts.hits >= max(6, int(1.6 * plan.scouts))
-        unanimous = confirmed & ~scouts.dissent & (state.stall >= jnp.where(known.rugged, 8, 2))
-        return unanimous | (
-            state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2)
-        )
-
     def _best(self, task: Task, state: Any) -> Members:
         return state.knowledge.best if task.structure is None else elite.best(state.elite)
 
     def _population(self, task: Task, state: NestedState) -> Array:
         return state.shown
+
+
+def _is_refining(task: Task, generation: Array) -> Array:
+    """Linearised steps are cheap and need repeating, so they run in every generation."""
+    due = (generation % _REFINE_EVERY == 1) | (generation == 3)
+    return due | (not refine.is_affordable(task.flat))
+
+
+def has_gained(before: Members, best: Members) -> Array:
+    """Until a feasible point is known, progress is a clearly smaller violation."""
+    moved = abs(best.leader_value - before.leader_value) > _GAIN * before.margin
+    return jnp.where(before.penalty > 0, is_nearer(best.penalty, before.penalty), moved)[0]
+
+
+def is_done(plan: Plan, patience: int | None, state: NestedState) -> Array:
+    """Stop early if every refinement agrees, and late if few reach the best value."""
+    if patience is not None:
+        return state.stall >= patience
+    scouts, known = state.scouts, state.knowledge
+    confirmed = scouts.hits >= max(_LEAST_HITS, int(_HITS_PER_SCOUT * plan.scouts))
+    waited = state.stall >= jnp.where(known.rugged, _RUGGED_WAIT, _WAIT)
+    tired = state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2)
+    return confirmed & ~scouts.dissent & waited | tired
 
 
 def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
@@ -200,33 +184,10 @@ def _learn(
     )
     order = gaussian.rank(*keys)
     islands = gaussian.update(task, state.islands, drawn[:, span], order)
-    leaders = population.take(order[:, 0] + plan.first_sample)
-    penalty, value = leaders.penalty, leaders.leader_value
-
-    old = _Records(*state.records)
-    beaten = precedes((penalty, value + best.margin), (old.penalty, old.value))
-    records = _Records(
-        penalty=jnp.where(beaten, penalty, old.penalty),
-        value=jnp.where(beaten, value, old.value),
-        age=jnp.where(beaten, 0, old.age + 1),
-    )
-    width = gaussian.widths(task, islands)
-    spent = (
-        ~(width > tolerances().collapse)
-        | (width == jnp.inf)
-        | (records.age > 4 + plan.patience // 4)
-    )
-    # A best point that no island found gets an island of its own.
-    home = (
-        gained
-        & (result.winner < plan.first_sample)
-        & (np.arange(plan.islands) == 0)
-        & (plan.islands > 1)
-    )
-    moved = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), 0.05)
-    islands = gaussian.choose(home | spent, moved._replace(fresh=~home), islands)
-    stacked = jnp.where((home | spent)[None], _Records.none(plan), jnp.stack(records))
-    return islands, stacked, order + plan.first_sample
+    order += plan.first_sample
+    records = Records(*state.records).after(population.take(order[:, 0]), best.margin)
+    homeless = gained & (result.winner < plan.first_sample)
+    return *restarts.restarted(task, plan, islands, records, best, homeless), order
 
 
 def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Array:

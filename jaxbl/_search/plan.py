@@ -12,6 +12,9 @@ _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may h
 _CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
 _MAX_NUMBERS = 2**29  # in a whole population
 _SOLVES = 1024  # that the members of a population should take together
+_ISLANDS, _ISLAND_LANES = 4, 24  # the most islands, and the lanes that each needs to learn from
+_PATIENCE = 40  # the most generations that a default search waits for progress
+_SHORT_PATIENCE = 4  # where linearised steps stand in for refinement
 WIDER = 8  # times as many lanes on an accelerator, where a kernel costs its launch
 SHOWN = 1024  # the members kept for plots
 
@@ -58,25 +61,40 @@ def check_population(flat: Flat, population: int) -> None:
         )
 
 
+def _usual_population(flat: Flat) -> int:
+    """The dearer a response, the fewer."""
+    usual = 16 if flat.y.size > 1000 else 32 if is_large(flat) else 64 if flat.y.size >= 8 else 128
+    if flat.integers and flat.integers.mixed:  # each member takes a solve for each combination
+        return int(min(usual, max(32, _SOLVES // flat.integers.combinations)))
+    return usual
+
+
+def _usual_scouts(flat: Flat) -> int:
+    """The dearer a refinement, the fewer."""
+    joint = refine.size(flat)
+    return 16 if joint <= 32 and flat.y.size < 8 else 8 if joint <= 128 else 4
+
+
+def _patience(flat: Flat) -> int:
+    if not refine.is_affordable(flat):
+        return _SHORT_PATIENCE
+    return min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), _PATIENCE)
+
+
 def plan(task: Task, population: int | None, islands: int | None) -> Plan:
     """Fill in the settings that the user left open."""
-    flat, joint = task.flat, refine.size(task.flat)
+    flat = task.flat
     width = WIDER if task.accelerated and not is_large(flat) else 1
-    if population is None:
-        usual = (
-            16 if flat.y.size > 1000 else 32 if is_large(flat) else 64 if flat.y.size >= 8 else 128
-        )
-        if flat.integers and flat.integers.mixed:  # each member takes a solve for each combination
-            usual = int(min(usual, max(32, _SOLVES // flat.integers.combinations)))
-        population = max(usual * width, 16 * (islands or 1))
+    population = population or max(width * _usual_population(flat), 16 * (islands or 1))
     check_population(flat, population)
-    if islands is None:
-        islands = max(1, min(4 * width, population // 24))
-    scouts = 16 if joint <= 32 else 8 if joint <= 128 else 4
-    scouts = max(1, min(width * min(scouts, 8 if flat.y.size >= 8 else 16), population // 4))
-    size = (population - 2 - scouts) // islands
+    islands = islands or max(1, min(width * _ISLANDS, population // _ISLAND_LANES))
+    scouts = max(1, min(width * _usual_scouts(flat), population // 4))
     chunk = chunk_lanes(task, population)
-    patience = min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
-    if not refine.is_affordable(flat):
-        patience = 4  # doubled, since nothing confirms such refinements
-    return Plan(islands, size, scouts, chunk, round_up(population, chunk), patience)
+    return Plan(
+        islands=islands,
+        island_size=(population - 2 - scouts) // islands,
+        scouts=scouts,
+        chunk=chunk,
+        lanes=round_up(population, chunk),
+        patience=_patience(flat),
+    )

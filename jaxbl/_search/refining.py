@@ -73,9 +73,8 @@ def _first_levels(seeds: Seeds, fresh: Array, number: Array, seed: Array) -> tup
     even = (0.5 + _GOLDEN * number.astype(float) + 0.1 * draw) % 1
     level = jnp.where(learnt < 0.5, draw, seeds.level + (draw - 0.5) / 2)
     level = jnp.where(number < OPENING, even, level)
-    return jnp.where(fresh, level, seeds.level + _NEARBY * draw), jnp.where(
-        fresh, level, seeds.level
-    )
+    nearby = seeds.level + _NEARBY * draw
+    return jnp.where(fresh, level, nearby), jnp.where(fresh, level, seeds.level)
 
 
 def _new_paths(

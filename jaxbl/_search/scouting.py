@@ -17,9 +17,13 @@ from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
 from jaxbl._response import follower, guards, linearized, members, refine
+from jaxbl._response.answers import WARM_LEVEL
 from jaxbl._response.members import Members
-from jaxbl._search.evaluate import Evaluation, Knowledge
+from jaxbl._search.evaluate import Batch, Evaluation, Knowledge
 from jaxbl._search.plan import Plan
+
+_SAMPLE_LEVEL = 1e-2  # the first barrier level for a sample that is not a seed
+_AGREEMENT = 100  # in margins: a refinement that ends this near the best value confirms it
 
 
 class Scouts(NamedTuple):
@@ -32,7 +36,13 @@ class Scouts(NamedTuple):
 
 def first(flat: Flat, plan: Plan) -> Scouts:
     seeds = Members.blank(flat, plan.scouts)
-    return Scouts(seeds, seeds.y, jnp.zeros(plan.scouts, bool), jnp.int32(0), jnp.bool_(False))
+    return Scouts(
+        seeds=seeds,
+        rivals=seeds.y,
+        challenged=jnp.zeros(plan.scouts, bool),
+        hits=jnp.int32(0),
+        dissent=jnp.bool_(False),
+    )
 
 
 def _leading(plan: Plan) -> int:
@@ -49,14 +59,70 @@ def _breaking_ties(plan: Plan, scouts: Scouts, known: Knowledge) -> Array:
     return last & known.tied & ~scouts.challenged & (known.best.standing == members.RESPONSE)
 
 
-def _refined(
-    task: Task, seeds: Members, level: Array, move_x: Array, rivals: refine.Rivals
-) -> tuple[Array, Array]:
-    """Each seed's refined point, and whether it got far enough to be proposed."""
+class _Starts(NamedTuple):
+    """One refinement for each scout."""
+
+    seeds: Members
+    level: Array
+    move_x: Array
+    rivals: refine.Rivals
+
+
+def _unrefined(task: Task, known: Knowledge, drawn: Array) -> Batch:
+    """The best point, and then the drawn x beside its y and multipliers."""
+    flat, best, lanes = task.flat, known.best, drawn.shape[1]
+    holder, rest = np.arange(lanes) == 0, best.table[flat.x.size : refine.size(flat)]
+    x = jnp.where(holder[None], best.x, flat.x.snap(drawn))
+    # Where the follower has ties, the best point's y may be the leader's choice at other x too.
+    proposed = (holder | known.tied) & (best.standing[0] == members.RESPONSE)
+    return Batch(concatenate([x, jnp.broadcast_to(rest, (len(rest), lanes))]), proposed)
+
+
+def _from_seeds(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, seed: Array) -> _Starts:
+    """Good seeds start at a low barrier level, to stay near. Explorers may travel.
+
+    Half of the explorers start from a random y, to reach branches that no response lies on.
+    """
+    draws, lane = _random.uniform(seed, (task.flat.y.size + 1, plan.scouts)), np.arange(plan.scouts)
+    local = (lane < _leading(plan)) | scouts.challenged
+    anywhere = spread(task.flat.y, task.units.y, draws[1:])
+    y = jnp.where((~local & (lane % 2 == 0))[None], anywhere, scouts.seeds.y)
+    level = 10 ** jnp.where(local, -3 - 5 * draws[0], -0.5 - 7 * draws[0] ** 2)
+    held = _breaking_ties(plan, scouts, known)
+    return _Starts(
+        seeds=known.best.where(held, scouts.seeds.replace(y=y)),
+        level=jnp.where(held, WARM_LEVEL, level),
+        move_x=~held,
+        rivals=refine.Rivals(scouts.rivals, scouts.challenged),
+    )
+
+
+def _from_samples(starts: _Starts, best: Members, x: Array, wanted: Array) -> _Starts:
+    """If `wanted`, start from these x and the best point's y instead."""
+    samples = best.take(np.zeros(x.shape[1], np.int32)).replace(x=x)
+    return _Starts(
+        seeds=samples.where(wanted, starts.seeds),
+        level=jnp.where(wanted, _SAMPLE_LEVEL, starts.level),
+        move_x=wanted | starts.move_x,
+        rivals=starts.rivals._replace(challenged=starts.rivals.challenged & ~wanted),
+    )
+
+
+def _rounds(flat: Flat, plan: Plan, known: Knowledge, refining: Array) -> Array:
+    """Refinement cannot move integers. Where it decides the ranking, every sample needs it."""
+    if not flat.x.integer.any():
+        return refining.astype(jnp.int32)
+    decisive = known.tied | (flat.leader.equalities > 0)
+    decisive &= known.best.standing[0] < members.INFEASIBLE
+    return jnp.where(decisive, -(-(plan.lanes - 1) // plan.scouts), refining.astype(jnp.int32))
+
+
+def _refined(task: Task, starts: _Starts) -> Batch:
+    """Each seed's refined point. It is proposed if it got far enough."""
     if task.flat.integers and task.flat.x.continuous.any():
-        return guards.refined(task, seeds, level, move_x)
-    result = refine.solve(task, seeds, level, move_x, rivals)
-    return result.z, refine.is_tight(result)
+        return Batch(*guards.refined(task, starts.seeds, starts.level, starts.move_x))
+    result = refine.solve(task, starts.seeds, starts.level, starts.move_x, starts.rivals)
+    return Batch(result.z, refine.is_tight(result))
 
 
 def propose(
@@ -67,95 +133,79 @@ def propose(
     drawn: Array,
     refining: Array,
     seed: Array,
-) -> tuple[Array, Array]:
-    """Every lane's [x; y; multipliers], and the lanes whose y is a proposal."""
-    flat, best, size = task.flat, known.best, refine.size(task.flat)
-    holder = np.arange(plan.lanes) == 0
-    rest = jnp.broadcast_to(best.table[flat.x.size : size], (size - flat.x.size, plan.lanes))
-    points = concatenate([jnp.where(holder[None], best.x, flat.x.snap(drawn)), rest])
-    # Where the follower has ties, the best point's y may be the leader's choice at other x too.
-    proposed = (holder | known.tied) & (best.standing[0] == members.RESPONSE)
+) -> Batch:
+    """The population. In a `refining` generation, the scouts' lanes hold refined points."""
+    flat, population = task.flat, _unrefined(task, known, drawn)
     if flat.only_integers and not flat.x.continuous.any():  # there is nothing to refine
-        return points, proposed
+        return population
     if not refine.is_affordable(flat):
-        steps = linearized.steps(task, best, plan.scouts)
-        return points.at[: flat.x.size, 1 : plan.first_sample].set(steps), proposed
+        steps = linearized.steps(task, known.best, plan.scouts)
+        points = population.points.at[: flat.x.size, 1 : plan.first_sample].set(steps)
+        return population._replace(points=points)
+    seeded = _from_seeds(task, plan, scouts, known, seed)
 
-    # Half of the explorers start from a random y, to reach branches that no response lies on.
-    draws = _random.uniform(seed, (flat.y.size + 1, plan.scouts))
-    lane = np.arange(plan.scouts)
-    local = (lane < _leading(plan)) | scouts.challenged
-    wild = ~local & (lane % 2 == 0)
-    seeds = scouts.seeds.replace(
-        y=jnp.where(wild[None], spread(flat.y, task.units.y, draws[1:]), scouts.seeds.y)
-    )
-    level = 10 ** jnp.where(local, -3 - 5 * draws[0], -0.5 - 7 * draws[0] ** 2)
-    held = _breaking_ties(plan, scouts, known)
-    seeds, level = best.where(held, seeds), jnp.where(held, 1e-3, level)
-
-    batches = refining.astype(jnp.int32)
-    if flat.x.integer.any():
-        # Refinement cannot move integers. Where it decides the ranking, every sample needs it.
-        needed = (known.tied | (flat.leader.equalities > 0)) & (
-            best.standing[0] < members.INFEASIBLE
-        )
-        batches = jnp.where(needed, -(-(plan.lanes - 1) // plan.scouts), batches)
-
-    def batch(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        points, proposed = carry
-        offset, starts, levels = jnp.int32(1), seeds, level
+    def one_round(index: Array, population: Batch) -> Batch:
+        offset, starts = jnp.int32(1), seeded
         if flat.x.integer.any():
             offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
-            samples = jax.lax.dynamic_slice_in_dim(points[: flat.x.size], offset, plan.scouts, 1)
-            starts = seeds.where(
-                index == 0, best.take(np.zeros(plan.scouts, np.int32)).replace(x=samples)
-            )
-            levels = jnp.where(index == 0, level, 1e-2)
-        rivals = refine.Rivals(scouts.rivals, scouts.challenged & (index == 0))
-        refined, tight = _refined(task, starts, levels, ~held | (index > 0), rivals)
-        return (
-            jax.lax.dynamic_update_slice_in_dim(points, refined, offset, 1),
-            jax.lax.dynamic_update_slice_in_dim(proposed, tight, offset, 0),
-        )
+            x = population.lanes(offset, plan.scouts).points[: flat.x.size]
+            starts = _from_samples(seeded, known.best, x, index > 0)
+        return population.with_lanes(offset, _refined(task, starts))
 
-    return jax.lax.fori_loop(jnp.int32(0), batches, batch, (points, proposed))
+    rounds = _rounds(flat, plan, known, refining)
+    return jax.lax.fori_loop(jnp.int32(0), rounds, one_round, population)
+
+
+def tallied(
+    scouts: Scouts, found: Members, best: Members, arrived: Array, refuted: Array, gained: Array
+) -> Scouts:
+    """Count the refinements that confirm the best value, and note any that does not."""
+    arrived &= found.penalty == 0
+    agrees = found.leader_value <= best.leader_value + _AGREEMENT * best.margin
+    return scouts._replace(
+        hits=jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32),
+        dissent=scouts.dissent | (arrived & ~agrees | refuted).any(),
+    )
+
+
+def _next_seeds(plan: Plan, result: Evaluation, order: Array) -> Members:
+    """The best point, each island's best sample, and the explorers."""
+    lane, leading = np.arange(plan.scouts, dtype=np.int32), _leading(plan)
+    picks = concatenate([lane[:1], order[: leading - 1, 0], lane[leading:] + 1])
+    return result.knowledge.best.where(lane == 0, result.population.take(picks))
 
 
 def review(
     task: Task,
     plan: Plan,
     scouts: Scouts,
+    population: Batch,
     result: Evaluation,
-    leaders: Array,
-    points: Array,
-    proposed: Array,
+    order: Array,
     refining: Array,
     gained: Array,
 ) -> Scouts:
-    """Count this generation's refinements, and choose the next seeds. `leaders` are lanes."""
-    flat, best, span = task.flat, result.knowledge.best, slice(1, plan.first_sample)
-    lane, leading = np.arange(plan.scouts, dtype=np.int32), _leading(plan)
-    own = Members(result.population.table[:, span], best.sizes)
-    proposal = refine.split(flat, points[:, span])[1]
-    moved = follower.distinct(task, own.y, proposal)
-    refuted = (
-        refining
-        & proposed[span]
-        & moved
-        & (own.standing == members.RESPONSE)
-        & result.knowledge.rugged
-    )
-    arrived = refining & proposed[span] & (own.penalty == 0)
-    arrived &= ~_breaking_ties(plan, scouts, result.knowledge)  # it confirms nothing
-    agrees = own.leader_value <= best.leader_value + 100 * best.margin
-    hits = jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32)
-    dissent = scouts.dissent | (arrived & ~agrees | refuted).any()
+    """Count this generation's refinements, and choose the next seeds.
 
-    picks = concatenate([lane[:1], leaders[: leading - 1], lane[leading:] + 1])
-    seeds = best.where(lane == 0, result.population.take(picks))
-    if not refine.has_rivals(flat):
-        return Scouts(seeds, scouts.rivals, scouts.challenged, hits, dissent)
+    `order` holds each island's best lanes.
+    """
+    known, span = result.knowledge, slice(1, plan.first_sample)
+    found = Members(result.population.table[:, span], known.best.sizes)
+    proposal = refine.split(task.flat, population.points[:, span])[1]
+    proposed = refining & population.proposed[span]
+    refuted = proposed & known.rugged & (found.standing == members.RESPONSE)
+    refuted &= follower.distinct(task, found.y, proposal)
+    arrived = proposed & ~_breaking_ties(plan, scouts, known)  # that scout confirms nothing
+
+    scouts = tallied(scouts, found, known.best, arrived, refuted, gained)
+    seeds = _next_seeds(plan, result, order)
+    if not refine.has_rivals(task.flat):
+        return scouts._replace(seeds=seeds)
     # A refuted proposal is refined again, now having to beat the response that refuted it.
-    challenged = jnp.where(refining, refuted & (lane % 2 == 1), scouts.challenged)
-    seeds = own.replace(y=proposal).where(refining, scouts.seeds).where(challenged, seeds)
-    return Scouts(seeds, jnp.where(refining, own.y, scouts.rivals), challenged, hits, dissent)
+    odd = np.arange(plan.scouts) % 2 == 1
+    challenged = jnp.where(refining, refuted & odd, scouts.challenged)
+    return scouts._replace(
+        seeds=found.replace(y=proposal).where(refining, scouts.seeds).where(challenged, seeds),
+        rivals=jnp.where(refining, found.y, scouts.rivals),
+        challenged=challenged,
+    )

@@ -18,12 +18,11 @@ from jaxbl._model.task import Task
 from jaxbl._response import follower
 from jaxbl._response.members import Members
 from jaxbl._search import elite, refining
-from jaxbl._search.driver import Guess, Report, ran_away
+from jaxbl._search.driver import Guess, Report, reported
 from jaxbl._search.effort import Effort, Tally, Trials, counted, first_tally, is_done
 from jaxbl._search.elite import Draws, Elite
 from jaxbl._search.plan import SHOWN
 from jaxbl._search.refining import DescentLanes, PathLanes, Seeds
-from jaxbl._search.status import Status
 
 _FRESH = 0.4  # the share of samples that come from the whole box
 _FRESH_INTEGERS = 0.05  # less, since no refinement takes them far
@@ -147,15 +146,7 @@ def step(
     best, work = elite.best(selected), answer.iterations.sum(dtype=float) * effort.sample_cost
     tally = counted(effort, state.tally, before, best, work + 1, refined)
 
-    status = jnp.where(is_done(effort, tally), Status.CONVERGED, Status.RUNNING)
+    state = state._replace(elite=selected, memory=memory, tally=tally, shown=draws.x[:, :SHOWN])
     solves = new.sum(dtype=jnp.int32)
-    report = Report(
-        leader_value=best.leader_value[0],
-        violation=best.violation[0],
-        evaluations=solves + sum(trials.finished.sum(dtype=jnp.int32) for trials in refined),
-        follower_solves=solves,
-        status=jnp.where(ran_away(task, best), Status.LEADER_UNBOUNDED, status),
-    )
-    return state._replace(
-        elite=selected, memory=memory, tally=tally, shown=draws.x[:, :SHOWN]
-    ), report
+    evaluations = solves + sum(trials.finished.sum(dtype=jnp.int32) for trials in refined)
+    return state, reported(task, best, is_done(effort, tally), evaluations, solves)

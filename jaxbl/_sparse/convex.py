@@ -22,8 +22,15 @@ RUNNING, SOLVED, INFEASIBLE, UNBOUNDED, STALLED = range(5)
 _MAX_ITERATIONS = 100
 _PATIENCE = 15  # iterations without a smaller error, after which a lane has stalled
 _TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go, far from the solution
-_MODEL_ERROR = 0.8  # the share of a step's promised decrease that a smooth objective may take back
+_MODEL_ERROR = 0.8  # the share of a step's predicted decrease that a smooth objective may take back
 _MAX_HALVINGS = 30
+_PROGRESS = 0.9  # an error must fall to this share of the record to count as smaller
+_CLOSE_PATIENCE = 2  # `_PATIENCE` once only rounding is left
+_FARTHEST = 10  # a first dual is no smaller than that of a slack of this size
+_RIGID = (10.0, 1e-3)  # the regularisation of variables and of rows in a rigid solve, relatively
+_LAG = 0.1  # the least gap, over what Newton's method still has to gain on a smooth objective
+_BLOCKED = 0.1  # an affine step whose two lengths have a smaller product predicts little
+_NOISE = 100  # rounding errors, or solved errors, that a comparison allows for
 
 
 class Result(NamedTuple):
@@ -91,7 +98,7 @@ def first_point(program: Scaled, start: Array, level: Any) -> Point:
     )
     slack = each(lambda paired, room: jnp.where(paired, room, 1), program.paired, room)
     duals = each(
-        lambda paired, s: jnp.where(paired, level / s.clip(max=10), 0), program.paired, slack
+        lambda paired, s: jnp.where(paired, level / s.clip(max=_FARTHEST), 0), program.paired, slack
     )
     multipliers = jnp.zeros_like(program.offsets) + _or_zero(duals.rows)
     return Point(z=z, multipliers=multipliers, slack=slack, duals=duals)
@@ -124,16 +131,10 @@ def residuals_at(program: Scaled, point: Point) -> Residuals:
 
 def factor(program: Scaled, point: Point, residuals: Residuals, rigid: Any) -> Factors:
     """Factor the Newton system, from which the slacks and the bounds' duals are eliminated."""
-    proximal = tolerances().proximal
     rows, lower, upper = map(_or_zero, each(jnp.divide, point.duals, point.slack))
-    stiffness = (
-        lower
-        + upper
-        + jnp.where(program.unit > 0, program.ridge + proximal * jnp.where(rigid, 10.0, 1), 1)
-    )
-    give = jnp.where(
-        program.row_scale > 0, program.inverse(rows) + proximal * jnp.where(rigid, 1e-3, 1), 1
-    )
+    primal, dual = (tolerances().proximal * jnp.where(rigid, factor, 1) for factor in _RIGID)
+    stiffness = lower + upper + jnp.where(program.unit > 0, program.ridge + primal, 1)
+    give = jnp.where(program.row_scale > 0, program.inverse(rows) + dual, 1)
     hessian = program.hessian if residuals.hessian is None else residuals.hessian
     return program.system.factor(hessian, program.jacobian, stiffness, give)
 
@@ -144,22 +145,17 @@ def direction(
     """The Newton step that brings each slack times its dual to `target`."""
     slack, duals = point.slack, point.duals
     # The change in each dual if its slack stayed, and in each row's slack if its dual did.
-    pressure = each(lambda t, s, d: t / s - d, target, slack, duals)
-    leeway = 0.0 if duals.rows is None else pressure.rows * slack.rows * program.inverse(duals.rows)
+    dual_drift = each(lambda t, s, d: t / s - d, target, slack, duals)
+    give = 0.0 if duals.rows is None else slack.rows * program.inverse(duals.rows)
+    slack_drift = _or_zero(dual_drift.rows) * give
     z, multipliers = program.system.solve(
         factors,
-        _or_zero(pressure.lower) - _or_zero(pressure.upper) - residuals.dual,
-        -residuals.primal - leeway,
+        _or_zero(dual_drift.lower) - _or_zero(dual_drift.upper) - residuals.dual,
+        -residuals.primal - slack_drift,
     )
-    rows = (
-        None
-        if duals.rows is None
-        else leeway - slack.rows * program.inverse(duals.rows) * multipliers
-    )
-    moves = each(
-        lambda paired, move: jnp.where(paired, move, 0), program.paired, Sides(rows, z, -z)
-    )
-    changes = each(lambda p, s, d, move: p - d / s * move, pressure, slack, duals, moves)
+    moves = Sides(rows=slack_drift - give * multipliers, lower=z, upper=-z)
+    moves = each(lambda paired, move: jnp.where(paired, move, 0), program.paired, moves)
+    changes = each(lambda p, s, d, move: p - d / s * move, dual_drift, slack, duals, moves)
     if duals.rows is not None:
         changes = changes._replace(rows=jnp.where(program.paired.rows, multipliers, 0))
     return Point(z=z, multipliers=multipliers, slack=moves, duals=changes)
@@ -191,9 +187,9 @@ def centring_target(program: Scaled, state: _State, affine: Point, accuracy: Any
     later = _sum(each(jnp.multiply, ahead.slack, ahead.duals))
     gap = jnp.fmax(residuals.gap * jnp.minimum(later / residuals.gap, 1) ** 3, accuracy / 10)
     if program.smooth is not None:  # the gap must not close ahead of Newton's method
-        gap = jnp.maximum(gap, 0.1 * largest(abs(residuals.dual * affine.z)))
+        gap = jnp.maximum(gap, _LAG * largest(abs(residuals.dual * affine.z)))
     mean = (gap / program.pairs)[None]
-    trust = jnp.minimum(1, 10 * primal * dual)[None]  # a step blocked at once predicts nothing
+    trust = jnp.minimum(1, (1 / _BLOCKED) * primal * dual)[None]
     return each(
         lambda paired, s, d: jnp.where(paired, mean - trust * s * d, 0),
         program.paired,
@@ -206,16 +202,18 @@ def backtracked(program: Scaled, state: _State, step: Point, length: Array) -> A
     """Halve the length until a smooth objective stays close to its linear model."""
     point, (*_, gradient, hessian) = state.point, state.residuals
     assert gradient is not None and hessian is not None
-    promise = total(step.z * program.system.hessian.times(hessian, step.z))
-    promise += _sum(each(lambda s, d, move: d / s * move**2, point.slack, point.duals, step.slack))
+    predicted = total(step.z * program.system.hessian.times(hessian, step.z))
+    predicted += _sum(
+        each(lambda s, d, move: d / s * move**2, point.slack, point.duals, step.slack)
+    )
     slope, value = total(gradient * step.z), program.value(point.z, point.slack)
-    noise = 100 * tolerances().eps * (abs(value) + total(abs(gradient)))
+    noise = _NOISE * tolerances().eps * (abs(value) + total(abs(gradient)))
 
     def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, length, _ = carry
         trial = moved(point, step, length, length)
         rise = program.value(trial.z, trial.slack) - value - length * slope
-        fits = (rise <= _MODEL_ERROR * length * promise + noise) | (state.best.outcome != RUNNING)
+        fits = (rise <= _MODEL_ERROR * length * predicted + noise) | (state.best.outcome != RUNNING)
         return count + 1, jnp.where(fits, length, length / 2), fits.all()
 
     first = (jnp.int32(0), length, jnp.bool_(False))
@@ -226,7 +224,7 @@ def is_infeasible(program: Scaled, point: Point, residuals: Residuals) -> Array:
     """Whether the multipliers weigh the rows into one that no point in reach meets (Farkas)."""
     tol, multipliers = tolerances(), point.multipliers
     nearest = jnp.where(residuals.force > 0, program.low, program.high).clip(-tol.reach, tol.reach)
-    doubt = 100 * tol.solved * abs(multipliers) * (1 + abs(program.offsets))
+    doubt = _NOISE * tol.solved * abs(multipliers) * (1 + abs(program.offsets))
     return total(multipliers * program.offsets - doubt) + total(residuals.force * nearest) > 0
 
 
@@ -250,9 +248,10 @@ def reviewed(program: Scaled, old: _State, point: Point, accuracy: Any) -> _Stat
     # Running away is progress too: towards a proof that the lane is unbounded or infeasible.
     extent = jnp.maximum(largest(abs(point.z)), largest(abs(point.multipliers)))
     leaving = (extent > 2 * old.extent) & (old.record >= tol.close)
-    stall = jnp.where((error < 0.9 * old.record) | leaving, 0, old.stall + 1)
+    stall = jnp.where((error < _PROGRESS * old.record) | leaving, 0, old.stall + 1)
+    patience = jnp.where(old.record < tol.close, _CLOSE_PATIENCE, _PATIENCE)
     endings = {
-        STALLED: ~jnp.isfinite(error) | (stall >= jnp.where(old.record < tol.close, 2, _PATIENCE)),
+        STALLED: ~jnp.isfinite(error) | (stall >= patience),
         UNBOUNDED: is_unbounded(program, point, residuals),
         INFEASIBLE: is_infeasible(program, point, residuals),
         SOLVED: error <= accuracy,
@@ -260,9 +259,8 @@ def reviewed(program: Scaled, old: _State, point: Point, accuracy: Any) -> _Stat
     outcome = old.best.outcome
     for code, applies in endings.items():
         outcome = jnp.where(running & applies, code, outcome)
-    keep = (running & ((error < old.record) | (outcome == UNBOUNDED) | (outcome == INFEASIBLE)))[
-        None
-    ]
+    proven = (outcome == UNBOUNDED) | (outcome == INFEASIBLE)
+    keep = (running & ((error < old.record) | proven))[None]
     best = Result(
         point=jnp.where(keep, program.outward(point.z, point.slack), old.best.point),
         multipliers=jnp.where(keep, point.multipliers, old.best.multipliers),
@@ -292,9 +290,8 @@ def _iterate(program: Scaled, accuracy: Any, rigid: Any, state: _State) -> _Stat
     # A lane that has stopped stands still, or it would run into slow subnormal numbers.
     running = state.best.outcome == RUNNING
     point = moved(point, step, jnp.where(running, primal, 0), jnp.where(running, dual, 0))
-    return reviewed(
-        program, state, point._replace(z=program.anchored(point.z, point.slack)), accuracy
-    )
+    point = point._replace(z=program.anchored(point.z, point.slack))
+    return reviewed(program, state, point, accuracy)
 
 
 def minimize(
@@ -329,10 +326,10 @@ def minimize(
         point=point,
         residuals=residuals_at(scaled, point),
         best=Result(
-            program.point,
-            jnp.zeros_like(point.multipliers),
-            outcome.astype(jnp.int32),
-            jnp.zeros(lanes, jnp.int32),
+            point=program.point,
+            multipliers=jnp.zeros_like(point.multipliers),
+            outcome=outcome.astype(jnp.int32),
+            iterations=jnp.zeros(lanes, jnp.int32),
         ),
         record=jnp.full(lanes, jnp.inf),
         extent=jnp.ones(lanes),

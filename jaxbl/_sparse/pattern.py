@@ -42,5 +42,10 @@ class Pattern:
     def transposed_times(self, entries: Array, vectors: Array) -> Array:
         return collect(entries * take(vectors, self.rows), self.columns, self.shape[1])
 
+    def norms(self, entries: Array, by_column: Array | None = None) -> Array:
+        """The largest absolute entry of each row, once the columns are scaled."""
+        scaled = entries if by_column is None else entries * take(by_column, self.columns)
+        return collect(abs(scaled), self.rows, self.shape[0], "max")
+
     def scaled(self, entries: Array, by_row: Array, by_column: Array) -> Array:
         return entries * take(by_row, self.rows) * take(by_column, self.columns)

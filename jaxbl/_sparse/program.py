@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbl._local.program import largest
 from jaxbl._sparse.ldl import Elimination
-from jaxbl._sparse.pattern import collect, take
+from jaxbl._sparse.pattern import take
 from jaxbl._tolerances import tolerances
 
 _NEAR = 0.1  # the distance from a bound, in units, within which a point is measured from it
@@ -83,7 +83,7 @@ class Scaled:
 
         entries = jnp.where(take(moving, jacobian.columns), program.jacobian, 0)
         entries *= take(unit, jacobian.columns)
-        norms = collect(abs(entries), jacobian.rows, jacobian.shape[0], "max")
+        norms = jacobian.norms(entries)
         self.row_scale = jnp.where(program.rows > -jnp.inf, self.inverse(norms), 0)
         self.jacobian = entries * take(self.row_scale, jacobian.rows)
         self.offsets = jnp.where(self.row_scale > 0, program.rows * self.row_scale, 0)
