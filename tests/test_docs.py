@@ -43,7 +43,9 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
-def test_reference_has_every_public_name_and_status():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for name in [*jaxbl.__all__, *jaxbl.Status(range(10)).name]:
-        assert f"`{name}" in text
+@pytest.mark.parametrize(
+    ("page", "names"), [("reference", jaxbl.__all__), ("results", jaxbl.Status(range(10)).name)]
+)
+def test_every_public_name_and_status_is_explained(page, names):
+    text = (ROOT / "docs" / f"{page}.md").read_text("utf-8")
+    assert [name for name in names if f"`{name}" not in text] == []
