@@ -1,4 +1,4 @@
-"""Joining and cutting arrays, with no empty piece in the program.
+"""Array operations in the forms that suit XLA. Joining and cutting leave no empty piece.
 
 XLA's import rewrites an empty slice of a concatenation wrongly, at an operand that is empty too. It
 then skips the functions that it has not reached, and their LAPACK calls fail to link. With one CPU
@@ -20,9 +20,9 @@ def concatenate(parts: Sequence[Any], axis: int = 0) -> Array:
     return jnp.concatenate(filled, axis, jnp.result_type(*parts))  # noqa: TID251
 
 
-def exp10(exponent: Array) -> Array:
-    """As `10 ** exponent`, which a CPU would compute one entry at a time."""
-    return jnp.exp(math.log(10) * exponent)
+def log_between(first: float, last: float, share: Array) -> Array:
+    """A share of the way on a logarithmic scale. A CPU would compute powers one at a time."""
+    return jnp.exp(math.log(first) + math.log(last / first) * share)
 
 
 def split_at(array: Array, cuts: Any) -> list[Array]:

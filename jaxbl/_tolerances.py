@@ -40,7 +40,7 @@ class Tolerances(NamedTuple):
     ridge: float  # keeps the KKT matrix invertible at ties and dependent rows
     # The search.
     distinct: float  # answers farther apart than this, in units, are different answers
-    twin: float  # values of x closer than this, in units, are one point found twice
+    still: float  # a descent ends once its step in x is this short, in units
     progress: float  # a smaller gain, over the leader's variation, is no gain
     collapse: float  # an island narrower than this, in units, has converged
     horizon: float  # a point this many units away has run off to infinity
@@ -72,7 +72,7 @@ _DOUBLE = Tolerances(
     sticky=1e-9,
     ridge=1e-11,
     distinct=1e-3,
-    twin=1e-7,
+    still=1e-7,
     progress=1e-8,
     collapse=1e-9,
     horizon=1e10,
@@ -103,7 +103,7 @@ _SINGLE = Tolerances(
     sticky=1e-4,
     ridge=1e-6,
     distinct=1e-2,
-    twin=1e-5,
+    still=1e-5,
     progress=1e-5,
     collapse=1e-6,
     horizon=1e6,

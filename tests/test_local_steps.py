@@ -52,9 +52,9 @@ def test_slacks_and_duals_stay_positive():
     np.testing.assert_allclose(np.ravel(moved), [1.5, 1.25])
 
 
-def test_complementarity_is_relative_to_the_objective_and_the_duals():
+def test_complementarity_is_relative_to_the_size_of_the_duals():
     at = barrier(scale=2, dual_scale=8)
-    assert updates.complementarity(one_inequality(), at, 3 * at.slack, at.duals, 6.0) == 1 / 8
+    assert updates.complementarity(one_inequality(), at, 3 * at.slack, at.duals) == 3 / 8
 
 
 def test_level_follows_the_gap_but_waits_for_the_step_and_never_rises():
@@ -97,9 +97,9 @@ def test_shift_rises_after_a_short_step_and_falls_after_a_full_one(first, used, 
     assert updates.next_shift(first, 1e-2, used, share) == pytest.approx(expected)
 
 
-def test_only_a_raised_shift_under_calm_duals_shows_negative_curvature():
-    cases = [(barrier(), 0.0), (barrier(), 1.0), (barrier(dual_scale=99), 0.0)]
-    shown = [updates.shows_negative_curvature(at, first, 1.0).item() for at, first in cases]
+def test_only_a_shift_that_was_raised_past_rounding_shows_negative_curvature():
+    cases = [(0.0, 1.0), (1.0, 1.0), (0.0, 1e-5)]
+    shown = [updates.shows_negative_curvature(first, 1e-9, used) for first, used in cases]
     assert shown == [True, False, False]
 
 

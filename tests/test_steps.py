@@ -67,18 +67,18 @@ def test_only_an_audit_crowns_and_a_refuted_best_point_falls():
             flat(), known, found, **{"refuted": no, "audit": no, "first": no} | flags
         )
 
-    assert [after(audit=flag)[0].best.leader_value for flag in (no, yes)] == [5, 3]
-    fallen, crowned = after(refuted=yes, first=yes)
-    assert (crowned, fallen.contested, fallen.pool.max()) == (False, True, 3)
+    assert [after(audit=flag).best.leader_value for flag in (no, yes)] == [5, 3]
+    fallen = after(refuted=yes, first=yes)
+    assert (fallen.contested, fallen.pool.max()) == (True, 3)
     assert fallen.best.standing > REFUTED
 
 
 def test_audits_wait_for_a_thorough_generation_or_a_vacancy():
     no, yes, vacant = np.False_, np.True_, Members.blank(flat(), 1)
-    assert evaluate.deserves_audit(members(3), members(5), thorough=yes, again=no)
-    assert not evaluate.deserves_audit(members(3), members(5), thorough=no, again=no)
-    assert not evaluate.deserves_audit(members(5), members(5), thorough=yes, again=no)
-    assert evaluate.deserves_audit(members(3, standing=REFUTED), vacant, thorough=no, again=yes)
+    assert evaluate.deserves_audit(members(3), members(5), thorough=yes)
+    assert not evaluate.deserves_audit(members(3), members(5), thorough=no)
+    assert not evaluate.deserves_audit(members(5), members(5), thorough=yes)
+    assert evaluate.deserves_audit(members(3, standing=REFUTED), vacant, thorough=no)
 
 
 def test_search_is_stricter_than_the_certificate_and_only_great_noise_excuses_more():

@@ -214,7 +214,7 @@ def _step(task: Task, state: Descents) -> tuple[Descents, Array]:
 
     size = abs(old.values[0])
     small = tol.progress * (size * tol.rough**0.5 + _slope(task, new)) + 4 * tol.eps * size
-    resting = (before - predicted <= small) | (length <= tol.twin) | (state.steps >= _MAX_STEPS)
+    resting = (before - predicted <= small) | (length <= tol.still) | (state.steps >= _MAX_STEPS)
     multipliers = jnp.where((model.outcome == convex.INFEASIBLE)[None], 0, model.multipliers)
     later = Descents(
         site=where_lanes(fresh | (after <= before), new, old),

@@ -54,7 +54,6 @@ class _Progress(NamedTuple):
     level: Array
     error: Array
     scale: Array
-    floor: Array  # the least scale so far; the barrier weight follows it, and so never grows
     shift: Array
     setbacks: Array
     outcome: Array
@@ -90,9 +89,7 @@ def linearize(
     return form(program, z, unit, data, stage, duals)
 
 
-def _barrier(
-    rows: Rows, derivatives: Derivatives, it: _Iterate, count: int
-) -> tuple[Barrier, Array]:
+def _barrier(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> Barrier:
     """Measure the iterate afresh, and give new rows their first slack and dual."""
     old, first = it.progress, it.number == 0
     values, norms = rows.values(derivatives.values[count:], it.z), rows.norms(derivatives.norms)
@@ -101,9 +98,8 @@ def _barrier(
         slope, jnp.minimum(jnp.where(first, jnp.inf, old.scale), derivatives.curvature)
     )
     scale = jnp.where((slope > 0) | first & (scale > 0), scale, old.scale)
-    floor = jnp.where(first, scale, jnp.minimum(old.floor, scale))
     dual_scale = jnp.maximum(scale, largest((abs(it.duals) * norms)[: rows.count]))
-    weight = old.level * floor
+    weight = old.level * scale
 
     paired, fresh = rows.paired(norms), it.duals == 0
     inset = jnp.maximum(abs(values), _INSET * jnp.sqrt(old.level)[None] * norms)
@@ -111,7 +107,7 @@ def _barrier(
     slack = jnp.where(paired, jnp.maximum(slack, tolerances().eps ** 2 * norms), 1)
     centred = jnp.maximum(it.duals, jnp.where(fresh, 1, _OFF_CENTRE) * weight[None] / slack)
     duals = jnp.where(paired, centred, jnp.where(norms > 0, it.duals, 0))
-    at = Barrier(
+    return Barrier(
         values=values,
         norms=norms,
         slack=slack,
@@ -122,7 +118,6 @@ def _barrier(
         scale=scale,
         dual_scale=dual_scale,
     )
-    return at, floor
 
 
 def _iterate(
@@ -135,7 +130,7 @@ def _iterate(
     extent = 1 + largest(jnp.where(rows.free, abs(it.z) / rows.unit, 0))
 
     derivatives = linearize(program, it.z, unit, data, stage, it.duals[: rows.count])
-    at, floor = _barrier(rows, derivatives, it, program.objectives)
+    at = _barrier(rows, derivatives, it, program.objectives)
     shift = updates.least_shift(old.shift, old.level)
     to = newton.direction(rows, derivatives, at, reach, shift, running, program.accelerated)
     ray = Ray(program=program, data=data, start=it.z, step=to.step * unit)
@@ -145,15 +140,14 @@ def _iterate(
     moves = (running & (move.length > 0))[None]
     slack, duals = updates.moved_rows(rows, at, to, move)
     slack, duals = jnp.where(moves, slack, at.slack), jnp.where(moves, duals, it.duals)
-    gap = updates.complementarity(rows, at, slack, duals, floor)
+    gap = updates.complementarity(rows, at, slack, duals)
     converged = updates.has_converged(at, to, move, gap, extent, gradual)
     setbacks = old.setbacks + ((move.length == 0) | updates.duals_diverge(at)).astype(float)
-    curved = updates.shows_negative_curvature(at, old.shift, to.shift)
+    curved = updates.shows_negative_curvature(old.shift, old.level, to.shift)
     new = _Progress(
         level=updates.next_level(at, move, gap, gradual),
         error=jnp.maximum(old.level, move.decrement / at.dual_scale),
         scale=at.scale,
-        floor=floor,
         shift=updates.next_shift(old.shift, old.level, to.shift, move.share),
         setbacks=setbacks,
         outcome=updates.outcome(at, move, converged, setbacks, far=largest(reach) > horizon),
@@ -183,7 +177,6 @@ def _first(
         level=level,
         error=level,
         scale=zero + 1,
-        floor=zero + 1,
         shift=zero,
         setbacks=zero,
         outcome=jnp.where(active, RUNNING, FAILED),

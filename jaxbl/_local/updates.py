@@ -19,7 +19,6 @@ RUNNING, SETTLED, FAILED, DIVERGED = 0.0, 1.0, 2.0, 3.0
 _KEPT = 0.01  # the most of a slack or a dual that the fraction-to-the-boundary rule keeps
 _GROWTH = 4.0  # the longest step, in units or in distances from the origin
 _LONGEST = 1e3  # the longest step, in Newton steps
-_DUAL_HEADROOM = 10  # duals are clipped this far above the size that means infeasibility
 _FALL = 0.1  # the level falls at least by this factor, once its step is complete
 _BIAS = 1e-3  # the share of the absolute tolerance that the last barrier may take up
 _DEEPEST = 1e-4  # for which a steep objective lowers the last level by no more than this
@@ -30,7 +29,6 @@ _SHORT = 0.02  # a step cut to less than this share shows that the quadratic mod
 _RAISE, _RAISED, _LOWER = 30, 1e-3, 10  # the shift's rise then, its least value, and its fall
 _NO_SHIFT = 1e-6  # a shift that has fallen below this is dropped
 _CURVED = 1e-4  # a larger shift shows negative curvature, and not rounding
-_CALM = 10  # unless the duals are more than this many times the slope
 
 
 def least_shift(shift: Array, level: Array) -> Array:
@@ -51,18 +49,17 @@ def longest_length(at: Barrier, to: Direction, reach: Array) -> Array:
 
 def moved_rows(rows: Rows, at: Barrier, to: Direction, move: Move) -> tuple[Array, Array]:
     """The slacks and the duals after a step."""
-    keep, most = kept_share(at.level), _DUAL_HEADROOM * tolerances().dual_limit
+    keep = kept_share(at.level)
     slack = jnp.maximum(at.slack + move.length[None] * to.slack, keep * at.slack)
-    limit = jnp.where(rows.general, most * at.scale[None] / at.norms, jnp.inf)
-    least = jnp.where(rows.paired(at.norms), keep * at.duals, -limit)
-    return slack, jnp.clip(at.duals + move.share[None] * to.duals, least, limit)
+    least = jnp.where(rows.paired(at.norms), keep * at.duals, -jnp.inf)
+    return slack, jnp.maximum(at.duals + move.share[None] * to.duals, least)
 
 
-def complementarity(rows: Rows, at: Barrier, slack: Array, duals: Array, floor: Array) -> Array:
+def complementarity(rows: Rows, at: Barrier, slack: Array, duals: Array) -> Array:
     """The mean product of a slack and its dual, in the units of the level."""
     paired = rows.paired(at.norms)
     pairs = jnp.maximum(total(paired.astype(float)), 1)
-    return total(jnp.where(paired, slack * duals, 0)) / pairs / floor * at.scale / at.dual_scale
+    return total(jnp.where(paired, slack * duals, 0)) / pairs / at.dual_scale
 
 
 def last_level(scale: Array, gradual: bool) -> Any:
@@ -110,6 +107,5 @@ def next_shift(first: Array, level: Array, used: Array, share: Array) -> Array:
     return jnp.where(needless, 0, shift)
 
 
-def shows_negative_curvature(at: Barrier, first: Array, used: Array) -> Array:
-    raised = used > least_shift(first, at.level)
-    return raised & (used > _CURVED) & (at.dual_scale < _CALM * at.scale)
+def shows_negative_curvature(first: Array, level: Array, used: Array) -> Array:
+    return used > jnp.maximum(least_shift(first, level), _CURVED)

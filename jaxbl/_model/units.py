@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, exp10, split_at
+from jaxbl._arrays import concatenate, log_between, split_at
 from jaxbl._kinks.rounding import PROBES
 from jaxbl._local.program import Bounds
 from jaxbl._model.flat import Flat
@@ -19,10 +19,7 @@ from jaxbl._tolerances import tolerances
 _RUNGS = 10.0 ** np.arange(-9, 12.1, 0.5)
 LADDER = np.concatenate([-_RUNGS[::-1], _RUNGS])  # where a loose variable is probed
 _PROBES = 16  # enough to see most kinks from both sides
-_SCALES = (
-    -2,
-    3,
-)  # the powers of ten, in units, between which a loose variable is drawn far or near
+_SCALES = (1e-2, 1e3)  # the range, in units, of the scales at which a loose variable is drawn
 _CLEAR = 100  # a change in an objective counts if it is this many rounding errors
 _LEAST_INTEGERS = 4  # in the unit of a loose integer
 _SINGLY = 64  # past this many loose variables, neighbours are probed together
@@ -58,8 +55,7 @@ def scattered(
     Each lane has a further draw in `scales`. A share `near` of the lanes keeps a loose variable
     within its unit, and the others try it at many scales.
     """
-    low, high = _SCALES
-    reach = jnp.where(scales < near, 1, exp10(high + (high - low) / (1 - near) * (scales - 1)))
+    reach = jnp.where(scales < near, 1, log_between(*_SCALES, (scales - near) / (1 - near)))
     return spread(space, unit, jnp.clip((1 + 2 * margin) * fractions - margin, 0, 1), reach)
 
 

@@ -19,11 +19,11 @@ from jaxbl._model.flat import Flat
 from jaxbl._model.task import Rounding, Task
 from jaxbl._model.units import probes
 from jaxbl._response import follower
-from jaxbl._response.members import RESPONSE, Members
+from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
 _RELAXATION = 10.0  # of complementarity, over the barrier weight; a looser start travels farther
-_LARGEST_MULTIPLIER = 1e3  # at a start, in its units
+_LARGEST_MULTIPLIER = 1e3  # at a start, in its units; an infeasible follower's are enormous
 _ITERATIONS, _PER_VARIABLE, _COUNTED = 40, 3, 40  # Newton steps, and more for so many variables
 _TIED_ITERATIONS = 100  # where two responses tie, convergence may be only linear
 _STRAGGLERS = 8  # otherwise a refinement does not wait for one lane in this many
@@ -157,8 +157,7 @@ def frame(task: Task, seeds: Members, move_x: Any) -> tuple[Array, Array, tuple]
     multiplier_units = positive(seeds.multiplier_units)
     if task.flat.integers:
         multiplier_units = jnp.where(task.integers.priced[:, None], multiplier_units, 0)
-    # An infeasible follower has enormous multipliers, which say nothing.
-    limit = jnp.where(seeds.standing == RESPONSE, _LARGEST_MULTIPLIER, 1)[None] * multiplier_units
+    limit = _LARGEST_MULTIPLIER * multiplier_units
     multipliers = jnp.clip(jnp.nan_to_num(seeds.multipliers), -limit, limit)
     moving = ~task.flat.x.integer[:, None] & jnp.broadcast_to(move_x, (1, lanes))
     x_unit = jnp.where(moving, task.units.x[:, None], 0)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import exp10
+from jaxbl._arrays import log_between
 from jaxbl._local.program import lanewise, total
 from jaxbl._model.task import Task
 from jaxbl._model.units import scattered
@@ -24,7 +24,7 @@ RIVAL = STANDARD  # the place of the last response that refuted a best point
 _ANCHORED, _REDRAWN, _NUDGED = 0.15, 0.35, 0.15  # the others draw from the whole box
 _NEAR, _MARGIN = 0.5, 0.1  # of `scattered`
 _ENTRIES = 1.2  # the mean number that are redrawn
-_LEVELS = (-1.5, -6.0)  # the powers of ten between which a random start's barrier level lies
+_LEVELS = (10**-1.5, 1e-6)  # the range of a random start's barrier level
 _PENALTY = 2  # on a candidate's violations, over the multipliers' units
 
 
@@ -124,7 +124,7 @@ def choose(
     # A proposal is always its lane's start. An audit tries every point of the pool, one to a lane.
     forced = warm[None] & jnp.where(request.audit, slot == np.arange(lanes)[None], own)
     start = cheapest(candidates, _scores(task, request.x, candidates, best), considered, forced)
-    level = jnp.where(warm, WARM_LEVEL, exp10(_LEVELS[0] + (_LEVELS[1] - _LEVELS[0]) * depth))
+    level = jnp.where(warm, WARM_LEVEL, log_between(*_LEVELS, depth))
     if task.flat.convex:  # its response has no jumps
         return start, level
     other = other_side(request.pool, task.units.y, best.y)

@@ -16,7 +16,7 @@ from jaxbl import _random
 from jaxbl._local import looping
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._response import follower, members, refine
+from jaxbl._response import members, refine
 from jaxbl._response.members import Members, first_of, precedes
 from jaxbl._response.rounds import Found
 from jaxbl._response.search import search
@@ -43,7 +43,6 @@ class Evaluation(NamedTuple):
     population: Members
     knowledge: Knowledge
     leading: Array  # the x of the population's best member
-    winner: Array  # the lane that became the best point, or -1
     solves: Array
 
 
@@ -81,12 +80,6 @@ def _audit_of(flat: Flat, suspect: Members) -> Batch:
     return Batch(suspect.table[: refine.size(flat)], suspect.standing < members.INFEASIBLE)
 
 
-def _twins(task: Task, stored: Members, suspect: Members) -> Array:
-    """Refinements often end at one point. If it is refuted, its twins fall with no audit."""
-    near = abs(stored.x - suspect.x) <= tolerances().twin * task.units.x[:, None]
-    return near.all(0) & ~follower.distinct(task, stored.y, suspect.y)
-
-
 def _columns(population: Members, offset: Array, lanes: int) -> Members:
     columns = jax.lax.dynamic_slice_in_dim(population.table, offset, lanes, 1)
     return Members(jax.lax.optimization_barrier(columns), population.sizes)
@@ -99,8 +92,8 @@ def _with_columns(population: Members, offset: Array, chunk: Members) -> Members
 
 def learnt(
     flat: Flat, known: Knowledge, found: Found, refuted: Array, audit: Array, first: Array
-) -> tuple[Knowledge, Array]:
-    """The knowledge after a search, and whether that crowned a new best point.
+) -> Knowledge:
+    """The knowledge after a search. Only an audit can crown a new best point.
 
     Lane 0 holds the suspect of an `audit`, and in the `first` chunk the best point so far.
     """
@@ -109,7 +102,7 @@ def learnt(
     best = Members.blank(flat, 1).where(dethroned, known.best)
     ahead = precedes((checked.penalty, checked.leader_value), (best.penalty, best.leader_value))
     crowned, upset = audit & ahead[0], audit & refuted | dethroned
-    known = Knowledge(
+    return Knowledge(
         best=checked.where(crowned, best),
         pool=jnp.where(upset & (np.arange(POOL) == RIVAL)[None], checked.y, known.pool),
         rugged=known.rugged | found.rugged,
@@ -117,7 +110,6 @@ def learnt(
         tied=known.tied | found.tied,
         contested=known.contested | upset,
     )
-    return known, crowned
 
 
 def _with_finalist(last: _Pass, offset: Array, chunk: Members) -> _Pass:
@@ -135,12 +127,11 @@ def _leading(last: _Pass) -> tuple[Array, Members]:
     return last.tops[first], last.finalists.take(first[None])
 
 
-def deserves_audit(leading: Members, best: Members, thorough: Array, again: Array) -> Array:
-    """After one audit, only a feasible member gets another."""
+def deserves_audit(leading: Members, best: Members, thorough: Array) -> Array:
     bar = best.leader_value - _LEAD * best.margin
     better = precedes((leading.penalty, leading.leader_value), (best.penalty, bar))[0]
     vacant = best.standing[0] > members.NOT_FINITE
-    return better & (thorough & ((leading.penalty[0] == 0) | ~again) | vacant)
+    return better & (thorough | vacant)
 
 
 class _Generation(NamedTuple):
@@ -184,20 +175,19 @@ def _pass(task: Task, plan: Plan, generation: _Generation, last: _Pass) -> _Pass
     found = _searched(task, generation, last, batch, audit)
     refuted = batch.proposed[0] & (found.proposal.standing[0] == members.REFUTED)
 
-    # An audit changes few columns. Writing whole chunks serves both cases without a branch.
+    # An audit changes one column. Writing whole chunks serves both cases without a branch.
     stored = _columns(result.population, offset, plan.chunk)
     audited = np.arange(plan.chunk, dtype=np.int32) == candidate - offset
-    chunk = found.best.where(~audit | audited | refuted & _twins(task, stored, suspect), stored)
-    known, crowned = learnt(flat, result.knowledge, found, refuted, audit, number == 0)
+    chunk = found.best.where(~audit | audited, stored)
+    known = learnt(flat, result.knowledge, found, refuted, audit, number == 0)
     top, leading = _leading(last := _with_finalist(last, offset, chunk))
     result = Evaluation(
         population=_with_columns(result.population, offset, chunk),
         knowledge=known,
         leading=leading.x,
-        winner=jnp.where(crowned, candidate, result.winner),
         solves=result.solves + (found.rounds - 1) * plan.chunk,
     )
-    deserving = deserves_audit(leading, known.best, generation.thorough, audit)
+    deserving = deserves_audit(leading, known.best, generation.thorough)
     return last._replace(number=number + 1, candidate=jnp.where(deserving, top, -1), result=result)
 
 
@@ -219,7 +209,7 @@ def evaluate(
 
     Audits are dear, so they wait for a `thorough` generation or the loss of the best point.
     """
-    flat, chunks, none, zero = task.flat, plan.lanes // plan.chunk, jnp.int32(-1), jnp.int32(0)
+    flat, chunks, zero = task.flat, plan.lanes // plan.chunk, jnp.int32(0)
     effort = _effort(flat, known, cold, thorough)
     generation = _Generation(
         population=population, seed=seed, cold=cold, thorough=thorough, effort=effort
@@ -228,12 +218,11 @@ def evaluate(
         population=Members.blank(flat, plan.lanes),
         knowledge=known._replace(misled=jnp.bool_(False)),
         leading=known.best.x,
-        winner=none,
         solves=zero,
     )
     first = _Pass(
         number=zero,
-        candidate=none,
+        candidate=jnp.int32(-1),
         tops=jnp.zeros(chunks, jnp.int32),
         finalists=Members.blank(flat, chunks),
         result=empty,

@@ -105,7 +105,7 @@ class NestedEDA(Method):
         batch = scouting.propose(task, plan, scouts, known, drawn, refining, refining_seed)
         result = evaluate(task, plan, known, batch, answering_seed, cold, thorough)
         gained = has_gained(known.best, result.knowledge.best)
-        islands, records, order = _learn(task, plan, state, drawn, result, gained)
+        islands, records, order = _learn(task, plan, state, drawn, result)
         state = NestedState(
             islands=islands,
             records=records,
@@ -174,7 +174,7 @@ def _draw(task: Task, plan: Plan, state: NestedState, seed: Array) -> Array:
 
 
 def _learn(
-    task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation, gained: Array
+    task: Task, plan: Plan, state: NestedState, drawn: Array, result: Evaluation
 ) -> tuple[Islands, Array, Array]:
     """Update or restart each island. Also returns their records, and their best lanes in order."""
     population, best = result.population, result.knowledge.best
@@ -186,8 +186,7 @@ def _learn(
     islands = gaussian.update(task, state.islands, drawn[:, span], order)
     order += plan.first_sample
     records = Records(*state.records).after(population.take(order[:, 0]), best.margin)
-    homeless = gained & (result.winner < plan.first_sample)
-    return *restarts.restarted(task, plan, islands, records, best, homeless), order
+    return *restarts.restarted(task, plan, islands, records), order
 
 
 def _warm_starts(task: Task, plan: Plan, result: Evaluation, order: Array) -> Array:

@@ -1,9 +1,8 @@
-"""When an island of `NestedEDA` has nothing left to find, and where it begins again."""
+"""When an island of `NestedEDA` has nothing left to find, so that it begins again."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbl._model.task import Task
@@ -12,8 +11,6 @@ from jaxbl._search import gaussian
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import Plan
 from jaxbl._tolerances import tolerances
-
-_HOME_WIDTH = 0.05  # in units, of an island about a best point that refinement found
 
 
 class Records(NamedTuple):
@@ -45,15 +42,8 @@ def are_spent(plan: Plan, widths: Array, records: Records) -> Array:
     return ~alive | (records.age > 4 + plan.patience // 4)
 
 
-def restarted(
-    task: Task, plan: Plan, islands: Islands, records: Records, best: Members, homeless: Array
-) -> tuple[Islands, Array]:
-    """Spent islands draw from the whole box again. Also returns the records, stacked.
-
-    A best point that no island found is `homeless`, and gets the first island.
-    """
-    home = homeless & (np.arange(plan.islands) == 0) & (plan.islands > 1)
-    ended = home | are_spent(plan, gaussian.widths(task, islands), records)
-    new = gaussian.placed(task, jnp.tile(best.x.T, (plan.islands, 1)), _HOME_WIDTH)
-    islands = gaussian.choose(ended, new._replace(fresh=~home), islands)
-    return islands, jnp.where(ended[None], jnp.stack(Records.none(plan)), jnp.stack(records))
+def restarted(task: Task, plan: Plan, islands: Islands, records: Records) -> tuple[Islands, Array]:
+    """Spent islands draw from the whole box again. Also returns the records, stacked."""
+    spent = are_spent(plan, gaussian.widths(task, islands), records)
+    stacked = jnp.where(spent[None], jnp.stack(Records.none(plan)), jnp.stack(records))
+    return islands._replace(fresh=spent), stacked

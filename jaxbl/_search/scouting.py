@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import concatenate, log_between
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._model.units import spread
 from jaxbl._response import follower, guards, linearized, members, refine
 from jaxbl._response.answers import WARM_LEVEL
 from jaxbl._response.members import Members
 from jaxbl._search.evaluate import Batch, Evaluation, Knowledge
 from jaxbl._search.plan import Plan
 
-_SAMPLE_LEVEL = 1e-2  # the first barrier level for a sample that is not a seed
+# The ranges of a refinement's first barrier level. A low one stays near its seed.
+_LOCAL_LEVELS, _EXPLORING_LEVELS = (1e-3, 1e-8), (10**-0.5, 10**-7.5)
+_SAMPLE_LEVEL = 1e-2  # that level, for a sample that is not a seed
 _AGREEMENT = 100  # in margins: a refinement that ends this near the best value confirms it
 
 
@@ -78,19 +79,16 @@ def _unrefined(task: Task, known: Knowledge, drawn: Array) -> Batch:
     return Batch(concatenate([x, jnp.broadcast_to(rest, (len(rest), lanes))]), proposed)
 
 
-def _from_seeds(task: Task, plan: Plan, scouts: Scouts, known: Knowledge, seed: Array) -> _Starts:
-    """Good seeds start at a low barrier level, to stay near. Explorers may travel.
-
-    Half of the explorers start from a random y, to reach branches that no response lies on.
-    """
-    draws, lane = _random.uniform(seed, (task.flat.y.size + 1, plan.scouts)), np.arange(plan.scouts)
-    local = (lane < _leading(plan)) | scouts.challenged
-    anywhere = spread(task.flat.y, task.units.y, draws[1:])
-    y = jnp.where((~local & (lane % 2 == 0))[None], anywhere, scouts.seeds.y)
-    level = 10 ** jnp.where(local, -3 - 5 * draws[0], -0.5 - 7 * draws[0] ** 2)
+def _from_seeds(plan: Plan, scouts: Scouts, known: Knowledge, seed: Array) -> _Starts:
+    """Good seeds stay near where they are, and explorers may travel."""
+    depth = _random.uniform(seed, (plan.scouts,))
+    local = (np.arange(plan.scouts) < _leading(plan)) | scouts.challenged
+    level = jnp.where(
+        local, log_between(*_LOCAL_LEVELS, depth), log_between(*_EXPLORING_LEVELS, depth**2)
+    )
     held = _breaking_ties(plan, scouts, known)
     return _Starts(
-        seeds=known.best.where(held, scouts.seeds.replace(y=y)),
+        seeds=known.best.where(held, scouts.seeds),
         level=jnp.where(held, WARM_LEVEL, level),
         move_x=~held,
         rivals=refine.Rivals(scouts.rivals, scouts.challenged),
@@ -142,7 +140,7 @@ def propose(
         steps = linearized.steps(task, known.best, plan.scouts)
         points = population.points.at[: flat.x.size, 1 : plan.first_sample].set(steps)
         return population._replace(points=points)
-    seeded = _from_seeds(task, plan, scouts, known, seed)
+    seeded = _from_seeds(plan, scouts, known, seed)
 
     def one_round(index: Array, population: Batch) -> Batch:
         offset, starts = jnp.int32(1), seeded
