@@ -87,7 +87,7 @@ class _Session:
         self._record(proof)
         flat, sign = self.flat, self.flat.leader.sign
         verdict = verdicts.no_point(flat) if proof.best is None else proof.best.verdict
-        x, y, multipliers = np.split(verdict.point, np.cumsum([flat.x.size, flat.y.size]))
+        x, y, multipliers = verdict.parts(flat)
         values, violations, bounds = np.array(self._history, flat.source.dtype).T
         # The user's functions may round the value otherwise than its polynomial did.
         bounds = np.fmin(bounds, verdict.leader_value)

@@ -57,7 +57,7 @@ def respond(problem: Problem, args: tuple, x: list[Any]) -> Response:
             if proof.best is not None:
                 verdict = proof.best.verdict
                 break
-    _, y, multipliers = np.split(verdict.point, np.cumsum([flat.x.size, flat.y.size]))
+    _, y, multipliers = verdict.parts(flat)
     response = Response(
         y=flat.y.layout.pieces(y),
         multipliers=flat.shown(multipliers),

@@ -28,6 +28,10 @@ class Verdict(NamedTuple):
     certificate: Certificate
     responds: Any  # whether y is a response, whatever the leader's rows say
 
+    def parts(self, flat: Flat) -> list[np.ndarray]:
+        """x, y and the multipliers, on the host."""
+        return np.split(self.point, [flat.x.size, flat.x.size + flat.y.size])
+
 
 def vector(leaves: list[Any]) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)

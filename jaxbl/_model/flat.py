@@ -251,39 +251,45 @@ def _is_convex(player: Formula, x: Space, y: Space) -> bool:
     return curvature.is_convex(player.graph, player.role_of == "y", low, high)
 
 
-def _flatten(source: Source) -> Flat:
-    problem, structure, shapes, dtype = source[:4]
-    levels = followers(problem)
-    several = isinstance(problem.follower, tuple)
+def _per_player(problem: Problem, items: list[Any]) -> Any:
+    """One item for each follower, as the user gave those: in a tuple, or alone."""
+    return tuple(items) if isinstance(problem.follower, tuple) else items[0]
 
-    def per_player(items: list[Any]) -> Any:
-        return tuple(items) if several else items[0]
 
-    layouts = [Layout(level.variables) for level in levels.values()]
-    check_size("leader variables", Layout(problem.leader.variables).size, MAX_LEADER_VARIABLES)
-    check_size("follower variables", sum(part.size for part in layouts), MAX_FOLLOWER_VARIABLES)
-    x = space_of(problem.leader.variables, dtype)
-    y = space_of(per_player([level.variables for level in levels.values()]), dtype)
+def _traced(source: Source, x: Space, layouts: list[Layout]) -> tuple[list[Written], Layout]:
+    """Each follower's functions and then the leader's, on vectors; and the multipliers' layout."""
+    problem, structure = source.problem, source.structure
 
     def traced(role: str, level: Level, multipliers: Layout) -> Written:
         def unpack(
             with_multipliers: bool, own: Array, parts: list[Array], duals: Array, *rest: Array
         ) -> tuple:
-            theirs = per_player(
-                [layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)]
-            )
+            ys = [layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)]
             shown = [multipliers.unpack(duals)] if with_multipliers else []
-            return (x.layout.unpack(own), theirs, *shown, *structure.unflatten(rest))
+            args = structure.unflatten(rest)
+            return (x.layout.unpack(own), _per_player(problem, ys), *shown, *args)
 
         vectors = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((a.size,), dtype), [x, layouts, multipliers]
+            lambda a: jax.ShapeDtypeStruct((a.size,), source.dtype), [x, layouts, multipliers]
         )
-        return trace(role, level, unpack, [*vectors, *shapes], len(structure.children()))
+        return trace(role, level, unpack, [*vectors, *source.shapes], len(structure.children()))
 
-    written = [traced(role, level, Layout(None)) for role, level in levels.items()]
-    kinds = [per_player([w.outputs[kind] for w in written]) for kind in Multipliers._fields]
+    written = [traced(role, level, Layout(None)) for role, level in followers(problem).items()]
+    kinds = (_per_player(problem, [w.outputs[k] for w in written]) for k in Multipliers._fields)
     multipliers = Layout(Multipliers(*kinds))
-    written.append(traced("leader", problem.leader, multipliers))
+    return [*written, traced("leader", problem.leader, multipliers)], multipliers
+
+
+def _flatten(source: Source) -> Flat:
+    problem = source.problem
+    boxes = [level.variables for level in followers(problem).values()]
+    layouts = list(map(Layout, boxes))
+    check_size("leader variables", Layout(problem.leader.variables).size, MAX_LEADER_VARIABLES)
+    check_size("follower variables", sum(part.size for part in layouts), MAX_FOLLOWER_VARIABLES)
+    x = space_of(problem.leader.variables, source.dtype)
+    y = space_of(_per_player(problem, boxes), source.dtype)
+
+    written, multipliers = _traced(source, x, layouts)
     pool = Pool([level.jaxpr for level in written])
     *players, leader = (Formula(level, pool) for level in written)
     for player in players:
@@ -297,7 +303,7 @@ def _flatten(source: Source) -> Flat:
         leader=leader,
         players=tuple(players),
         player_of=np.arange(len(layouts)).repeat([layout.size for layout in layouts]),
-        several=several,
+        several=isinstance(problem.follower, tuple),
         uses_multipliers=problem.leader.uses_multipliers,
         convex=len(players) == 1 and _is_convex(players[0], x, y),
         integers=integers_of(players, x, y),

@@ -123,7 +123,9 @@ def read_mps(mps: str | os.PathLike[str], aux: str | os.PathLike[str] | None = N
 
     def level(boxes: Named, objective: Function, rows: np.ndarray, maximize: bool) -> Level:
         inequalities, equalities = _constraints(model, rows, order)
-        return Level(boxes, objective, inequalities, equalities, maximize)
+        return Level(
+            boxes, objective, inequalities=inequalities, equalities=equalities, maximize=maximize
+        )
 
     return Problem(
         level(x, _objective(model.cost[order], model.offset), our_rows, model.maximize),

@@ -29,6 +29,10 @@ class Node(NamedTuple):
     operands: tuple[int, ...] = ()
     detail: Any = None
 
+    @staticmethod
+    def linear(matrix: Any, *operands: int) -> "Node":
+        return Node(kind="linear", size=matrix.shape[0], operands=operands, detail=matrix)
+
 
 class Graph(NamedTuple):
     """Nodes in the order of evaluation. The last one is the function's output."""
@@ -47,7 +51,7 @@ class Graph(NamedTuple):
         """The function that returns only these entries of the output."""
         picked = np.arange(self.nodes[-1].size)[entries]
         matrix = selection(picked, self.nodes[-1].size)
-        last = Node("linear", len(picked), (len(self.nodes) - 1,), matrix)
+        last = Node.linear(matrix, len(self.nodes) - 1)
         return self._replace(nodes=(*self.nodes, last))
 
     def shape(self) -> Iterator[Any]:

@@ -110,12 +110,12 @@ class Lifted:
                 equality.append(np.full(pieces.shape[0], kink is None))
                 span = slice(self.size, self.size + node.size)
                 self._lifts[values[index]] = (span, sparse.coo_array(blocks[-1]) if kink else None)
-                nodes.append(Node("variable", node.size, (), graph.variables + self.size))
+                nodes.append(Node("variable", node.size, detail=graph.variables + self.size))
                 self.size += node.size
             renamed[index] = len(nodes) - 1
         matrix = sparse.csr_array(sparse.block_diag([sparse.eye_array(nodes[-1].size), *blocks]))
         matrix.eliminate_zeros()
-        nodes.append(Node("linear", matrix.shape[0], (len(nodes) - 1, *tied), matrix))
+        nodes.append(Node.linear(matrix, len(nodes) - 1, *tied))
         self.graph = Graph(tuple(nodes), graph.variables + self.size)
         self.equality = np.concatenate(equality)
 

@@ -138,13 +138,13 @@ class _Lowering:
     def node(self, value: int) -> int:
         if value not in self.node_of:
             numbers = self.known[value].astype(float).ravel()
-            self.node_of[value] = self.add(Node("constant", numbers.size, (), numbers))
+            self.node_of[value] = self.add(Node("constant", numbers.size, detail=numbers))
         return self.node_of[value]
 
     def linear(self, matrix: Any, *operands: int) -> int:
         matrix = sparse.csr_array(matrix)
         matrix.eliminate_zeros()
-        return self.add(Node("linear", matrix.shape[0], operands, matrix))
+        return self.add(Node.linear(matrix, *operands))
 
     def take(self, value: int, places: np.ndarray) -> int:
         if np.array_equal(places.ravel(), np.arange(self.size(value))):
@@ -206,7 +206,7 @@ class _Lowering:
         exponent = numbers[1] if name == "pow" else exponent
         if exponent is not None:
             name, nodes = "power", nodes[:1]
-        return [self.add(Node("map", size, tuple(nodes), (name, exponent)))]
+        return [self.add(Node("map", size, operands=tuple(nodes), detail=(name, exponent)))]
 
     def _move(self, operation: Operation) -> list[int] | None:
         """Run the operation on the entries' own indices, to see where each one goes."""
@@ -217,8 +217,8 @@ class _Lowering:
         if not all(value in self.known for value in indices):
             if operation.name == "select_n":
                 return self._map(operation)
-            operands = (*nodes, *map(self.node, indices))
-            return [self.add(Node("mixing", self.size(operation.results[0]), operands, len(nodes)))]
+            size, operands = self.size(operation.results[0]), (*nodes, *map(self.node, indices))
+            return [self.add(Node("mixing", size, operands=operands, detail=len(nodes)))]
         values, count = [self.known.get(value) for value in operation.operands], 0
         for position, value in zip(positions, moved, strict=True):
             values[position] = (count + self.places(value)).astype(np.int32)
@@ -250,7 +250,8 @@ class _Lowering:
         (value,), (result,) = operation.operands, operation.results
         homes = np.expand_dims(self.places(result), operation.equation.params["axes"])
         detail = (operation.name, np.broadcast_to(homes, self.avals[value].shape).ravel())
-        return [self.add(Node("opaque", self.size(result), (self.node(value),), detail))]
+        node = Node("opaque", self.size(result), operands=(self.node(value),), detail=detail)
+        return [self.add(node)]
 
     def _sum(self, operation: Operation) -> list[int] | None:
         (value,), params = operation.operands, operation.equation.params
@@ -263,7 +264,7 @@ class _Lowering:
         else:
             lines = np.moveaxis(places, params["axis"], -1)
             if size * lines.shape[-1] > MAX_TERMS:
-                return [self.add(Node("mixing", size, (self.node(value),), 1))]
+                return [self.add(Node("mixing", size, operands=(self.node(value),), detail=1))]
             later, earlier = np.tril_indices(lines.shape[-1])[:: -1 if params["reverse"] else 1]
             rows, columns = lines[..., later], lines[..., earlier]
         return [self.linear(_matrix(1.0, rows, columns, size, places.size), self.node(value))]
@@ -297,7 +298,7 @@ class _Lowering:
             sides[0][..., None], sides[1][:, :, None], out[:, None]
         )
         nodes = tuple(map(self.take, values, factors))
-        terms = self.add(Node("map", rows.size, nodes, ("mul", None)))
+        terms = self.add(Node("map", rows.size, operands=nodes, detail=("mul", None)))
         return [self.linear(selection(rows, size).T, terms)]
 
 
@@ -317,8 +318,9 @@ def lower(
     lowering, count = _Lowering(listing), 0
     cut = len(listing.inputs) - len(data)
     for value in listing.inputs[:cut]:
-        lowering.node_of[value] = lowering.add(Node("variable", lowering.size(value), (), count))
-        count += lowering.size(value)
+        size = lowering.size(value)
+        lowering.node_of[value] = lowering.add(Node("variable", size, detail=count))
+        count += size
     for value, numbers in (
         *zip(listing.inputs[cut:], data, strict=True),
         *listing.constants.items(),
