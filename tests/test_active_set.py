@@ -1,12 +1,14 @@
 """Quadratic followers that are built around a known answer."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxbl
 from jaxbl import Box, Level, Problem
 from jaxbl._local import active_set
+from jaxbl._model.flat import flat_form
 
 SIZE, ROWS, BATCH = 6, 14, 200
 
@@ -68,3 +70,30 @@ def test_respond_mixes_convex_concave_and_infeasible_instances():
     np.testing.assert_allclose(responses.y[responses.success], expected, atol=1e-7)
     np.testing.assert_allclose(responses.multipliers.inequalities[:2], [0, 2], atol=1e-9)
     np.testing.assert_allclose(responses.multipliers.equalities[:2], [-2, -5])
+
+
+def test_respond_follows_a_row_whose_slope_moves_with_x():
+    """The batch is more than a group, and no multiple of one."""
+    problem = Problem(
+        Level(Box(1, 9), lambda x, y: y),
+        Level(Box(), lambda x, y: (y - 1) ** 2 / 2, lambda x, y: x * y - 2),
+    )
+    x = np.linspace(1, 9, 150)
+    responses = jax.vmap(lambda x: jaxbl.respond(problem, x))(x)
+    best = np.minimum(1, 2 / x)
+    assert responses.success.all()
+    np.testing.assert_allclose(responses.y, best, atol=1e-12)
+    np.testing.assert_allclose(responses.multipliers.inequalities, (1 - best) / x, atol=1e-12)
+
+
+def test_models_share_no_program_if_a_number_decides_whether_slopes_move():
+    def flat(weights):
+        def row(x, y):
+            return np.array(weights) @ jnp.stack([y, x * y]) - 2
+
+        leader, follower = Level(Box(1, 9), lambda x, y: y), Level(Box(), lambda x, y: y**2, row)
+        return flat_form(Problem(leader, follower), ())
+
+    fixed, moving = flat([1.0, 0]), flat([1.0, 1])
+    assert fixed.players[0].fixed_slopes and not moving.players[0].fixed_slopes
+    assert fixed.key != moving.key == flat([2.0, 3]).key

@@ -1,5 +1,6 @@
 """The steps of the interior-point method, each alone and with no solve."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +131,15 @@ def test_vmap_traces_a_body_fewer_times_than_for_a_plain_loop():
     (ours, few), (theirs, many) = batched(looping.while_loop), batched(jax.lax.while_loop)
     assert ours == theirs == [1, 2, 3]
     assert few < many
+
+
+@pytest.mark.parametrize("shape", [(0,), (3,), (8,), (11,), (5, 6)])
+def test_groups_give_what_a_plain_vmap_gives(shape):
+    def doubled(limit, start):
+        return {"end": jax.lax.while_loop(lambda n: n < limit, lambda n: 2 * n, start)}, limit
+
+    plain, grouped = doubled, looping.in_groups(doubled, 4)
+    for _ in shape:
+        plain, grouped = (jax.vmap(f, (None, 0)) for f in (plain, grouped))
+    starts = 1 + np.arange(np.prod(shape)).reshape(shape)
+    chex.assert_trees_all_equal(grouped(20, starts), plain(20, starts))

@@ -46,26 +46,27 @@ class _Held(NamedTuple):
     state: Array  # z, then each slot's dual
     response: Array  # (2n, n): how the state falls under a force on z
     slots: Array  # -1 where empty
+    taken: Array  # for each row, whether a slot holds it
     entering: Array  # the row being taken up, or -1 when none is violated
     force: Array  # its dual so far
     stuck: Array
 
 
-def _most_violated(program: _Program, z: Array, slots: Array) -> Array:
+def _most_violated(program: _Program, z: Array, taken: Array) -> Array:
     noise = _VIOLATED * tolerances().eps * (abs(program.offsets) + abs(z).max())
-    held = (slots[None] == np.arange(len(program.rows), dtype=np.int32)[:, None]).any(1)
-    violation = jnp.where(held, 0, program.rows @ z + program.offsets - noise)
+    violation = jnp.where(taken, 0, program.rows @ z + program.offsets - noise)
     return jnp.where(violation.max() > 0, violation.argmax(), -1).astype(jnp.int32)
 
 
 def _unconstrained(program: _Program, convex: Array) -> _Held:
     size = len(program.hessian)
-    z, slots = -program.inverse @ program.gradient, jnp.full(size, -1, jnp.int32)
+    z, taken = -program.inverse @ program.gradient, jnp.zeros(len(program.rows), bool)
     return _Held(
         state=jnp.pad(z, (0, size)),
         response=jnp.pad(program.inverse, ((0, size), (0, 0))),
-        slots=slots,
-        entering=_most_violated(program, z, slots),
+        slots=jnp.full(size, -1, jnp.int32),
+        taken=taken,
+        entering=_most_violated(program, z, taken),
         force=jnp.zeros(()),
         stuck=~convex,
     )
@@ -96,12 +97,14 @@ def _exchange(program: _Program, at: _Held) -> _Held:
 
     stuck, force = ~jnp.isfinite(length), at.force + length
     state = jnp.where(chosen, jnp.where(joins, force, 0), at.state - length * fall)
-    slots = jnp.where(chosen[size:], jnp.where(joins, at.entering, -1), at.slots)
+    changed = jnp.where(joins, at.entering, at.slots[slot])
+    taken = jnp.where(np.arange(len(at.taken), dtype=np.int32) == changed, joins, at.taken)
     return _Held(
         state=jnp.where(stuck, at.state, state),
         response=jnp.where(chosen[:, None], 0, at.response) - update,
-        slots=slots,
-        entering=jnp.where(joins, _most_violated(program, state[:size], slots), at.entering),
+        slots=jnp.where(chosen[size:], jnp.where(joins, at.entering, -1), at.slots),
+        taken=taken,
+        entering=jnp.where(joins, _most_violated(program, state[:size], taken), at.entering),
         force=jnp.where(joins, 0, force),
         stuck=stuck,
     )

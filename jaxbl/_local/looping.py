@@ -49,6 +49,25 @@ def at_most(
     )[1]
 
 
+def in_groups(function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    """The same function of arrays. `vmap` runs it on one group of instances after another.
+
+    A loop then waits only for the slowest instance of its group, and its arrays stay in the cache.
+    """
+    grouped = custom_vmap(function)
+
+    @grouped.def_vmap
+    def rule(_: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        def instance(own: dict[int, Any]) -> Any:
+            return function(*(own.get(i, shared) for i, shared in enumerate(arrays)))
+
+        varying = {i: array for i, array in enumerate(arrays) if batched[i]}
+        results = jax.lax.map(instance, varying, batch_size=size)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return grouped
+
+
 def iterate(
     unfinished: Callable[[Carry], Any],
     step: Callable[[Carry], Carry],

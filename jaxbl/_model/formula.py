@@ -46,6 +46,7 @@ class Formula:
         listing: What is solved with. Its last inputs are the `args` that it reads.
         fingerprint: Equal for levels that differ only in their numbers, or None if unknown.
         differentiable: Whether its derivatives cost about as much as its values.
+        fixed_slopes: Whether its rows are linear in all variables together.
         gentle: Whether it is known to have no kink in y, rounded or not.
         kinks: How many widths its rounded kinks take.
         kinked: Whether y reaches one of those.
@@ -85,7 +86,7 @@ class Formula:
     @property
     def key(self) -> tuple:
         """All that a compiled program knows of this level."""
-        degree = (self.linear_rows, self.quadratic, self.linear)
+        degree = (self.linear_rows, self.quadratic, self.linear, self.fixed_slopes)
         return self.fingerprint, self.sign, self.inequalities, self._reads, degree
 
     def exact(self, *inputs: Any) -> Array:
@@ -111,6 +112,7 @@ class Formula:
         self.linear_rows = bool((degree[1:] <= 1).all())  # in y, as are the next two
         self.quadratic = self.linear_rows and bool(degree[0] <= 2)
         self.linear = self.linear_rows and bool(degree[0] <= 1)
+        self.fixed_slopes = bool((degrees(self.graph, np.ones(sum(sizes), bool))[1:] <= 1).all())
 
     def _inputs(self, listing: Listing, *roles: int) -> list[int]:
         return [n for n, role in zip(listing.inputs, self._roles, strict=False) if role in roles]

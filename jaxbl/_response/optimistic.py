@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxbl._arrays import concatenate, split_at
-from jaxbl._local import active_set, interior, updates
+from jaxbl._local import active_set, interior, looping, updates
 from jaxbl._model.task import Task
 from jaxbl._response import enumeration, members, refine
 from jaxbl._response.answers import WARM_LEVEL
@@ -20,6 +20,7 @@ from jaxbl._response.search import search_one
 from jaxbl._tolerances import tolerances
 
 _FEW = 64  # variables and rows, up to which the active-set method beats the sparse solver
+_GROUP = 64  # instances that it solves side by side on a CPU
 
 
 class Answer(NamedTuple):
@@ -46,19 +47,25 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
     flat, origin, free = task.flat, task.flat.y.origin, task.flat.y.free
     eye, cuts = np.eye(len(origin), dtype=origin.dtype), [1, 1 + flat.inequalities]
 
-    def outputs(step: Array) -> Array:
+    def outputs(step: Array, x: Array = x) -> Array:
         return task.follower(x, origin + jnp.where(free, step, 0))
 
     zero = jnp.zeros_like(origin)
     hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free
-    (gradient,), g_slopes, h_slopes = split_at(jax.jacfwd(outputs)(zero), cuts)
+    gradient = jax.grad(lambda step: outputs(step)[0])(zero)
+    # Slopes that hold at any x are read at one, so that a batch of x shares them.
+    anywhere = flat.x.origin if flat.players[0].fixed_slopes else x
+    _, g_slopes, h_slopes = split_at(jax.jacfwd(outputs)(zero, anywhere), cuts)
     _, g, h = split_at(outputs(zero), cuts)
     gaps = concatenate([flat.y.low - origin, origin - flat.y.high])
     bounds = np.append(flat.y.has_low, flat.y.has_high)
     # Equalities and bounds become inequalities. A last, empty row keeps every array non-empty.
     rows = [g_slopes, h_slopes, -h_slopes, np.concatenate([-eye, eye])[bounds], zero[None]]
     offsets = [g, h, -h, gaps[bounds], zero[:1]]
-    answer = active_set.minimize(hessian, gradient, concatenate(rows), concatenate(offsets))
+    minimize = (
+        active_set.minimize if task.accelerated else looping.in_groups(active_set.minimize, _GROUP)
+    )
+    answer = minimize(hessian, gradient, concatenate(rows), concatenate(offsets))
     below, up, down, _ = split_at(answer.duals, np.cumsum([len(g), len(h), len(h)]))
     y = flat.y.clip(origin + answer.z)
     feasible = _meets_rows(task, x, y, concatenate([g_slopes, h_slopes]))
