@@ -11,7 +11,7 @@ import jax
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from bench import common, everyday, kernels, lowering, peers, sweeps
+from bench import common, everyday, kernels, lowering, peers, sweeps, transforms
 from bench.common import Row, in_fresh_process
 from jaxbl import problems
 
@@ -22,7 +22,7 @@ SWEEPS = {
     "followers": [10, 100, 5_000],
 }
 NON_CONVEX = ["local-minimum", "jump", "smd3-5", "smd4-5"]  # followers with several local minima
-PARTS = ("peers", "kernels", "medium", "families", "responses", "lowering", *SWEEPS)
+PARTS = ("peers", "transforms", "kernels", "medium", "families", "responses", "lowering", *SWEEPS)
 
 
 def _peers(name: str, repeats: int) -> Row:
@@ -45,6 +45,8 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
     repeats, paper = options.repeats, problems.names("paper")
     if part == "peers":
         return [(_peers, (name, repeats)) for name in options.problems or paper[:11] + NON_CONVEX]
+    if part == "transforms":
+        return [(transforms.compare, (repeats,))]
     if part == "kernels":
         sized = [
             (job, (5 * repeats, size))
