@@ -1,12 +1,15 @@
 """The steps of the search and of the follower's audit, each alone and with no solve."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import TRACKING
 
+from jaxbl import Box, Level, Problem
 from jaxbl._front.binding import unread
 from jaxbl._local import updates
+from jaxbl._local.interior import Result
 from jaxbl._model import units
 from jaxbl._model.flat import flat_form
 from jaxbl._response import judge, rounds, starts
@@ -82,15 +85,31 @@ def test_audits_wait_for_a_thorough_generation_or_a_vacancy():
 
 
 def test_search_is_stricter_than_the_certificate_and_only_great_noise_excuses_more():
-    def limits(slope=1.0, noise=0.0):
+    def limits(slope=1.0, noise=0.0, rounding=np.inf):
         """For the leader's objective, the follower's, and its row."""
-        probed = judge.Probed(*(jnp.full((3, 1), a) for a in (1.0, slope, noise)))
+        probed = judge.Probed(*(jnp.full((3, 1), a) for a in (1.0, slope, noise, rounding)))
         return np.array(judge.limits(flat(), probed, 1e-3))[:, 1:, 0]
 
     np.testing.assert_allclose(limits(), [[1e-7, 1e-7], [1e-12, 1e-16]])
     np.testing.assert_allclose(limits(slope=1e20), [[5e-7, 5e-7], [1e-7, 1e-7]])
     np.testing.assert_allclose(limits(noise=1e-6), 5e-7)
     np.testing.assert_allclose(limits(noise=1e-3), [[2e-3, 1e-3]] * 2)
+    np.testing.assert_allclose(limits(noise=1e-3, rounding=1e-4), [[8e-4, 4e-4]] * 2)
+    np.testing.assert_allclose(limits(noise=1e-3, rounding=1e-9), 5e-7)
+
+
+def test_wide_box_does_not_excuse_a_row_that_a_tiny_variable_breaks(dtype):
+    """Either variable is a few finest steps of its box above 0, where floats are far denser."""
+    tiny = 8 * float(np.finfo(dtype).eps)
+    problem = Problem(
+        Level(Box(0, 1), lambda x, y: x),
+        Level(Box(0, 1), lambda x, y: y, lambda x, y: (x + y) / tiny - 1),
+    )
+    x, y = jnp.array([[[1.02, 0, 0.98, 0]], [[0, 1.02, 0, 0.98]]]) * tiny
+    task, result = unread(problem).task(), Result.at(y, jnp.zeros((1, 4)))
+    judged = jax.jit(lambda x: judge.judge(task, x, result, 1.0))(x)
+    np.testing.assert_allclose(judged.violation, [0.02, 0.02, 0, 0], atol=1e-6)
+    assert judged.admissible.tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize(

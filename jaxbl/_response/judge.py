@@ -17,9 +17,10 @@ from jaxbl._response import members
 from jaxbl._response.members import Members
 from jaxbl._tolerances import tolerances
 
-_PROBES = 3  # neighbours at each of two distances
+_PROBES = 3  # neighbours at each of three distances
 _SHORTEST = 0.4  # the least share of that distance by which a neighbour moves each variable
 _NOISIEST = 1e-2  # of the change across a probe; more is a jump, as in `floor`, and no rounding
+_COARSEST = 4  # a solver's resolution excuses at most this many of a function's rounding errors
 _FARTHEST = 1e3  # in units: the distance to a row that has no slope
 _NEARLY_MET = 0.01  # the largest excess at which a runaway y shows an unbounded follower
 OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
@@ -56,11 +57,12 @@ class Probed(NamedTuple):
 
     values: Array
     slope: Array  # its change across one unit of the variables
-    noise: Array  # its rounding error
+    noise: Array  # its change across the finest step that a solver resolves in those units
+    rounding: Array  # its own rounding error, which is far less where a variable is nearly 0
 
 
 def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
-    """The points [x; y; multipliers], then neighbours a probe away, then others a float away."""
+    """The points [x; y; multipliers], then neighbours a probe, a finest step and a float away."""
     flat, tol = task.flat, tolerances()
     low, high, origin = (bound[:, None, None] for bound in flat.bounds[:3])
     primal = (np.arange(len(point)) < flat.x.size + flat.y.size)[:, None, None]
@@ -69,10 +71,12 @@ def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
     unit = concatenate([task.units.x, task.y_extent, dual_unit])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
     draws = np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
-    place, point = np.arange(1 + 2 * _PROBES)[None, :, None], point[:, None]
+    draws = np.concatenate([draws, draws[:, -_PROBES:]], 1)
+    place, point = np.arange(1 + 3 * _PROBES)[None, :, None], point[:, None]
     probe = tol.probe * jnp.maximum(unit, abs(point - origin))
-    rounding = tol.eps * (2 * abs(point) + unit / 2) * (~whole).astype(point.dtype)[:, None, None]
-    steps = draws * jnp.where(place <= _PROBES, probe, rounding)
+    size = 2 * abs(point) + jnp.where(place <= 2 * _PROBES, unit / 2, 0)
+    fine = tol.eps * size * (~whole).astype(point.dtype)[:, None, None]
+    steps = draws * jnp.where(place <= _PROBES, probe, fine)
     inside = (point + steps >= low) & (point + steps <= high)
     moved = jnp.clip(point + jnp.where(inside, steps, -steps), low, high)
     return jnp.where(place == 0, point, moved)
@@ -91,9 +95,9 @@ def _probed(task: Task, point: Array, rivals: Array) -> Probed:
     values = table[0]
     changes = abs(table[1:] - values[None])
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
-    slope = largest(changes[:_PROBES]) / tol.probe
-    noise = jnp.minimum(largest(changes[_PROBES:]), _NOISIEST * tol.probe * slope)
-    return Probed(values, slope, noise + 2 * tol.eps * abs(values))
+    far, *near = map(largest, split_at(changes, [_PROBES, 2 * _PROBES]))
+    noise, rounding = (jnp.minimum(c, _NOISIEST * far) + 2 * tol.eps * abs(values) for c in near)
+    return Probed(values=values, slope=far / tol.probe, noise=noise, rounding=rounding)
 
 
 def limits(flat: Flat, probed: Probed, strict: float) -> tuple[Array, Array]:
@@ -102,7 +106,8 @@ def limits(flat: Flat, probed: Probed, strict: float) -> tuple[Array, Array]:
     size = jnp.where(outputs.objective, jnp.maximum(1, abs(probed.values)), 1)
     absolute = tol.absolute * size
     # Rounding excuses more than the absolute tolerance only where that is out of reach.
-    excused = jnp.where(outputs.objective, 2 * probed.noise, probed.noise)
+    noise = jnp.minimum(probed.noise, jnp.maximum(_COARSEST * probed.rounding, absolute))
+    excused = jnp.where(outputs.objective, 2 * noise, noise)
     excused = jnp.where(excused > OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
     certified = jnp.maximum(jnp.minimum(absolute, tol.relative * probed.slope), excused)
     if strict == 1:
@@ -150,7 +155,7 @@ def judge(
     """
     flat, y, duals, outputs = task.flat, result.z, result.duals, Outputs.of(task.flat)
     probed = _probed(task, concatenate([x, y, duals]), y if others is None else others)
-    values, slope, noise = probed
+    values, slope, noise, _ = probed
     certified, granted = limits(flat, probed, strict)
 
     violation, broken = _violations(outputs, values), _are_broken(outputs, values)
