@@ -173,6 +173,19 @@ def test_progress_is_a_clear_gain_in_value_or_in_feasibility():
     assert [nested.has_gained(far, member) for member in nearer] == [False, True]
 
 
+def test_compiler_leaves_the_refinement_to_the_generations_that_refine():
+    task, no = unread(TRACKING, (3.0, 4.0)).task((3.0, 4.0)), np.False_
+
+    def propose(scouts, best, refining):
+        known = evaluate.Knowledge(best, None, no, no, no, no)
+        drawn = jnp.zeros((1, PLAN.lanes))
+        return scouting.propose(task, PLAN, scouts, known, drawn, refining, jnp.uint32(0))
+
+    text = jax.jit(propose).lower(scouting.first(flat(), PLAN), members(5), no).compile().as_text()
+    always = text.partition("\nENTRY")[2]
+    assert always.count(" while(") + always.count(" call(") == 1  # a small loop becomes a call
+
+
 def test_refinements_confirm_the_best_value_or_dissent():
     def tally(*values, gained=False):
         scouts, arrived = scouting.first(flat(), PLAN)._replace(hits=3), np.arange(4) < 3

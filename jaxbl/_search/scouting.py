@@ -143,11 +143,13 @@ def propose(
     seeded = _from_seeds(plan, scouts, known, seed)
 
     def one_round(index: Array, population: Batch) -> Batch:
-        offset, starts = jnp.int32(1), seeded
+        # Tied to the index, or XLA would lift the refinement out and run it in every generation.
+        starts, index = jax.lax.optimization_barrier((seeded, index))
+        offset = jnp.int32(1)
         if flat.x.integer.any():
             offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
             x = population.lanes(offset, plan.scouts).points[: flat.x.size]
-            starts = _from_samples(seeded, known.best, x, index > 0)
+            starts = _from_samples(starts, known.best, x, index > 0)
         return population.with_lanes(offset, _refined(task, starts))
 
     rounds = _rounds(flat, plan, known, refining)
