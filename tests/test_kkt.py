@@ -1,5 +1,8 @@
 """The parts of the paper's method, against a plain NumPy reading of its equations."""
 
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,8 @@ from scipy import stats
 
 import jaxbl
 from jaxbl import problems
-from jaxbl._front.binding import unread
+from jaxbl._front import compiled
+from jaxbl._front.binding import Setup, unread
 from jaxbl._search import kkt
 
 EX6 = problems.get("ex6").problem
@@ -90,3 +94,12 @@ def test_initialization_rules_and_stopping():
     assert whole.success
     assert whole.x == jaxbl.finish(state).x
     assert 100 <= whole.leader_value < 101
+
+
+def test_compiler_draws_the_offspring_once():
+    task, method = unread(EX6).task(), jaxbl.KKTEDA(population_size=50)
+    state = kkt.KKTState(jnp.ones((5, 20)), jnp.zeros(20), jnp.int32(0))
+    options = compiled._options(Setup(unread(EX6), method))
+    step = jax.jit(partial(method._step, task), compiler_options=options)
+    text = step.lower(state, jnp.uint32(0), jnp.int32(0)).compile().as_text()
+    assert len(re.findall(r"\[5,50\]\S* minimum\(", text)) == 1  # the draw ends by clipping

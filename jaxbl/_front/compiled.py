@@ -17,6 +17,7 @@ from jaxbl._tolerances import full_precision
 
 KEPT = 48  # programs in memory; a solve has three, of about 40 MiB together
 _FEW = 1024  # with up to this many numbers in a model, no work on them is worth saving
+_OLD_XLA = jax.__version_info__ < (0, 11)
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -41,6 +42,9 @@ def _skipped_passes(setup: Setup) -> list[str]:
     if small and sum(a.size for a in (*flat.source.shapes, *flat.hidden, *flat.constants)) <= _FEW:
         # What these move out of a loop becomes a kernel of its own, which costs more than it saves.
         passes += ["while-loop-invariant-code-motion", "while-loop-constant-sinking"]
+    if _OLD_XLA:
+        # It drops every `optimization_barrier` before fusing, so their work is done once per use.
+        passes.append("cse_barrier_expander")
     return passes
 
 
@@ -60,7 +64,7 @@ def _options(setup: Setup) -> dict[str, Any]:
     # Calling a library takes longer than a small kernel. Lanes fill a CPU's widest vectors.
     options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
     # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
-    if jax.__version_info__ < (0, 11):
+    if _OLD_XLA:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
