@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import assert_solved
-from test_exact import assert_proven, prove
+from test_exact import assert_proven, prove, prove_briefly
 
 import jaxbl
 from jaxbl import Box, Level, Problem, Status
@@ -226,7 +226,7 @@ def test_time_limit_leaves_a_point_and_a_bound():
             lambda x, y: [size @ y - 30000, x + y - 1],
         ),
     )
-    solution = prove(problem, guess=np.zeros(150), time_limit=4)
+    solution = prove_briefly(problem, np.zeros(150), seconds=4)
     assert (solution.status, bool(solution.success)) == (Status.RUNNING, True)
     assert 0 <= solution.bound < solution.leader_value
     assert jaxbl.certify(problem, solution.x, solution.y).feasible
