@@ -13,7 +13,7 @@ from scipy import special
 import jaxbl
 from bench.common import Row, repeated, timed
 from jaxbl import Box, Level, Problem, _random, problems
-from jaxbl._front.binding import unread
+from jaxbl._runtime.binding import unread
 from jaxbl._search import gaussian
 
 _GENERATIONS = 100

@@ -9,7 +9,7 @@ import jax
 import jaxbl
 from bench.common import Row
 from jaxbl import problems
-from jaxbl._front import meshes
+from jaxbl._runtime import meshes
 from jaxbl.problems import families
 
 NAMES = ("ex2", "ex8", "smd3-10", "tariff")

@@ -17,10 +17,10 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from jaxbl import Problem
+from jaxbl._jaxpr.graph import Node
+from jaxbl._jaxpr.listing import Listing
+from jaxbl._jaxpr.lowering import lower
 from jaxbl._model.flat import Flat, flat_form
-from jaxbl._structure.graph import Node
-from jaxbl._structure.listing import Listing
-from jaxbl._structure.lowering import lower
 
 
 class Outcome(NamedTuple):

@@ -2,6 +2,6 @@
 
 import sys
 
-from jaxbl._front.cli import main
+from jaxbl._api.cli import main
 
 sys.exit(main())

@@ -7,9 +7,10 @@ that always shows, and with more it is a race. A cut's derivative is a concatena
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,3 +33,27 @@ def split_at(array: Array, cuts: Any) -> list[Array]:
     filled = iter(jnp.split(array, starts[1:]) if len(starts) > 1 else [array])  # noqa: TID251
     empty = (0, *array.shape[1:])
     return [next(filled) if a < b else jnp.zeros(empty, array.dtype) for a, b in spans]
+
+
+def lanewise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map a function over the last axis of its arguments."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def where_lanes(lanes: Array, first: Any, second: Any) -> Any:
+    """The first pytree in these lanes and the second in the others, with the second's dtypes."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(lanes.reshape((1,) * (b.ndim - 1) + (-1,)), a.astype(b.dtype), b)
+
+    return jax.tree.map(choose, first, second)
+
+
+def total(array: Array) -> Array:
+    """The sum over the first axis."""
+    return jnp.sum(array, axis=0)
+
+
+def largest(array: Array) -> Array:
+    """The maximum over the first axis, and at least 0."""
+    return jnp.max(array, axis=0, initial=0.0)

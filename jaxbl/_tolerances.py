@@ -21,7 +21,9 @@ class Tolerances(NamedTuple):
     # The local solver.
     barrier: float  # the last barrier weight; its root is the error at a degenerate bound
     tight: float  # a refined point proposes its y only if its steps got this small
-    softness: float  # the least give in a row: less, and rounding swamps the curvature beside it
+    regularization: (
+        float  # the least give in a row: less, and rounding swamps the curvature beside it
+    )
     decrement: float  # a Newton step that promises less than this is the last
     stalled: float  # a solve that ends with a larger residual than this has not found a minimum
     kink: float  # the least rounding of a kink: a few floats wide
@@ -56,7 +58,7 @@ _DOUBLE = Tolerances(
     stationary=1e-6,
     barrier=1e-17,
     tight=1e-15,
-    softness=1e-10,
+    regularization=1e-10,
     decrement=1e-17,
     stalled=1e-11,
     kink=1e-14,
@@ -87,7 +89,7 @@ _SINGLE = Tolerances(
     stationary=1e-3,
     barrier=1e-10,
     tight=1e-7,
-    softness=3e-5,
+    regularization=3e-5,
     decrement=1e-9,
     stalled=1e-5,
     kink=1e-6,

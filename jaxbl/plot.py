@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbl._api.inputs import checked_args
+from jaxbl._api.pointwise import respond
+from jaxbl._api.solution import Solution
+from jaxbl._api.stepping import State, finish
 from jaxbl._arrays import split_at
-from jaxbl._front.binding import model_of
-from jaxbl._front.inputs import checked_args
-from jaxbl._front.pointwise import respond
-from jaxbl._front.solution import Solution
-from jaxbl._front.stepping import State, finish
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task
+from jaxbl._runtime.binding import model_of
 from jaxbl._search.plan import round_up
 
 try:

@@ -9,10 +9,10 @@ from models import MARKET, TRACKING, WISH, assert_solved, market_value
 
 import jaxbl
 from jaxbl import Box, Level, Problem, problems
-from jaxbl._front import meshes
-from jaxbl._front.binding import Setup, unread
-from jaxbl._response import follower
-from jaxbl._structure.listing import equations
+from jaxbl._followers import local
+from jaxbl._jaxpr.listing import equations
+from jaxbl._runtime import meshes
+from jaxbl._runtime.binding import Setup, unread
 
 
 @pytest.fixture
@@ -27,9 +27,7 @@ def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
 
     def solve(accelerated):
         task = Setup(model, accelerated=accelerated).bind(model.flat.numbers(()))
-        return follower.solve(
-            task, (start[:1] / 4, start, lanes < 0), start, lanes / 99, lanes > 0, 0
-        )
+        return local.solve(task, (start[:1] / 4, start, lanes < 0), start, lanes / 99, lanes > 0, 0)
 
     traced = [jax.jit(solve, static_argnums=0).trace(flag) for flag in (False, True)]
     assert [sum(e.primitive.name == "while" for e in equations(t.jaxpr)) for t in traced] == [2, 1]

@@ -7,8 +7,8 @@ import pytest
 
 import jaxbl
 from jaxbl import Box, Level, Problem
-from jaxbl._local import active_set
 from jaxbl._model.flat import flat_form
+from jaxbl._solvers import active_set
 
 SIZE, ROWS, BATCH = 6, 14, 200
 

@@ -11,7 +11,8 @@ from matplotlib import image
 from matplotlib.figure import Figure
 
 from jaxbl import problems
-from jaxbl._front import cache, cli
+from jaxbl._api import cli
+from jaxbl._runtime import cache
 
 MODEL = """
 import jaxbl

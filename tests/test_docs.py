@@ -29,7 +29,7 @@ def test_code_runs_in_jaxs_default_precision(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["_model.problem", "_search.nested", "_front.solve", "problems", "problems.families"]
+    "name", ["_model.problem", "_search.nested", "_api.solve", "problems", "problems.families"]
 )
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"jaxbl.{name}"))

@@ -14,11 +14,10 @@ from models import MARKET, WISH, assert_solved, market_value
 
 import jaxbl
 from jaxbl import Box, Level, Problem, Status
-from jaxbl._convex import repair
-from jaxbl._front import pacing
-from jaxbl._front.binding import model_of
+from jaxbl._api import pacing
 from jaxbl._model.flat import flat_form
-from jaxbl._search import elite
+from jaxbl._runtime.binding import model_of
+from jaxbl._search import elite, repair
 from jaxbl.problems import families
 
 DATA = Path(__file__).parent / "data"
@@ -78,8 +77,8 @@ def test_stored_checkpoints_resume(name, tmp_path):
 
 def test_an_old_checkpoints_best_point_is_kept_whole(tmp_path):
     (path := tmp_path / "run").write_bytes((DATA / "checkpoint-1-market.npz").read_bytes())
-    state = jaxbl._front.stepping.prepare(MARKET, 0, (WISH, 30.0), jaxbl.NestedEDA(), None, None)
-    kept = jaxbl.finish(jaxbl._front.checkpoint.Checkpoint(path, state).resume())
+    state = jaxbl._api.stepping.prepare(MARKET, 0, (WISH, 30.0), jaxbl.NestedEDA(), None, None)
+    kept = jaxbl.finish(jaxbl._io.checkpoint.Checkpoint(path, state).resume())
     assert kept.success
     np.testing.assert_array_equal(kept.x, np.load(path)["inner.knowledge.best.table"][:12, 0])
 

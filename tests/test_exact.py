@@ -18,9 +18,9 @@ from test_properties import MINIMISING, exact, instance
 
 import jaxbl
 from jaxbl import Box, Exact, Level, Problem, Status, plot, problems
+from jaxbl._api import cli
 from jaxbl._exact import algebra, kkt, polynomial, proof
 from jaxbl._exact.polish import Polisher
-from jaxbl._front import cli
 from jaxbl._model.flat import flat_form
 from jaxbl.problems import families
 

@@ -12,10 +12,10 @@ from spellings import ROUNDED, SPELLINGS, UNROUNDED
 
 import jaxbl
 from jaxbl import Box, Level, Problem
-from jaxbl._front.binding import unread
-from jaxbl._kinks import rounding
-from jaxbl._local import subgradient
+from jaxbl._jaxpr import rounding
 from jaxbl._model.task import Rounding
+from jaxbl._runtime.binding import unread
+from jaxbl._solvers import subgradient
 
 DATA = Path(__file__).parent / "data"
 IDLE = Level(Box(-1, 1), lambda x, y: x)

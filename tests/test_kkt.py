@@ -11,9 +11,9 @@ from scipy import stats
 
 import jaxbl
 from jaxbl import problems
-from jaxbl._front import compiled
-from jaxbl._front.binding import Setup, unread
-from jaxbl._search import kkt
+from jaxbl._runtime import compiled
+from jaxbl._runtime.binding import Setup, unread
+from jaxbl._search import kkt_eda
 
 EX6 = problems.get("ex6").problem
 
@@ -29,13 +29,13 @@ def fitness(z):
 
 def test_fitness():
     points, task = np.random.default_rng(0).uniform(0, 15, (5, 50)), unread(EX6).task()
-    ours = jax.jit(jax.vmap(lambda z: kkt.fitness(task, z, 1e4), 1))(points)
+    ours = jax.jit(jax.vmap(lambda z: kkt_eda.fitness(task, z, 1e4), 1))(points)
     np.testing.assert_allclose(ours, fitness(points), rtol=1e-12)
 
 
 def test_estimate():
     parents = np.random.default_rng(0).normal(size=(3, 40))
-    mean, deviation = kkt.estimate(jnp.asarray(parents))
+    mean, deviation = kkt_eda.estimate(jnp.asarray(parents))
     np.testing.assert_allclose(mean, parents.sum(1) / 40)
     np.testing.assert_allclose(
         deviation**2, ((parents - np.asarray(mean)[:, None]) ** 2).sum(1) / 39
@@ -45,7 +45,7 @@ def test_estimate():
 def test_sampling_is_redrawing_until_within_bounds():
     random = np.random.default_rng(0)
     low, high = np.array([0, -np.inf, 0]), np.array([2, np.inf, np.inf])
-    draws = kkt.sample(
+    draws = kkt_eda.sample(
         jnp.array([0.3, 1, 0]), jnp.array([1.0, 2, 0]), low, high, random.uniform(size=(3, 20000))
     )
     redrawn = random.normal(0.3, 1, 40000)
@@ -59,7 +59,7 @@ def test_replacement_and_selection(selected):
     random = np.random.default_rng(0)
     parents, offspring = random.normal(size=selected), random.normal(size=10) + 2
     population = np.concatenate([parents, np.sort(offspring)[::-1][: 10 - selected]])
-    points, values = kkt.replace(parents[None], parents, offspring[None], offspring)
+    points, values = kkt_eda.replace(parents[None], parents, offspring[None], offspring)
     np.testing.assert_array_equal(np.sort(values), np.sort(population)[-selected:])
     np.testing.assert_array_equal(points[0], values)
     assert values[0] == population.max()
@@ -98,7 +98,7 @@ def test_initialization_rules_and_stopping():
 
 def test_compiler_draws_the_offspring_once():
     task, method = unread(EX6).task(), jaxbl.KKTEDA(population_size=50)
-    state = kkt.KKTState(jnp.ones((5, 20)), jnp.zeros(20), jnp.int32(0))
+    state = kkt_eda.KKTState(jnp.ones((5, 20)), jnp.zeros(20), jnp.int32(0))
     options = compiled._options(Setup(unread(EX6), method))
     step = jax.jit(partial(method._step, task), compiler_options=options)
     text = step.lower(state, jnp.uint32(0), jnp.int32(0)).compile().as_text()

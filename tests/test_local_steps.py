@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from jax.custom_batching import custom_vmap
 
-from jaxbl._local import looping, newton, updates
-from jaxbl._local.line_search import Move
-from jaxbl._local.newton import Barrier, Direction, Rows
-from jaxbl._local.program import Bounds, Program
+from jaxbl._solvers import looping, newton, updates
+from jaxbl._solvers.line_search import Move
+from jaxbl._solvers.newton import Direction, Rows, Subproblem
+from jaxbl._solvers.nonlinear import Bounds, Program
 
 
 def record(kind, rows=(), **fields):
@@ -20,7 +20,7 @@ def record(kind, rows=(), **fields):
 
 
 def barrier(**fields):
-    return record(Barrier, Barrier._fields[:5], **{"level": 1e-2} | fields)
+    return record(Subproblem, Subproblem._fields[:5], **{"barrier": 1e-2} | fields)
 
 
 def direction(**fields):
@@ -59,13 +59,13 @@ def test_complementarity_is_relative_to_the_size_of_the_duals():
 
 
 def test_level_follows_the_gap_but_waits_for_the_step_and_never_rises():
-    def level(gap, gradual=False, **fields):
-        return updates.next_level(barrier(level=1e-4), move(**fields), gap, gradual).item()
+    def barrier(gap, gradual=False, **fields):
+        return updates.next_barrier(barrier(barrier=1e-4), move(**fields), gap, gradual).item()
 
-    assert level(1e-4) == pytest.approx(1e-6)
-    assert level(1e-9, gradual=True) == pytest.approx(1e-5)
-    assert level(1e-4, length=0.5, decrement=1e-3) == pytest.approx(2.5e-5)
-    assert level(9.0) == 1e-4
+    assert barrier(1e-4) == pytest.approx(1e-6)
+    assert barrier(1e-9, gradual=True) == pytest.approx(1e-5)
+    assert barrier(1e-4, length=0.5, decrement=1e-3) == pytest.approx(2.5e-5)
+    assert barrier(9.0) == 1e-4
 
 
 def test_convergence_needs_a_still_point_and_no_gap():
@@ -105,11 +105,13 @@ def test_only_a_shift_that_was_raised_past_rounding_shows_negative_curvature():
 
 
 def test_a_row_is_as_stiff_as_its_dual_over_its_slack_and_a_centred_one_pulls_nothing():
-    at = barrier(level=0, values=-2, slack=2, duals=3, weight=6, rest=np.inf)
-    stiffness, pull, force = newton.springs(one_inequality(), at, jnp.ones((1, 1)))
-    np.testing.assert_allclose(np.ravel([stiffness, pull, force]), [1.5, 0, 3], atol=1e-8)
-    violated = newton.springs(one_inequality(), at._replace(values=at.slack), jnp.ones((1, 1)))
-    assert violated.pull == pytest.approx(6)
+    at = barrier(barrier=0, values=-2, slack=2, duals=3, weight=6, rest=np.inf)
+    row_weights, dual_drift, estimate = newton.condensed(one_inequality(), at, jnp.ones((1, 1)))
+    np.testing.assert_allclose(
+        np.ravel([row_weights, dual_drift, estimate]), [1.5, 0, 3], atol=1e-8
+    )
+    violated = newton.condensed(one_inequality(), at._replace(values=at.slack), jnp.ones((1, 1)))
+    assert violated.dual_drift == pytest.approx(6)
 
 
 def test_counted_loop_ends_at_its_test_or_its_count():

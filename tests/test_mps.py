@@ -16,8 +16,8 @@ import pytest
 from test_exact import assert_proven, prove
 
 import jaxbl
-from jaxbl._front import cli
-from jaxbl._mps import text
+from jaxbl._api import cli
+from jaxbl._io import text
 
 # The example of Moore and Bard (1990).
 MPS = """NAME          pair

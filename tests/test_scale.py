@@ -11,8 +11,8 @@ from models import TRACKING, assert_solved
 
 import jaxbl
 from jaxbl import Box, Level, Problem, problems
-from jaxbl._front import binding
-from jaxbl._local.interior import is_dense
+from jaxbl._runtime import binding
+from jaxbl._solvers.interior import is_dense
 from jaxbl.problems import large
 
 
@@ -111,7 +111,7 @@ def test_meshes_of_the_callers(python):
 ONE_CPU = """
 import os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-from jaxbl._front import cli
+from jaxbl._api import cli
 raise SystemExit(cli.main(["solve", "ex5"]))
 """
 

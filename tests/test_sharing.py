@@ -15,9 +15,10 @@ from models import assert_solved
 
 import jaxbl
 from jaxbl import Box, Level, Problem
-from jaxbl._front import cache, compiled, stepping
-from jaxbl._front.binding import model_of
+from jaxbl._api import stepping
 from jaxbl._model.flat import flat_form
+from jaxbl._runtime import cache, compiled
+from jaxbl._runtime.binding import model_of
 
 
 def tracking(k, bend=lambda z: z**2):

@@ -6,10 +6,10 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
-from jaxbl._sparse import convex
-from jaxbl._sparse.ldl import Elimination
-from jaxbl._sparse.pattern import Pattern
-from jaxbl._sparse.program import Program
+from jaxbl._solvers import mehrotra
+from jaxbl._solvers.ldl import Elimination
+from jaxbl._solvers.pattern import Pattern
+from jaxbl._solvers.quadratic import Quadratic
 
 
 def entries(pattern, matrices):
@@ -66,7 +66,7 @@ def test_linear_programs_of_every_kind(dtype):
     system = Elimination(
         Pattern(np.zeros((size, size))), Pattern(rows.any(0)), np.append(low[0] < 0, equality)
     )
-    program = Program(
+    program = Quadratic(
         point=np.zeros((size, lanes)),
         gradient=costs.T,
         hessian=np.zeros((0, 1)),
@@ -77,16 +77,16 @@ def test_linear_programs_of_every_kind(dtype):
         high=high.T,
         unit=np.ones((size, 1)),
     )
-    result = jax.device_get(jax.jit(lambda program: convex.minimize(system, program))(program))
+    result = jax.device_get(jax.jit(lambda program: mehrotra.minimize(system, program))(program))
     tolerance, settled = (1e-8 if dtype == "float64" else 2e-3), []
     for lane, (a, b) in enumerate(zip(rows, limits, strict=True)):
         exact = linprog(costs[lane], a[:8], b[:8], a[8:], b[8:], np.c_[low[lane], high[lane]])
         point, outcome = result.point[:, lane], result.outcome[lane]
-        if outcome != convex.STALLED:  # giving up is allowed now and then; a wrong verdict never
+        if outcome != mehrotra.STALLED:  # giving up is allowed now and then; a wrong verdict never
             settled.append(exact.status)
-            verdicts = {0: convex.SOLVED, 2: convex.INFEASIBLE, 3: convex.UNBOUNDED}
+            verdicts = {0: mehrotra.SOLVED, 2: mehrotra.INFEASIBLE, 3: mehrotra.UNBOUNDED}
             assert outcome == verdicts[exact.status], lane
-        if outcome == convex.SOLVED:
+        if outcome == mehrotra.SOLVED:
             assert costs[lane] @ point == pytest.approx(exact.fun, abs=tolerance), lane
             assert np.where(equality, abs(a @ point - b), a @ point - b).max() < tolerance, lane
     assert len(settled) >= lanes * (0.98 if dtype == "float64" else 0.9)

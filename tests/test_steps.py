@@ -7,13 +7,8 @@ import pytest
 from models import TRACKING
 
 from jaxbl import Box, Level, Problem
-from jaxbl._front.binding import unread
-from jaxbl._local import updates
-from jaxbl._local.interior import Result
-from jaxbl._model import units
-from jaxbl._model.flat import flat_form
-from jaxbl._response import judge, rounds, starts
-from jaxbl._response.members import (
+from jaxbl._certificate import judge
+from jaxbl._certificate.members import (
     INFEASIBLE,
     NOT_FINITE,
     REFUTED,
@@ -22,8 +17,15 @@ from jaxbl._response.members import (
     UNSETTLED,
     Members,
 )
-from jaxbl._search import evaluate, gaussian, nested, restarts, scouting
+from jaxbl._followers import population, rounds, starts
+from jaxbl._model import units
+from jaxbl._model.flat import flat_form
+from jaxbl._refiners import relaxed_kkt
+from jaxbl._runtime.binding import unread
+from jaxbl._search import gaussian, nested, restarts
 from jaxbl._search.plan import Plan
+from jaxbl._solvers import updates
+from jaxbl._solvers.interior import Result
 
 PLAN = Plan(islands=3, island_size=8, scouts=4, chunk=32, lanes=32, patience=12)
 
@@ -32,11 +34,11 @@ def flat():
     return flat_form(TRACKING, (3.0, 4.0))
 
 
-def members(*values, standing=RESPONSE):
+def members(*values, verdict=RESPONSE):
     """With these leader values, which serve as their y too."""
     value, one = jnp.array(values, float), jnp.ones(len(values))
     return Members.blank(flat(), len(values)).replace(
-        y=value[None], leader_value=value, standing=standing * one, margin=one / 10
+        y=value[None], leader_value=value, verdict=verdict * one, margin=one / 10
     )
 
 
@@ -62,26 +64,26 @@ def test_proposal_stays_only_if_it_is_worth_something_and_audits_pool():
 
 def test_only_an_audit_crowns_and_a_refuted_best_point_falls():
     no, yes = np.False_, np.True_
-    known = evaluate.Knowledge(members(5), jnp.zeros((1, 8)), no, no, no, no)
+    known = population.Knowledge(members(5), jnp.zeros((1, 8)), no, no, no, no)
     found = rounds.Found(members(3), members(3), no, no, no, 2)
 
     def after(**flags):
-        return evaluate.learnt(
+        return population.learnt(
             flat(), known, found, **{"refuted": no, "audit": no, "first": no} | flags
         )
 
     assert [after(audit=flag).best.leader_value for flag in (no, yes)] == [5, 3]
     fallen = after(refuted=yes, first=yes)
-    assert (fallen.contested, fallen.pool.max()) == (True, 3)
-    assert fallen.best.standing > REFUTED
+    assert (fallen.has_rival, fallen.pool.max()) == (True, 3)
+    assert fallen.best.verdict > REFUTED
 
 
 def test_audits_wait_for_a_thorough_generation_or_a_vacancy():
     no, yes, vacant = np.False_, np.True_, Members.blank(flat(), 1)
-    assert evaluate.deserves_audit(members(3), members(5), thorough=yes)
-    assert not evaluate.deserves_audit(members(3), members(5), thorough=no)
-    assert not evaluate.deserves_audit(members(5), members(5), thorough=yes)
-    assert evaluate.deserves_audit(members(3, standing=REFUTED), vacant, thorough=no)
+    assert population.deserves_audit(members(3), members(5), thorough=yes)
+    assert not population.deserves_audit(members(3), members(5), thorough=no)
+    assert not population.deserves_audit(members(5), members(5), thorough=yes)
+    assert population.deserves_audit(members(3, verdict=REFUTED), vacant, thorough=no)
 
 
 def test_search_is_stricter_than_the_certificate_and_only_great_noise_excuses_more():
@@ -124,7 +126,7 @@ def test_wide_box_does_not_excuse_a_row_that_a_tiny_variable_breaks(dtype):
     ],
 )
 def test_standing(outcome, value, excess, broken, expected):
-    assert judge.standing(outcome, jnp.array([value], float), excess, broken) == expected
+    assert judge.verdict(outcome, jnp.array([value], float), excess, broken) == expected
 
 
 def test_start_is_the_forced_or_the_cheapest_candidate_and_never_an_undefined_one():
@@ -169,7 +171,7 @@ def test_island_is_spent_once_it_collapses_or_stops_beating_its_record():
 
 def test_progress_is_a_clear_gain_in_value_or_in_feasibility():
     assert [nested.has_gained(members(5), members(value)) for value in (4.5, 3)] == [False, True]
-    far, *nearer = (members(5, standing=INFEASIBLE + excess) for excess in (0.5, 0.49, 0.4))
+    far, *nearer = (members(5, verdict=INFEASIBLE + excess) for excess in (0.5, 0.49, 0.4))
     assert [nested.has_gained(far, member) for member in nearer] == [False, True]
 
 
@@ -177,19 +179,21 @@ def test_compiler_leaves_the_refinement_to_the_generations_that_refine():
     task, no = unread(TRACKING, (3.0, 4.0)).task((3.0, 4.0)), np.False_
 
     def propose(scouts, best, refining):
-        known = evaluate.Knowledge(best, None, no, no, no, no)
+        known = population.Knowledge(best, None, no, no, no, no)
         drawn = jnp.zeros((1, PLAN.lanes))
-        return scouting.propose(task, PLAN, scouts, known, drawn, refining, jnp.uint32(0))
+        return relaxed_kkt.propose(task, PLAN, scouts, known, drawn, refining, jnp.uint32(0))
 
-    text = jax.jit(propose).lower(scouting.first(flat(), PLAN), members(5), no).compile().as_text()
+    text = (
+        jax.jit(propose).lower(relaxed_kkt.first(flat(), PLAN), members(5), no).compile().as_text()
+    )
     always = text.partition("\nENTRY")[2]
     assert always.count(" while(") + always.count(" call(") == 1  # a small loop becomes a call
 
 
 def test_refinements_confirm_the_best_value_or_dissent():
     def tally(*values, gained=False):
-        scouts, arrived = scouting.first(flat(), PLAN)._replace(hits=3), np.arange(4) < 3
-        scouts = scouting.tallied(scouts, members(*values), members(5), arrived, False, gained)
+        scouts, arrived = relaxed_kkt.first(flat(), PLAN)._replace(hits=3), np.arange(4) < 3
+        scouts = relaxed_kkt.tallied(scouts, members(*values), members(5), arrived, False, gained)
         return scouts.hits, scouts.dissent
 
     assert tally(5, 5, 6, 99) == (6, False)
@@ -200,11 +204,11 @@ def test_refinements_confirm_the_best_value_or_dissent():
     ("hits", "dissent", "rugged", "wait"),
     [(6, False, False, 2), (6, False, True, 8), (6, True, False, 12), (5, False, False, 24)],
 )
-def test_search_waits_longer_the_less_its_refinements_agree(hits, dissent, rugged, wait):
+def test_search_waits_longer_the_less_its_refinements_agree(hits, dissent, nonconvex, wait):
     no, blank = np.False_, dict.fromkeys(nested.NestedState._fields)
     state = nested.NestedState(**blank)._replace(
-        knowledge=evaluate.Knowledge(None, None, rugged, no, no, no),
-        scouts=scouting.first(flat(), PLAN)._replace(hits=hits, dissent=np.bool_(dissent)),
+        knowledge=population.Knowledge(None, None, nonconvex, no, no, no),
+        scouts=relaxed_kkt.first(flat(), PLAN)._replace(hits=hits, dissent=np.bool_(dissent)),
         stall=np.arange(30),
     )
     assert nested.is_done(PLAN, None, state).argmax() == wait

@@ -7,17 +7,16 @@ import pytest
 from jax import lax
 
 from jaxbl import Box, Level, Problem
-from jaxbl._convex import paths
-from jaxbl._front.binding import model_at, model_of
-from jaxbl._model import structure
+from jaxbl._analysis import sparsity, structure
+from jaxbl._analysis.curvature import is_convex
+from jaxbl._analysis.degree import degrees
+from jaxbl._jaxpr.listing import Listing
+from jaxbl._jaxpr.lowering import lower
 from jaxbl._model.flat import flat_form
-from jaxbl._sparse.coloring import Jacobian
-from jaxbl._sparse.pattern import Pattern
-from jaxbl._structure import sparsity
-from jaxbl._structure.curvature import is_convex
-from jaxbl._structure.degree import degrees
-from jaxbl._structure.listing import Listing
-from jaxbl._structure.lowering import lower
+from jaxbl._refiners import paths
+from jaxbl._runtime.binding import model_at, model_of
+from jaxbl._solvers.coloring import Jacobian
+from jaxbl._solvers.pattern import Pattern
 from jaxbl.problems import families
 
 RANDOM = np.random.default_rng(0)

@@ -17,7 +17,7 @@ from models import TRACKING, assert_solved, tracking_value
 
 import jaxbl
 from jaxbl import Box, Level, Problem, Status
-from jaxbl._front import archive
+from jaxbl._io import archive
 
 ARGS = (3.0, 4.0)
 DATA = Path(__file__).parent / "data"

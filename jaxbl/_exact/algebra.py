@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxbl._analysis import curvature
+from jaxbl._analysis.structure import is_semidefinite
 from jaxbl._exact import polynomial
 from jaxbl._exact.expansion import Expansion
 from jaxbl._exact.polynomial import Monomial, Polynomial, gradient, minus, variable
 from jaxbl._exact.symbols import Curve, Kink, Symbols, Unknown
 from jaxbl._model.flat import Flat
 from jaxbl._model.formula import Formula
-from jaxbl._model.structure import is_semidefinite
-from jaxbl._structure import curvature
 
 _LINEAR_HINT = " Write it with jnp.maximum, jnp.minimum or jnp.abs if you can."
 _SWITCHES = ("select_n", "convert_element_type", "sign", "cond")
@@ -71,7 +71,7 @@ def _refusal(subject: str, fault: str, operation: str | None = None) -> Refusal:
     return Refusal(f"{subject} {fault}{cause}.{_LINEAR_HINT * (operation in _SWITCHES)}")
 
 
-class _Level:
+class _Reader:
     """One level's expansion, with the checks on it."""
 
     def __init__(self, formula: Formula, args: Sequence[Any], symbols: Symbols) -> None:
@@ -159,7 +159,7 @@ def _is_convex(objective: Polynomial, own: list[int], symbols: Symbols) -> bool:
     return is_semidefinite(least)
 
 
-def _check_integer(level: _Level, own: set[int]) -> None:
+def _check_integer(level: _Reader, own: set[int]) -> None:
     """Only then do finitely many clauses state an integer follower."""
     symbols, (objective, *_) = level.symbols, level.functions
     for monomial in objective:
@@ -179,7 +179,7 @@ def _check_integer(level: _Level, own: set[int]) -> None:
         )
 
 
-def _player(level: _Level, number: int, choices: list[int], multipliers: Any) -> Player:
+def _player(level: _Reader, number: int, choices: list[int], multipliers: Any) -> Player:
     symbols, functions = level.symbols, level.functions
     own = {v for v, movers in enumerate(symbols.movers) if number in movers}
     # What the follower cannot change does not matter, whatever it is.
@@ -208,7 +208,7 @@ def _player(level: _Level, number: int, choices: list[int], multipliers: Any) ->
     )
 
 
-def _leader(level: _Level) -> Functions:
+def _leader(level: _Reader) -> Functions:
     for subject, polynomials in level.named().items():
         level.check_numbers(subject, polynomials)
         level.check_degree(subject, polynomials, 2, None)
@@ -229,7 +229,7 @@ def read(flat: Flat, args: Sequence[Any], *, x: Any = None, leader: bool = True)
     players = []
     for number, formula in enumerate(flat.players):
         choices = (flat.x.size + np.flatnonzero(flat.player_of == number)).tolist()
-        level = _Level(formula, args, symbols)
+        level = _Reader(formula, args, symbols)
         players.append(_player(level, number, choices, (signed[number], free[number])))
-    ours = _leader(_Level(flat.leader, args, symbols)) if leader else Functions({}, [], [])
+    ours = _leader(_Reader(flat.leader, args, symbols)) if leader else Functions({}, [], [])
     return Algebra(symbols=symbols, leaders=flat.x.size, leader=ours, players=players)

@@ -68,7 +68,7 @@ class Literal:
 Clause = list[Literal]  # one of them holds at every solution
 
 
-class Pool:
+class ClausePool:
     """Clauses whose literals are all bounds."""
 
     def __init__(self) -> None:

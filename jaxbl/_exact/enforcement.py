@@ -13,7 +13,7 @@ import pyscipopt
 from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT
 
 from jaxbl._exact import interdiction, polynomial
-from jaxbl._exact.clauses import Clause, Literal, Pool, Region
+from jaxbl._exact.clauses import Clause, ClausePool, Literal, Region
 from jaxbl._exact.oracle import Oracle, Reply
 from jaxbl._exact.scip import LAST, Mip, guarded
 from jaxbl._exact.tree import Tree
@@ -41,7 +41,7 @@ class Enforcer(pyscipopt.Conshdlr):
     def __init__(self, mip: Mip, oracle: Oracle, offer: Callable[[np.ndarray], None]) -> None:
         self.mip, self.oracle, self.offer = mip, oracle, offer
         self.follower = follower = oracle.follower
-        self.pool, self.blocks = Pool(), interdiction.find(follower)
+        self.pool, self.blocks = ClausePool(), interdiction.find(follower)
         self.pool.extend(steps := follower.steps)
         deciders = follower.symbols.sources(list(map(polynomial.variable, follower.signals)))
         stepped = polynomial.variables(literal.terms for clause in steps for literal in clause)

@@ -11,10 +11,10 @@ import numpy as np
 from jaxbl._exact import polynomial
 from jaxbl._exact.polynomial import Monomial, Polynomial, combined, times
 from jaxbl._exact.symbols import CURVES, Curve, Kink, Symbols, Unknown
+from jaxbl._jaxpr.graph import Node
+from jaxbl._jaxpr.listing import Listing, Loop
+from jaxbl._jaxpr.lowering import lower
 from jaxbl._model.formula import Formula
-from jaxbl._structure.graph import Node
-from jaxbl._structure.listing import Listing, Loop
-from jaxbl._structure.lowering import lower
 
 _HIGHEST_DEGREE = 8
 _MOST_TERMS = 10**7  # of all products in one level

@@ -12,16 +12,16 @@ from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 from numpy.typing import NDArray
 
+from jaxbl._analysis import curvature
 from jaxbl._arrays import split_at
-from jaxbl._local.program import Bounds
-from jaxbl._model.fingerprint import digest
+from jaxbl._jaxpr.fingerprint import digest
+from jaxbl._jaxpr.skeleton import Pool
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
 from jaxbl._model.integers import Integers, integers_of
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
-from jaxbl._model.skeleton import Pool
 from jaxbl._model.tracing import Written, trace
-from jaxbl._structure import curvature
+from jaxbl._solvers.nonlinear import Bounds
 
 MAX_LEADER_VARIABLES = 10_000
 MAX_FOLLOWER_VARIABLES = 100_000
@@ -149,9 +149,9 @@ class Flat:
         return any(player.kinked for player in self.players)
 
     @property
-    def gentle(self) -> bool:
+    def smooth(self) -> bool:
         """Whether they are known to have none, not even one that is not rounded."""
-        return all(player.gentle for player in self.players)
+        return all(player.smooth for player in self.players)
 
     @property
     def closes_over_shards(self) -> bool:

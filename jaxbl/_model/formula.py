@@ -8,18 +8,19 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxbl._analysis.degree import degrees
 from jaxbl._arrays import split_at
-from jaxbl._kinks.rounder import FIXED, INNER, OUTER, Rounder, is_gentle
-from jaxbl._kinks.rounding import Widths, at_one_probe, flattened
-from jaxbl._model import indices, rewriting, tracing
-from jaxbl._model.fingerprint import fingerprint
+from jaxbl._jaxpr import indices, rewriting
+from jaxbl._jaxpr.fingerprint import fingerprint
+from jaxbl._jaxpr.graph import Graph
+from jaxbl._jaxpr.listing import Listing, equations
+from jaxbl._jaxpr.lowering import lower
+from jaxbl._jaxpr.primitives import PRINTS
+from jaxbl._jaxpr.rounder import FIXED, INNER, OUTER, Rounder, is_smooth
+from jaxbl._jaxpr.rounding import Widths, at_one_probe, flattened
+from jaxbl._jaxpr.skeleton import Pool, is_hidden, without_numbers
+from jaxbl._model import tracing
 from jaxbl._model.layout import Layout
-from jaxbl._model.skeleton import Pool, is_hidden, without_numbers
-from jaxbl._structure.degree import degrees
-from jaxbl._structure.graph import Graph
-from jaxbl._structure.listing import Listing, equations
-from jaxbl._structure.lowering import lower
-from jaxbl._structure.primitives import PRINTS
 
 MAX_ROWS = 100_000
 
@@ -78,7 +79,7 @@ class Formula:
             self._original, self._inputs(self._original, OUTER, INNER)
         )
         self._read_degrees()
-        self.gentle = self.quadratic or is_gentle(self.listing, self._inputs(self.listing, INNER))
+        self.smooth = self.quadratic or is_smooth(self.listing, self._inputs(self.listing, INNER))
         self.kinks = self._count_kinks(OUTER, INNER)
         inner = self.kinks and self._count_kinks(INNER)
         self.kinked, self.kinked_in_x = inner > 0, self.kinks > inner
@@ -154,7 +155,7 @@ class Formula:
         return Rounder(self.listing, roles or self._roles, widths).run(leaves)[0]
 
     def _count_kinks(self, *moving: int) -> int:
-        if is_gentle(self.listing, self._inputs(self.listing, *moving)):
+        if is_smooth(self.listing, self._inputs(self.listing, *moving)):
             return 0
 
         def taken(*leaves: Array) -> Array:

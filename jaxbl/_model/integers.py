@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbl._analysis.degree import degrees
 from jaxbl._model.formula import Formula
 from jaxbl._model.layout import Space
-from jaxbl._structure.degree import degrees
 
 MOST = 2**16  # combinations that are enumerated; each costs one evaluation
 MOST_MIXED = 2**10  # and beside continuous variables, where each costs a local solve

@@ -12,9 +12,9 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxbl._arrays import concatenate
-from jaxbl._local.program import Bounds
 from jaxbl._model.named import Named
 from jaxbl._model.problem import Box
+from jaxbl._solvers.nonlinear import Bounds
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxbl._analysis.structure import Structure
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.integers import Integers
-from jaxbl._model.structure import Structure
 from jaxbl._model.units import Units
 
 

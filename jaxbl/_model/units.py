@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate, log_between, split_at
-from jaxbl._kinks.rounding import PROBES
-from jaxbl._local.program import Bounds
+from jaxbl._jaxpr.rounding import PROBES
 from jaxbl._model.flat import Flat
 from jaxbl._model.layout import Space
+from jaxbl._solvers.nonlinear import Bounds
 from jaxbl._tolerances import tolerances
 
 _RUNGS = 10.0 ** np.arange(-9, 12.1, 0.5)

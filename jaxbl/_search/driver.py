@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._local import looping
-from jaxbl._local.program import largest
+from jaxbl._arrays import largest
+from jaxbl._certificate.members import Members
 from jaxbl._model.task import Task
 from jaxbl._model.units import Units
-from jaxbl._response.members import Members
 from jaxbl._search.status import Status
+from jaxbl._solvers import looping
 from jaxbl._tolerances import tolerances
 
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._convex import paths, response
-from jaxbl._convex.joint import joint_of
-from jaxbl._model.structure import Structure
+from jaxbl._analysis.structure import Structure
+from jaxbl._certificate.members import Members, is_nearer
+from jaxbl._followers import sparse_convex
+from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
-from jaxbl._response.members import Members, is_nearer
+from jaxbl._refiners import paths
 from jaxbl._search.elite import badness
 from jaxbl._search.plan import WIDER, check_population, round_up
 from jaxbl._tolerances import tolerances
@@ -61,7 +62,7 @@ def _paths_suffice(structure: Structure) -> bool:
     """
     joint, flat = joint_of(structure), structure.flat
     quadratic = structure.leader.degrees("x", "y", "multipliers", "sum")[0] <= 2
-    curved = response.form_of(structure).hessian.matrix.diagonal().mean() > 0.5
+    curved = sparse_convex.form_of(structure).hessian.matrix.diagonal().mean() > 0.5
     curved |= structure.follower.sums > 0
     easy = not curved or (structure.convex_leader and len(joint.duals) <= _PAIRS * flat.x.size)
     return bool(joint.polyhedral and quadratic and easy)
@@ -80,7 +81,7 @@ def effort(task: Task, population: int | None, islands: int | None, patience: in
     flat, structure, joint = task.flat, task.known, joint_of(task.known)
     continuous = bool((~flat.x.integer & flat.x.free).any())
     combinatorial = bool(flat.x.integer.any()) and not continuous
-    response_cost = response.form_of(structure).system.cost
+    response_cost = sparse_convex.form_of(structure).system.cost
     path_cost = joint.form.system.cost if paths.is_useful(structure) else 0.0
     descending = continuous and not (path_cost and _paths_suffice(structure))
 

@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate
-from jaxbl._local.program import lanewise, largest
+from jaxbl._arrays import concatenate, lanewise, largest
+from jaxbl._certificate import members
+from jaxbl._certificate.members import Members
 from jaxbl._model.task import Task
-from jaxbl._response import members
-from jaxbl._response.members import Members
 from jaxbl._search import gaussian
 from jaxbl._tolerances import tolerances
 
@@ -53,7 +52,7 @@ def empty(task: Task, islands: int) -> Elite:
 
 def badness(candidates: Members) -> Array:
     """0 for a feasible member. The follower counts as infeasible only if nothing else was seen."""
-    return candidates.penalty + jnp.where(candidates.standing >= members.INFEASIBLE, 2, 0)
+    return candidates.penalty + jnp.where(candidates.verdict >= members.INFEASIBLE, 2, 0)
 
 
 def best(elite: Elite) -> Members:
@@ -141,7 +140,7 @@ def _changing(task: Task, parents: Members, seed: Array) -> Array:
 def sample(task: Task, elite: Elite, seed: Array, lanes: int, fresh_share: Array) -> Draws:
     """Draw from the mixture, and a share of the lanes from the whole box."""
     island = np.arange(lanes, dtype=np.int32) % (len(elite.levels) // SIZE)
-    known = (elite.members.standing <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
+    known = (elite.members.verdict <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
     rank, origin = _random.uniform(_random.fold(seed, 0), (2, lanes))
     parent = island * SIZE + (known * rank**_GREED).astype(jnp.int32)
     parents = elite.members.take(parent)

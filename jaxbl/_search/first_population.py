@@ -13,12 +13,12 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate
+from jaxbl._certificate.members import truncate
+from jaxbl._followers.multistart import search
+from jaxbl._followers.starts import Request, first_pool
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
-from jaxbl._response import refine
-from jaxbl._response.members import truncate
-from jaxbl._response.search import search
-from jaxbl._response.starts import Request, first_pool
+from jaxbl._refiners import single_level
 from jaxbl._search.driver import Guess
 from jaxbl._search.plan import chunk_lanes, round_up
 from jaxbl._tolerances import tolerances
@@ -62,11 +62,15 @@ def _answered(task: Task, x: Array, y: Array, seed: Array) -> tuple[Array, Array
         seed=seed,
         audit=False,
         cold=True,
-        rugged=False,
+        nonconvex=False,
         effort=1 if flat.quadratic else 2,
     )
     found = search(task, request, tolerances().strict)
-    return found.best.table[: refine.size(flat)], found.best.penalty, (found.rounds - 1) * lanes
+    return (
+        found.best.table[: single_level.size(flat)],
+        found.best.penalty,
+        (found.rounds - 1) * lanes,
+    )
 
 
 def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[Array, Array]:
@@ -88,7 +92,7 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
 
     none = _Drawn(
         rounds=jnp.int32(0),
-        points=jnp.zeros((refine.size(flat), lanes)),
+        points=jnp.zeros((single_level.size(flat), lanes)),
         penalty=jnp.full(lanes, jnp.inf),
         solves=jnp.int32(0),
     )

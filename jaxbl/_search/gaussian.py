@@ -15,9 +15,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxbl import _random
+from jaxbl._certificate.members import precedes
 from jaxbl._model.task import Task
 from jaxbl._model.units import scattered
-from jaxbl._response.members import precedes
 from jaxbl._tolerances import tolerances
 
 FULL_COVARIANCE = 40  # with more variables than this, an island learns only their variances

@@ -9,26 +9,26 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate
+from jaxbl._certificate.members import Members, is_nearer
+from jaxbl._followers.multistart import search_one
+from jaxbl._followers.population import Evaluation, Knowledge, evaluate
+from jaxbl._followers.starts import POOL, RIVAL, STANDARD, first_pool
 from jaxbl._model.task import Task
-from jaxbl._response import refine
-from jaxbl._response.members import Members, is_nearer
-from jaxbl._response.search import search_one
-from jaxbl._response.starts import POOL, RIVAL, STANDARD, first_pool
-from jaxbl._search import elite, gaussian, restarts, scouting, structured
+from jaxbl._refiners import relaxed_kkt, single_level
+from jaxbl._refiners.relaxed_kkt import Scouts
+from jaxbl._search import elite, gaussian, restarts, structured
 from jaxbl._search.driver import Guess, Method, Report, reported
 from jaxbl._search.effort import Effort, effort
-from jaxbl._search.evaluate import Evaluation, Knowledge, evaluate
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import SHOWN, Plan, plan
 from jaxbl._search.restarts import Records
-from jaxbl._search.scouting import Scouts
 from jaxbl._tolerances import tolerances
 
 _REFINE_EVERY = 4  # generations
 _GUESS_WIDTH = 0.02  # in units, of the island about the user's guess
 _GAIN = 10  # in margins: the least fall in the best value that counts as progress
 _LEAST_HITS, _HITS_PER_SCOUT = 6, 1.6  # confirm a best value; more than one round can give
-_WAIT, _RUGGED_WAIT = 2, 8  # generations without progress, even if every refinement agrees
+_WAIT, _NONCONVEX_WAIT = 2, 8  # generations without progress, even if every refinement agrees
 
 
 class NestedState(NamedTuple):
@@ -85,8 +85,10 @@ class NestedEDA(Method):
         state = NestedState(
             islands=islands,
             records=jnp.stack(Records.none(plan)),
-            knowledge=Knowledge(best=best, pool=pool, rugged=no, misled=no, tied=no, contested=no),
-            scouts=scouting.first(flat, plan),
+            knowledge=Knowledge(
+                best=best, pool=pool, nonconvex=no, misled=no, tied=no, has_rival=no
+            ),
+            scouts=relaxed_kkt.first(flat, plan),
             leading=best.x,
             stall=jnp.int32(0),
             shown=jnp.zeros((flat.x.size, min(plan.lanes, SHOWN))),
@@ -102,7 +104,7 @@ class NestedEDA(Method):
         refining_seed, answering_seed = _random.fold(seed, 2), _random.fold(seed, 3)
 
         drawn = _draw(task, plan, state, seed)
-        batch = scouting.propose(task, plan, scouts, known, drawn, refining, refining_seed)
+        batch = relaxed_kkt.propose(task, plan, scouts, known, drawn, refining, refining_seed)
         result = evaluate(task, plan, known, batch, answering_seed, cold, thorough)
         gained = has_gained(known.best, result.knowledge.best)
         islands, records, order = _learn(task, plan, state, drawn, result)
@@ -110,7 +112,7 @@ class NestedEDA(Method):
             islands=islands,
             records=records,
             knowledge=result.knowledge._replace(pool=_warm_starts(task, plan, result, order)),
-            scouts=scouting.review(task, plan, scouts, batch, result, order, refining, gained),
+            scouts=relaxed_kkt.review(task, plan, scouts, batch, result, order, refining, gained),
             leading=result.leading,
             stall=jnp.where(gained, 0, state.stall + 1),
             shown=result.population.x[:, :: max(1, plan.lanes // SHOWN)][:, :SHOWN],
@@ -127,7 +129,7 @@ class NestedEDA(Method):
         best = found.best.take(np.zeros(1, np.int32))
         return state._replace(
             knowledge=state.knowledge._replace(best=best),
-            scouts=scouting.first(task.flat, self._plan(task)),
+            scouts=relaxed_kkt.first(task.flat, self._plan(task)),
             stall=jnp.int32(0),
         )
 
@@ -141,7 +143,7 @@ class NestedEDA(Method):
 def _is_refining(task: Task, generation: Array) -> Array:
     """Linearised steps are cheap and need repeating, so they run in every generation."""
     due = (generation % _REFINE_EVERY == 1) | (generation == 3)
-    return due | (not refine.is_affordable(task.flat))
+    return due | (not single_level.is_affordable(task.flat))
 
 
 def has_gained(before: Members, best: Members) -> Array:
@@ -156,7 +158,7 @@ def is_done(plan: Plan, patience: int | None, state: NestedState) -> Array:
         return state.stall >= patience
     scouts, known = state.scouts, state.knowledge
     confirmed = scouts.hits >= max(_LEAST_HITS, int(_HITS_PER_SCOUT * plan.scouts))
-    waited = state.stall >= jnp.where(known.rugged, _RUGGED_WAIT, _WAIT)
+    waited = state.stall >= jnp.where(known.nonconvex, _NONCONVEX_WAIT, _WAIT)
     tired = state.stall >= plan.patience * jnp.where(confirmed & ~known.misled, 1, 2)
     return confirmed & ~scouts.dissent & waited | tired
 

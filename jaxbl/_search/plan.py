@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxbl._local.interior import is_dense
+from jaxbl._followers.multistart import is_large
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._response import refine
-from jaxbl._response.search import is_large
+from jaxbl._refiners import single_level
+from jaxbl._solvers.interior import is_dense
 
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
@@ -54,10 +54,10 @@ def chunk_lanes(task: Task, lanes: int) -> int:
 
 
 def check_population(flat: Flat, population: int) -> None:
-    if population * (refine.size(flat) + 16) > _MAX_NUMBERS:
+    if population * (single_level.size(flat) + 16) > _MAX_NUMBERS:
         raise ValueError(
             f"population_size={population:,} is too large for this problem. "
-            f"Use at most {_MAX_NUMBERS // (refine.size(flat) + 16):,}."
+            f"Use at most {_MAX_NUMBERS // (single_level.size(flat) + 16):,}."
         )
 
 
@@ -71,12 +71,12 @@ def _usual_population(flat: Flat) -> int:
 
 def _usual_scouts(flat: Flat) -> int:
     """The dearer a refinement, the fewer."""
-    joint = refine.size(flat)
+    joint = single_level.size(flat)
     return 16 if joint <= 32 and flat.y.size < 8 else 8 if joint <= 128 else 4
 
 
 def _patience(flat: Flat) -> int:
-    if not refine.is_affordable(flat):
+    if not single_level.is_affordable(flat):
         return _SHORT_PATIENCE
     return min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), _PATIENCE)
 

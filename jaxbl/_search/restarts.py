@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbl._certificate.members import Members, precedes
 from jaxbl._model.task import Task
-from jaxbl._response.members import Members, precedes
 from jaxbl._search import gaussian
 from jaxbl._search.gaussian import Islands
 from jaxbl._search.plan import Plan

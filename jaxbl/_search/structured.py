@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._convex import pointwise, repair, response
-from jaxbl._convex.response import Answer
+from jaxbl._certificate.members import Members
+from jaxbl._followers import convex, local, sparse_convex
+from jaxbl._followers.sparse_convex import Answer
 from jaxbl._model.task import Task
-from jaxbl._response import follower
-from jaxbl._response.members import Members
-from jaxbl._search import elite, refining
+from jaxbl._refiners import penalty
+from jaxbl._refiners.penalty import DescentLanes, PathLanes, Seeds
+from jaxbl._search import elite, repair
 from jaxbl._search.driver import Guess, Report, reported
 from jaxbl._search.effort import Effort, Tally, Trials, counted, first_tally, is_done
 from jaxbl._search.elite import Draws, Elite
 from jaxbl._search.plan import SHOWN
-from jaxbl._search.refining import DescentLanes, PathLanes, Seeds
 
 _FRESH = 0.4  # the share of samples that come from the whole box
 _FRESH_INTEGERS = 0.05  # less, since no refinement takes them far
@@ -43,8 +43,8 @@ def init(task: Task, effort: Effort, guess: Guess) -> StructuredState:
     return StructuredState(
         elite=elite.empty(task, effort.islands),
         guess=guess,
-        paths=refining.idle_paths(task, effort.lanes) if effort.path_steps else None,
-        descents=refining.idle_descents(task, effort.lanes) if effort.descent_steps else None,
+        paths=penalty.idle_paths(task, effort.lanes) if effort.path_steps else None,
+        descents=penalty.idle_descents(task, effort.lanes) if effort.descent_steps else None,
         memory=elite.blank_memory() if effort.combinatorial else None,
         tally=first_tally(),
         shown=jnp.zeros((task.flat.x.size, min(effort.samples, SHOWN))),
@@ -55,7 +55,7 @@ def adopt(
     task: Task, state: StructuredState, x: Array, y: Array, multipliers: Array
 ) -> StructuredState:
     """A first state whose elite holds this point, and whose first sample is its x."""
-    found = Elite(pointwise.audit(task, x, y, multipliers), state.elite.levels[:1])
+    found = Elite(convex.audit(task, x, y, multipliers), state.elite.levels[:1])
     islands = len(state.elite.levels) // elite.SIZE
     selected = elite.merged(task, state.elite, [_lanes(found, np.zeros(islands, np.int32))])
     return state._replace(elite=selected, guess=Guess(x, y, jnp.bool_(True)))
@@ -69,7 +69,7 @@ def _draw(
     task: Task, effort: Effort, state: StructuredState, seed: Array, first: Array
 ) -> tuple[Draws, Array, Array | None]:
     """Samples that meet the rows in the integers, which of them are new, and the memory."""
-    lanes, share = effort.samples, jnp.where(state.tally.fresh < refining.OPENING, 1, _FRESH)
+    lanes, share = effort.samples, jnp.where(state.tally.fresh < penalty.OPENING, 1, _FRESH)
     if effort.combinatorial:
         lanes, share = lanes * _SPARE_DRAWS, jnp.asarray(_FRESH_INTEGERS)
     draws = elite.sample(task, state.elite, _random.fold(seed, 0), lanes, share)
@@ -91,10 +91,10 @@ def _fitness(
     def kernel(
         task: Task, x: Array, y: Array, active: Array, first: Array
     ) -> tuple[Answer, Members]:
-        y = follower.descend(task, x, y, jnp.where(first[0], follower.DESCENT_STEPS, 0))
-        answer = response.solve(task, x, y, active=active)
+        y = local.descend(task, x, y, jnp.where(first[0], local.DESCENT_STEPS, 0))
+        answer = sparse_convex.solve(task, x, y, active=active)
         blank = Members.blank(task.flat, len(active))
-        return answer, response.judged(task, answer).where(active, blank)
+        return answer, sparse_convex.judged(task, answer).where(active, blank)
 
     inputs = (x, y, active, jnp.full_like(active, first))
     if effort.chunk == effort.samples:
@@ -115,12 +115,12 @@ def _refine(
     """Take each refinement a few steps further. Also returns its trials, and what they offer."""
     refined, offers = [], []
     if state.paths is not None:
-        lanes, trials = refining.follow_paths(task, effort, state.paths, seeds, seed, first)
+        lanes, trials = penalty.follow_paths(task, effort, state.paths, seeds, seed, first)
         state = state._replace(paths=lanes)
         refined.append(trials)
         offers.append(Elite(trials.found, lanes.level))
     if state.descents is not None:
-        descents, trials = refining.descend(task, effort, state.descents, seeds)
+        descents, trials = penalty.descend(task, effort, state.descents, seeds)
         state = state._replace(descents=descents)
         refined.append(trials)
         offers.append(Elite(trials.found, seeds.level))

@@ -1,0 +1,1 @@
+"""What a model's graphs prove of it: degrees, sparsity and convexity."""

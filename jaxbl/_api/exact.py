@@ -1,0 +1,156 @@
+"""`solve` with `Exact`: its options, Ctrl-C and its `Solution`."""
+
+import contextlib
+import importlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxbl._api import inputs, verdicts
+from jaxbl._api.pacing import Interrupted, Pacer
+from jaxbl._api.solution import History, Solution, Stats, in_users_structure
+from jaxbl._api.stepping import DEFAULT_METHOD, prepare
+from jaxbl._exact.algebra import read
+from jaxbl._exact.method import Exact
+from jaxbl._model.problem import Problem
+from jaxbl._refiners import single_level
+from jaxbl._runtime.binding import Setup, unread
+from jaxbl._search.status import Status
+
+if TYPE_CHECKING:
+    from jaxbl._exact.proof import Proof
+
+_RECORD = 0.1  # the seconds between two entries of the history, unless the best point changes
+
+
+@contextlib.contextmanager
+def _noting_ctrl_c(note: Callable[[], None]) -> Iterator[None]:
+    """An exception would be lost inside SCIP's callbacks. A handler of the user's is left alone."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: note())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class _Session:
+    """One call of `solve`. It serves a proof with what needs JAX, and records its progress."""
+
+    def __init__(self, problem: Problem, key: Any, args: tuple, show: Callable[..., None]) -> None:
+        self.problem, self.key, self.args, self.show = problem, key, args, show
+        self.setup = Setup(unread(problem, args))
+        self.flat = self.setup.flat
+        self.interrupted = False
+        self._history: list[tuple[float, float, float]] = []  # value, violation and bound
+        self._recorded = -math.inf
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+
+    def certify(
+        self, point: np.ndarray, sizes: np.ndarray, gaps: np.ndarray
+    ) -> verdicts.Verdict | None:
+        found = verdicts.of(self.setup, self.args, point, sizes, gaps)
+        return next((verdict for verdict in found if verdict.certificate.feasible), None)
+
+    def search(self, seconds: float) -> np.ndarray | None:
+        began = time.monotonic()
+        state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
+        found = Pacer(state, began, seconds).run(1, lambda _: self.interrupted)
+        return verdicts.vector(jax.tree.leaves(found.x)) if found.success else None
+
+    def tick(self, proof: "Proof") -> bool:
+        changed = not self._history or self._history[-1][0] != proof.value
+        if changed or time.monotonic() > self._recorded + _RECORD * (1 + len(self._history) / 100):
+            self._record(proof)
+        return self.interrupted
+
+    def _record(self, proof: "Proof") -> None:
+        violation = (
+            math.inf if proof.best is None else float(proof.best.verdict.certificate.violation)
+        )
+        self._history.append((proof.value, violation, proof.bound))
+        self._recorded, sign = time.monotonic(), self.flat.leader.sign
+        self.show(proof.nodes, best=f"{sign * proof.value:.8g}", bound=f"{sign * proof.bound:.8g}")
+
+    def solution(self, proof: "Proof", status: int) -> Solution:
+        self._record(proof)
+        flat, sign = self.flat, self.flat.leader.sign
+        verdict = verdicts.no_point(flat) if proof.best is None else proof.best.verdict
+        x, y, multipliers = verdict.parts(flat)
+        values, violations, bounds = np.array(self._history, flat.source.dtype).T
+        # The user's functions may round the value otherwise than its polynomial did.
+        bounds = np.fmin(bounds, verdict.leader_value)
+        solution = Solution(
+            x=flat.x.layout.pieces(x),
+            y=flat.y.layout.pieces(y),
+            leader_value=sign * verdict.leader_value,
+            follower_value=flat.signed(verdict.follower_values),
+            multipliers=flat.shown(multipliers),
+            success=np.bool_(proof.best is not None and status != Status.LEADER_UNBOUNDED),  # type: ignore[arg-type]
+            status=Status(np.int32(status)),
+            certificate=verdict.certificate,
+            stats=Stats(*np.array([len(values), proof.nodes, proof.checks], np.int32)),
+            history=History(sign * values, violations),
+            bound=sign * bounds[-1],
+            bound_history=sign * bounds,
+        )
+        return in_users_structure(flat, jax.device_put(solution))
+
+
+def require_scip() -> None:
+    try:
+        importlib.import_module("jaxbl._exact.proof")
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            "Exact needs SCIP. Run `pip install pyscipopt`, or install jaxbl's extra `exact`."
+        ) from error
+
+
+def solve(
+    problem: Problem,
+    key: Any,
+    *,
+    args: tuple,
+    method: Exact,
+    guess: Any,
+    deadline: float,
+    show: Callable[..., None],
+) -> Solution:
+    """Prove the optimum, or come as close as the time allows."""
+    words, args = inputs.key_words(key), inputs.checked_args(problem, args)
+    session = _Session(problem, key, args, show)
+    flat = session.flat
+    if guess is not None:
+        leaves = flat.x.layout.arrays("guess", guess.x if isinstance(guess, Solution) else guess)
+        guess = np.where(
+            np.isfinite(verdicts.vector(leaves)), verdicts.vector(leaves), flat.x.origin
+        )
+        guess = np.where(flat.x.integer, guess.round(), guess).clip(flat.x.low, flat.x.high)
+    algebra = read(flat, flat.numbers(args).args)
+    require_scip()
+    from jaxbl._exact.proof import Caller, Proof
+
+    caller = Caller(certify=session.certify, search=session.search, tick=session.tick)
+    seed = int(np.bitwise_xor.reduce(np.asarray(words))) % 2**30
+    proof = Proof(algebra, caller, gap=method.gap, seed=seed, deadline=deadline)
+    with _noting_ctrl_c(session.interrupt), contextlib.closing(proof):
+        if guess is not None:
+            proof.begin_at(guess)
+        solution = session.solution(proof, proof.run())
+    if session.interrupted:
+        raise Interrupted(solution, None)
+    if proof.best is not None:
+        x, y, multipliers = single_level.split(flat, proof.best.verdict.point)
+        flat.announce(x, y, multipliers, flat.numbers(args).args)
+    return solution

@@ -1,0 +1,125 @@
+"""Run a search in slices of its one compiled loop, so that a clock or Ctrl-C can stop it."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxbl._api.solution import Solution
+from jaxbl._api.stepping import State, finish, step
+from jaxbl._runtime.processes import Team
+from jaxbl._search.status import Status
+
+_SLICE = 0.25  # the seconds that a slice should take
+_GRACE = 0.5  # the seconds by which a slice may overrun the time limit before it is left behind
+_FIRST = 1.0  # the least seconds that the first generation gets, without which there is no point
+_POLL = 0.01  # the longest wait between two looks at a running slice
+
+
+@functools.lru_cache(maxsize=64)
+def _pace_of(key: Any) -> list[float]:
+    """Holds the seconds that a generation of this program last took. They size the next slice."""
+    return [_SLICE]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `solve`.
+
+    Attributes:
+        solution: The best point so far, with its certificate.
+        state: The search, which `step` can continue. `Exact` has none.
+    """
+
+    def __init__(self, solution: Solution, state: State | None) -> None:
+        super().__init__(
+            "The best point so far is this exception's .solution (sys.last_value.solution)."
+        )
+        self.solution, self.state = solution, state
+
+
+def _is_ready_by(state: State, deadline: float) -> bool:
+    """Wait for a state that is being computed, but not past the deadline."""
+    if deadline == math.inf:
+        state.generation.block_until_ready()  # Ctrl-C gets through
+        return True
+    began = time.monotonic()
+    while not state.generation.is_ready():  # type: ignore[attr-defined]
+        if (now := time.monotonic()) > deadline:
+            return False
+        time.sleep(min((now - began) / 50, _POLL))
+    return True
+
+
+class Pacer:
+    """Steps a search until it is done, out of time, or told to stop.
+
+    XLA cannot cancel a computation, and later ones queue behind it. So the solution of each state
+    is asked for before the next slice starts, and is at hand if that slice has to be left behind.
+    """
+
+    def __init__(self, state: State, began: float, time_limit: float | None) -> None:
+        self.state = state
+        self.solution: Solution | None = None  # of that state, once it has been asked for
+        self.limit = math.inf if time_limit is None else float(time_limit)
+        self.deadline = began + self.limit
+        self.team = Team(state.generation)
+        self._pace = _pace_of(state._setup.key)
+        self.generation = int(state.generation)
+
+    @property
+    def pace(self) -> float:
+        return self._pace[0]
+
+    @property
+    def _running(self) -> bool:
+        return int(self.state._run.status) == Status.RUNNING
+
+    def _size(self, most: int) -> int:
+        """The generations of the next slice. Processes that share a search must agree on it."""
+        if not self.team.alone:
+            return most
+        if self.generation == 0 and self.limit < math.inf:
+            return 1
+        seconds = min(_SLICE, self.deadline - time.monotonic())
+        return int(np.clip(seconds / self.pace, 1, most))
+
+    def _advance(self, most: int) -> bool:
+        """Run one slice, and say whether it ended in time."""
+        if self.solution is None and (self.generation or self.limit < math.inf):
+            self.solution = finish(self.state) if self.state._setup.method._certifies else None
+        later = step(self.state, generations=self._size(most))
+        began = time.monotonic()  # any compilation is over
+        deadline = self.deadline + _GRACE
+        if self.generation == 0:
+            deadline = max(deadline, began + max(self.limit, _FIRST))
+        if not _is_ready_by(later, deadline if self.team.alone else math.inf):
+            return False
+        count = int(later.generation) - self.generation
+        self._pace[0] = max((time.monotonic() - began) / count, 1e-6)
+        self.state, self.solution, self.generation = later, None, self.generation + count
+        return True
+
+    def _is_late(self) -> bool:
+        return time.monotonic() + max(0, self.pace - _GRACE) >= self.deadline
+
+    def run(self, every: int, pause: Callable[[State], Any] | None) -> Solution:
+        """Call `pause` after `every` generations and at the end. It returns True to stop."""
+        paused = self.generation
+        try:
+            while self._running:
+                late = not self._advance(paused + every - self.generation) or self._is_late()
+                stop = self.team.any(late)
+                due = stop or not self._running or self.generation >= paused + every
+                if due and self.generation > paused:
+                    paused = self.generation
+                    stop |= pause is not None and self.team.any(bool(pause(self.state)))
+                if stop:
+                    break
+        except KeyboardInterrupt:
+            if self.generation == 0:
+                raise
+            raise Interrupted(self.solution or finish(self.state), self.state) from None
+        return self.solution or finish(self.state)

@@ -1,0 +1,94 @@
+"""`respond` and `certify`: questions about one x."""
+
+from typing import Any
+
+import jax
+
+from jaxbl._api import derivatives, exact_pointwise
+from jaxbl._api.inputs import checked_args
+from jaxbl._api.solution import Response, in_users_structure
+from jaxbl._certificate.check import Certificate, audit, certificate_of, fit_multipliers
+from jaxbl._followers import convex as convex
+from jaxbl._followers import ties
+from jaxbl._model.flat import Multipliers, Numbers, flat_form
+from jaxbl._model.layout import join
+from jaxbl._model.problem import Problem
+from jaxbl._runtime import meshes
+from jaxbl._runtime.binding import Setup, model_at
+from jaxbl._runtime.compiled import compiled
+
+
+def _setup(problem: Problem, args: tuple, x: list[Any]) -> Setup:
+    return Setup(model_at(problem, args, x), accelerated=meshes.is_accelerator())
+
+
+def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
+    """The follower's best response to `x`; among several, the one that the leader prefers.
+
+    It works under `jit` and `vmap`, and has implicit derivatives in `x` and `args`. Only an
+    integer follower that is too large to enumerate goes to SCIP instead, and has none of these.
+
+    Args:
+        problem: The problem.
+        x: A value in the structure of the leader's variables.
+        args: Passed on to the problem's functions.
+    """
+    args = checked_args(problem, args)
+    flat = flat_form(problem, args)
+    leaves = flat.x.layout.arrays("x", x)
+    if flat.integers and flat.integers.obstacle:
+        return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves))
+    return in_users_structure(flat, _respond(_setup(problem, args, leaves), args, leaves))
+
+
+@compiled
+def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
+    model, task, x = setup.model, setup.bind(numbers), join(leaves)
+    flat, answer = task.flat, convex.respond if model.sparse else ties.searched
+    response = ties.respond(task.frozen(), jax.lax.stop_gradient(x), answer)
+    success = response.success
+    if model.boxed:
+        success &= (x == flat.x.clip(x)).all()
+    y, multipliers, values = derivatives.of_response(task, x, response, success)
+    flat.announce(x, y, multipliers, task.args)
+    return Response(
+        y=flat.y.layout.pieces(y),
+        multipliers=flat.shown(multipliers),
+        success=success,
+        follower_value=flat.signed(values),
+    )
+
+
+def certify(
+    problem: Problem, x: Any, y: Any, *, args: tuple = (), multipliers: Multipliers | None = None
+) -> Certificate:
+    """Check any point, whoever found it: is it feasible, and would the follower choose it?
+
+    Args:
+        problem: The problem.
+        x: A value in the structure of the leader's variables.
+        y: A value in the structure of the follower's.
+        args: Passed on to the problem's functions.
+        multipliers: The follower's multipliers. By default, those that fit the point best. Give
+            them if the leader uses multipliers that are not unique.
+    """
+    args = checked_args(problem, args)
+    flat = flat_form(problem, args)
+    unused = multipliers is None or flat.integers
+    given = None if unused else flat.multipliers.arrays("multipliers", multipliers)
+    x, y = flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y)
+    if flat.integers and flat.integers.obstacle:
+        return exact_pointwise.certify(problem, args, x, y)
+    return _certify(_setup(problem, args, x), args, x, y, given)
+
+
+@compiled
+def _certify(setup: Setup, numbers: Numbers, *inputs: Any) -> Certificate:
+    x_leaves, y_leaves, given = jax.lax.stop_gradient(inputs)
+    task, x, y = setup.bind(numbers).frozen(), join(x_leaves), join(y_leaves)
+    if setup.model.sparse:
+        point = convex.audit(task, x, y, None if given is None else join(given))
+    else:
+        point = audit(task, x, y, fit_multipliers(task, x, y) if given is None else join(given))
+    task.flat.announce(x, y, point.multipliers[:, 0], task.args)
+    return certificate_of(task, point)

@@ -1,0 +1,187 @@
+"""What `solve` and `respond` return, and how it prints."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbl._certificate.check import Certificate
+from jaxbl._model.flat import Flat, Multipliers
+from jaxbl._model.named import Named
+from jaxbl._search.status import Status, is_concrete
+
+_FEW = 12  # entries that are printed in full, on one line
+
+
+class Stats(NamedTuple):
+    """The work that a search did.
+
+    Attributes:
+        generations: Generations run. For `Exact`, the entries of the history.
+        evaluations: Points ranked by the leader's objective. For `Exact`, nodes of its trees.
+        follower_solves: Local solves of the follower's problem. For `Exact`, points checked.
+    """
+
+    generations: Array
+    evaluations: Array
+    follower_solves: Array
+
+
+class History(NamedTuple):
+    """The best point after each generation. Entries past `stats.generations` repeat the last."""
+
+    leader_value: Array
+    violation: Array
+
+
+class Response(NamedTuple):
+    """The follower's answer to one x.
+
+    Attributes:
+        y: The best response, in the structure of the follower's variables.
+        multipliers: Those of its constraints.
+        success: Whether y is feasible for the follower and nothing better was found.
+        follower_value: The follower's objective, in its own sign.
+    """
+
+    y: Any
+    multipliers: Multipliers
+    success: Array
+    follower_value: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The outcome of a search. A pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The leader's choice, in the structure of its variables.
+        y: The follower's response.
+        leader_value: The leader's objective, in its own sign.
+        follower_value: The follower's; with several followers, a tuple.
+        multipliers: Those of the follower's constraints.
+        success: Whether the certificate holds. Only the status `OPTIMAL` claims a global optimum.
+        status: Why the search ended or failed, and what to try.
+        certificate: The evidence behind `success`.
+        stats: The work done.
+        history: The best point after each generation.
+        bound: No feasible point is better than this, in the leader's own sign. Where nothing is
+            proven it is infinite, on the side that says nothing.
+        bound_history: From `Exact`, the bound at each entry of `history`.
+    """
+
+    x: Any
+    y: Any
+    leader_value: Array
+    follower_value: Any
+    multipliers: Multipliers
+    success: Array
+    status: Status
+    certificate: Certificate
+    stats: Stats
+    history: History
+    bound: Any = -np.inf
+    bound_history: Any = None
+
+    def __repr__(self) -> str:
+        if not all(map(is_concrete, jax.tree.leaves(self))) or self.success is None:
+            return f"Solution(x={self.x!r}, y={self.y!r}, leader_value={self.leader_value!r}, ...)"
+        title, lines = _batch_report(self) if np.ndim(self.success) else _report(self)
+        return "\n".join([title, *(f"  {name:15} {text}" for name, text in lines.items())])
+
+
+def in_users_structure(flat: Flat, result: Any) -> Any:
+    """A `Solution` or a `Response`, whose variables a compiled program gives as lists of leaves."""
+    layouts = {"x": flat.x.layout, "y": flat.y.layout, "multipliers": flat.multipliers}
+    trees = {
+        name: layout.structure.unflatten(getattr(result, name))
+        for name, layout in layouts.items()
+        if hasattr(result, name)
+    }
+    return (
+        result._replace(**trees)
+        if isinstance(result, Response)
+        else dataclasses.replace(result, **trees)
+    )
+
+
+def _text(tree: Any) -> str:
+    """A pytree of arrays on one line, without the rounding dust next to zero."""
+
+    class Leaf(str):
+        __repr__ = str.__str__
+
+    def leaf(array: Any) -> Leaf:
+        digits = 8 if np.asarray(array).dtype == np.float64 else 6
+        formatter: Any = {"all": lambda v: f"{v:.{digits}g}"}
+        text = np.array2string(
+            np.asarray(array),
+            separator=", ",
+            formatter=formatter,
+            threshold=_FEW,
+            max_line_width=10**6,
+        )
+        return Leaf(" ".join(text.split()))
+
+    if isinstance(tree, Named):
+        return _by_name(tree, leaf)
+    return repr(jax.tree.map(leaf, tree))
+
+
+def _by_name(variables: Named, text: Callable[[Any], str]) -> str:
+    """Many variables take a line each, and those that are 0 are only counted."""
+    values = dict(jax.device_get(variables))
+    if len(values) <= _FEW:
+        return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
+    lines = [f"{name} = {text(value)}" for name, value in values.items() if value != 0]
+    if np.isnan(list(values.values())).all():
+        return "nan"
+    if zeros := len(values) - len(lines):
+        lines.append(f"{'the other' if lines else 'all'} {zeros} are 0")
+    return f"\n{'':18}".join(lines)
+
+
+def _report(solution: Solution) -> tuple[str, dict[str, str]]:
+    check, stats = solution.certificate, solution.stats
+    proving = solution.bound_history is not None
+    work = (
+        f"{stats.generations} generations, {stats.evaluations} evaluations, "
+        f"{stats.follower_solves} follower solves"
+    )
+    return f"Solution: {'success' if solution.success else 'FAILED'}", {
+        "status": repr(solution.status),
+        "leader value": _text(solution.leader_value),
+        **({"bound": _text(solution.bound)} if proving else {}),
+        "follower value": _text(solution.follower_value),
+        "x": _text(solution.x),
+        "y": _text(solution.y),
+        "certificate": (
+            f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}"
+            + f", KKT residual {check.kkt_residual:.1e}" * (not np.isnan(check.kkt_residual))
+        ),
+        "work": f"{stats.evaluations} nodes" if proving else work,
+    }
+
+
+def _batch_report(solution: Solution) -> tuple[str, dict[str, str]]:
+    success = np.asarray(solution.success)
+    counts = Counter(np.ravel(solution.status.name).tolist())
+    lines = {"status": ", ".join(f"{count} {name}" for name, count in counts.most_common())}
+    if success.any():
+        values = np.asarray(solution.leader_value)[success]
+        lines["leader value"] = (
+            f"min {values.min():.6g}, median {np.median(values):.6g}, max {values.max():.6g}"
+        )
+    if not success.all():
+        lines["failed at"] = _text(
+            np.argwhere(~success).squeeze(1) if success.ndim == 1 else np.argwhere(~success)
+        )
+    return (
+        f"Solution batch of shape {success.shape}: {success.sum()} of {success.size} succeeded",
+        lines,
+    )

@@ -1,0 +1,88 @@
+"""The certificate of a point from SCIP, by the user's own functions."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbl._certificate import members
+from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._certificate.judge import judge
+from jaxbl._model.flat import Flat, Numbers
+from jaxbl._model.units import Units
+from jaxbl._refiners import single_level
+from jaxbl._runtime.binding import Setup
+from jaxbl._runtime.compiled import compiled
+from jaxbl._solvers import interior
+
+_ROUNDINGS = 50  # ways in which a point is rounded to float32, until one meets the rows
+
+
+class Verdict(NamedTuple):
+    """A point as the user's own functions see it."""
+
+    point: Any  # [x; y; multipliers]
+    leader_value: Any  # minimised
+    follower_values: Any
+    certificate: Certificate
+    responds: Any  # whether y is a response, whatever the leader's rows say
+
+    def parts(self, flat: Flat) -> list[np.ndarray]:
+        """x, y and the multipliers, on the host."""
+        return np.split(self.point, [flat.x.size, flat.x.size + flat.y.size])
+
+
+def vector(leaves: list[Any]) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
+
+
+def no_point(flat: Flat) -> Verdict:
+    nothing = np.full(single_level.size(flat), np.nan, flat.source.dtype)
+    far: Any = np.array(np.inf, nothing.dtype)
+    return Verdict(
+        point=nothing,
+        leader_value=nothing[0],
+        follower_values=nothing[: len(flat.players)],
+        certificate=Certificate(
+            violation=far, kkt_residual=far, follower_gap=far, feasible=far < 0
+        ),
+        responds=far < 0,
+    )
+
+
+@compiled
+def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Array) -> Verdict:
+    x_size, y_size, _ = single_level.split(setup.flat, sizes)
+    task = setup.bind(numbers, Units(x=x_size, y=y_size, kinks=()))
+    x, y, multipliers = single_level.split(setup.flat, point[:, None])
+    member = judge(task, x, interior.Result.at(y, multipliers), strict=1.0)
+
+    member = members.against(member, member.follower_value - gaps[:, None])
+    return Verdict(
+        point=point,
+        leader_value=member.leader_value[0],
+        follower_values=member.follower_value[:, 0],
+        certificate=certificate_of(task, member),
+        responds=member.verdict[0] == members.RESPONSE,
+    )
+
+
+def _roundings(point: np.ndarray, dtype: Any) -> Iterator[np.ndarray]:
+    """The nearest point in the working precision, and then others within a float of it."""
+    random = np.random.default_rng(0)
+    yield (nearest := point.astype(dtype))
+    error = np.where(abs(point - nearest) > 1e-12 * abs(point), np.spacing(abs(nearest)), 0)
+    for _ in range(_ROUNDINGS if error.any() else 0):
+        yield (point + error * random.uniform(-0.5, 0.5, len(point))).astype(dtype)
+
+
+def of(
+    setup: Setup, args: tuple, point: np.ndarray, sizes: np.ndarray, gaps: np.ndarray
+) -> Iterator[Verdict]:
+    """One for each rounding of a point at which the followers can gain at most `gaps`."""
+    count, dtype = single_level.size(setup.flat), setup.flat.source.dtype
+    for rounded in _roundings(point[:count], dtype):
+        arrays = (rounded, sizes[:count].astype(dtype), gaps.astype(dtype))
+        yield jax.device_get(_judged(setup, args, *arrays))

@@ -1,0 +1,185 @@
+"""Evaluate both levels at given points, with tolerances that follow each function's own scale."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._arrays import concatenate, lanewise, largest, split_at, total
+from jaxbl._certificate import members
+from jaxbl._certificate.members import Members
+from jaxbl._model.flat import Flat
+from jaxbl._model.task import Task
+from jaxbl._solvers import interior, updates
+from jaxbl._tolerances import tolerances
+
+_PROBES = 3  # neighbours at each of three distances
+_SHORTEST = 0.4  # the least share of that distance by which a neighbour moves each variable
+_NOISIEST = 1e-2  # of the change across a probe; more is a jump, as in `best_cost`, and no rounding
+_COARSEST = 4  # a solver's resolution excuses at most this many of a function's rounding errors
+_FARTHEST = 1e3  # in units: the distance to a row that has no slope
+_NEARLY_MET = 0.01  # the largest excess at which a runaway y shows an unbounded follower
+OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
+HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
+
+
+class Outputs(NamedTuple):
+    """Where things are among [leader's objective, its rows, players' objectives, their rows]."""
+
+    objective: np.ndarray  # masks, as columns
+    equality: np.ndarray
+    following: np.ndarray
+    leader: slice
+    follower: slice
+    players: slice
+
+    @staticmethod
+    def of(flat: Flat) -> "Outputs":
+        ours = [1, flat.leader.inequalities, flat.leader.equalities]
+        theirs = [len(flat.players), flat.inequalities, flat.rows - flat.inequalities]
+        kind = np.repeat(["objective", "inequality", "equality"] * 2, ours + theirs)[:, None]
+        return Outputs(
+            objective=kind == "objective",
+            equality=kind == "equality",
+            following=np.arange(len(kind))[:, None] >= sum(ours),
+            leader=slice(sum(ours)),
+            follower=slice(sum(ours), None),
+            players=slice(sum(ours), sum(ours) + len(flat.players)),
+        )
+
+
+class Probed(NamedTuple):
+    """Each output in each lane."""
+
+    values: Array
+    slope: Array  # its change across one unit of the variables
+    noise: Array  # its change across the finest step that a solver resolves in those units
+    rounding: Array  # its own rounding error, which is far less where a variable is nearly 0
+
+
+def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
+    """The points [x; y; multipliers], then neighbours a probe, a finest step and a float away."""
+    flat, tol = task.flat, tolerances()
+    low, high, origin = (bound[:, None, None] for bound in flat.bounds[:3])
+    primal = (np.arange(len(point)) < flat.x.size + flat.y.size)[:, None, None]
+    low = jnp.where(primal, low, -np.inf)
+    whole = np.concatenate([flat.x.integer, flat.y.integer, np.zeros(flat.rows, bool)])
+    unit = concatenate([task.units.x, task.y_extent, dual_unit])[:, None, None]
+    draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
+    draws = np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
+    draws = np.concatenate([draws, draws[:, -_PROBES:]], 1)
+    place, point = np.arange(1 + 3 * _PROBES)[None, :, None], point[:, None]
+    probe = tol.probe * jnp.maximum(unit, abs(point - origin))
+    size = 2 * abs(point) + jnp.where(place <= 2 * _PROBES, unit / 2, 0)
+    fine = tol.eps * size * (~whole).astype(point.dtype)[:, None, None]
+    steps = draws * jnp.where(place <= _PROBES, probe, fine)
+    inside = (point + steps >= low) & (point + steps <= high)
+    moved = jnp.clip(point + jnp.where(inside, steps, -steps), low, high)
+    return jnp.where(place == 0, point, moved)
+
+
+def _probed(task: Task, point: Array, rivals: Array) -> Probed:
+    flat, tol = task.flat, tolerances()
+
+    def outputs(point: Array, rivals: Array) -> Array:
+        x, y, multipliers = split_at(point, [flat.x.size, flat.x.size + flat.y.size])
+        return concatenate([task.leader(x, y, multipliers), task.follower(x, y, rivals)])
+
+    # Only a model's structure gives the multipliers a size that is the same in every lane.
+    dual_unit = jnp.zeros(flat.rows) if task.structure is None else task.multiplier_units
+    table = jax.vmap(lanewise(outputs), (1, None))(_neighbourhood(task, point, dual_unit), rivals)
+    values = table[0]
+    changes = abs(table[1:] - values[None])
+    changes = jnp.where(jnp.isfinite(changes), changes, 0)
+    far, *near = map(largest, split_at(changes, [_PROBES, 2 * _PROBES]))
+    noise, rounding = (jnp.minimum(c, _NOISIEST * far) + 2 * tol.eps * abs(values) for c in near)
+    return Probed(values=values, slope=far / tol.probe, noise=noise, rounding=rounding)
+
+
+def limits(flat: Flat, probed: Probed, strict: float) -> tuple[Array, Array]:
+    """The error that a certificate allows in each output, and the one that is allowed here."""
+    tol, outputs = tolerances(), Outputs.of(flat)
+    size = jnp.where(outputs.objective, jnp.maximum(1, abs(probed.values)), 1)
+    absolute = tol.absolute * size
+    # Rounding excuses more than the absolute tolerance only where that is out of reach.
+    noise = jnp.minimum(probed.noise, jnp.maximum(_COARSEST * probed.rounding, absolute))
+    excused = jnp.where(outputs.objective, 2 * noise, noise)
+    excused = jnp.where(excused > OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
+    certified = jnp.maximum(jnp.minimum(absolute, tol.relative * probed.slope), excused)
+    if strict == 1:
+        return certified, certified
+    # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
+    # So the search grants the follower's rows little more than rounding error.
+    rows = strict**3 if flat.integers is None else strict  # the probes see no noise in integers
+    theirs = np.where(outputs.objective, tol.tie / tol.relative, rows)
+    relative = (np.where(outputs.following, theirs, strict) * tol.relative).astype(size.dtype)
+    granted = jnp.minimum(HEADROOM * absolute, relative * probed.slope)
+    return certified, jnp.maximum(granted, excused)
+
+
+def _violations(outputs: Outputs, values: Array) -> Array:
+    rows = jnp.where(outputs.equality, abs(values), jnp.maximum(values, 0))
+    return jnp.where(outputs.objective, 0, rows)
+
+
+def _are_broken(outputs: Outputs, values: Array) -> Array:
+    """A row may be infinitely well met, and an infinitely good value means no minimum exists."""
+    return jnp.isnan(values) | (values == jnp.inf) | outputs.equality & jnp.isinf(values)
+
+
+def _excess(distances: Array) -> Array:
+    """Map the rows' sum into [0, 1) in order, without flattening out as fast as d / (1 + d)."""
+    root = jnp.sqrt(jnp.minimum(total(distances), 1e12))
+    return root / (1 + root)
+
+
+def verdict(outcome: Array, values: Array, excess: Array, broken: Array) -> Array:
+    """From how a solve ended, the players' values there, and the excess of their rows."""
+    endless = (outcome == updates.DIVERGED) | (values == -jnp.inf).any(0)
+    code = jnp.where(outcome == updates.SETTLED, members.RESPONSE, members.UNSETTLED)
+    code = jnp.where(excess > 0, members.INFEASIBLE + excess, code)
+    code = jnp.where(endless & (excess < _NEARLY_MET), members.UNBOUNDED, code)
+    return jnp.where(broken, members.NOT_FINITE, code)
+
+
+def judge(
+    task: Task, x: Array, result: interior.Result, strict: float, others: Array | None = None
+) -> Members:
+    """The members (x, result.z, result.duals), held to `strict` times the certificate's tolerances.
+
+    In a game, rivals may be held at `others`.
+    """
+    flat, y, duals, outputs = task.flat, result.z, result.duals, Outputs.of(task.flat)
+    probed = _probed(task, concatenate([x, y, duals]), y if others is None else others)
+    values, slope, noise, _ = probed
+    certified, granted = limits(flat, probed, strict)
+
+    violation, broken = _violations(outputs, values), _are_broken(outputs, values)
+    distance = jnp.where(violation > granted, violation / (slope + (1 / _FARTHEST) * violation), 0)
+    our_excess, their_excess = (_excess(distance[s]) for s in (outputs.leader, outputs.follower))
+    ours_broken, theirs_broken = (broken[s].any(0) for s in (outputs.leader, outputs.follower))
+    theirs_broken |= ~jnp.isfinite(duals).all(0) & flat.uses_multipliers
+
+    price = total(jnp.nan_to_num(abs(duals)) * violation[outputs.players.stop :])
+    cost = values[outputs.players] + price[None]
+    return Members.of(
+        x=x,
+        y=y,
+        multipliers=duals,
+        multiplier_units=result.dual_units,
+        follower_value=values[outputs.players],
+        cost=cost,
+        tie=granted[outputs.players],
+        best_cost=jnp.where(((their_excess == 0) & ~theirs_broken)[None], cost, jnp.inf),
+        leader_value=jnp.where(ours_broken, jnp.inf, values[0]),
+        margin=tolerances().progress * slope[0] + 2 * jnp.where(noise[0] < jnp.inf, noise[0], 0),
+        follower_scale=result.scale,
+        follower_slope=total(slope[outputs.players]),
+        verdict=verdict(result.outcome, values[outputs.players], their_excess, theirs_broken),
+        excess=jnp.where(ours_broken, members.NOT_FINITE, jnp.where(theirs_broken, 0, our_excess)),
+        violation=largest(violation),
+        admissible=(violation <= certified).all(0) & ~broken.any(0),
+    )

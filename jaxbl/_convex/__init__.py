@@ -1,1 +1,0 @@
-"""Responses, certificates and refinements for a follower that is convex over linear rows."""

@@ -1,0 +1,1 @@
+"""The follower solvers that a plan picks from."""

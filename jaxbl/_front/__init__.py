@@ -1,1 +1,0 @@
-"""What users call, and all that stays outside the compiled core."""

@@ -1,0 +1,1 @@
+"""Files: solutions, checkpoints and MPS instances."""

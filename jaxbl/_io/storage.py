@@ -1,0 +1,139 @@
+"""`save` and `load` for solutions."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbl._api.inputs import checked_args
+from jaxbl._api.solution import History, Solution, Stats
+from jaxbl._certificate.check import Certificate
+from jaxbl._io import archive
+from jaxbl._model.flat import Multipliers, flat_form
+from jaxbl._model.layout import join
+from jaxbl._model.named import Named, Names
+from jaxbl._model.problem import Problem
+from jaxbl._search.status import Status
+
+_OWN: dict[str, Any] = {
+    kind.__name__: kind for kind in (Solution, Multipliers, Certificate, Stats, History, Status)
+}
+
+
+def _encode(tree: Any, arrays: dict[str, Any]) -> Any:
+    """Describe a pytree in JSON, and move its leaves into `arrays`."""
+    if tree is None:
+        return None
+    if jax.tree_util.all_leaves([tree]):
+        arrays[name := f"leaf{len(arrays)}"] = np.asarray(tree)
+        return name
+    if isinstance(tree, Named):
+        items = [_encode(array, arrays) for array in tree.arrays.values()]
+        return {"type": "Named", **dataclasses.asdict(tree.names), "items": items}
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    keys = [getattr(key, "key", getattr(key, "name", i)) for i, ((key,), _) in enumerate(children)]
+    keys = [key if isinstance(key, str | int) else str(key) for key in keys]
+    known = type(tree) in (list, tuple, *_OWN.values())
+    return {
+        "type": type(tree).__name__ if known else "dict",
+        "keys": keys,
+        "items": [_encode(child, arrays) for _, child in children],
+    }
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if node is None or isinstance(node, str):
+        return node and arrays[node]
+    items = [_decode(item, arrays) for item in node["items"]]
+    if node["type"] in _OWN:
+        return _OWN[node["type"]](*items)
+    if node["type"] == "Named":
+        return Named(Names(tuple(node["names"]), tuple(node["whole"])), items)
+    if node["type"] == "dict":
+        return dict(zip(node["keys"], items, strict=True))
+    return items if node["type"] == "list" else tuple(items)
+
+
+def _in_order(tree: Any) -> list[Any]:
+    """The leaves in the order of saving; `jax.tree.leaves` would sort dicts."""
+    if isinstance(tree, dict | list | tuple):
+        return [
+            leaf
+            for child in (tree.values() if isinstance(tree, dict) else tree)
+            for leaf in _in_order(child)
+        ]
+    return jax.tree.leaves(tree)
+
+
+def save(path: str | os.PathLike[str], solution: Solution) -> None:
+    """Write a solution, or a batch of them, to `path`.
+
+    The write is atomic. It replaces an earlier solution, and refuses to replace any other file.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"solution must be a Solution, not {type(solution).__name__}. Call save(path, "
+            "solution)."
+        )
+    file = archive.path_of("path", path)
+    if file.exists() and file.stat().st_size:
+        archive.read(file, "solution")
+    arrays: dict[str, Any] = {}
+    archive.write(file, "solution", {"tree": _encode(solution, arrays)}, arrays)
+
+
+def _has_risen(solution: Solution) -> bool:
+    """Whether the leader's value rose among feasible points: an old file's only sign of it."""
+    values, violations = (np.asarray(part, float) for part in solution.history)
+    feasible = violations <= np.finfo(solution.leader_value.dtype).eps ** 0.5
+    with np.errstate(invalid="ignore"):
+        changes = np.diff(values)[feasible[..., 1:] & feasible[..., :-1]]
+    return bool(np.nansum(np.sign(changes)) > 0)
+
+
+def load(
+    path: str | os.PathLike[str], *, problem: Problem | None = None, args: tuple = ()
+) -> Solution:
+    """Read a solution that `save` wrote. Its arrays are NumPy's, in the precision saved.
+
+    Args:
+        path: The file.
+        problem: If given, the solution is checked to belong to it, and custom containers such as
+            named tuples are restored. Otherwise those come back as dicts.
+        args: The problem's `args`; for a batch, those of any one instance.
+    """
+    header, arrays = archive.read(archive.path_of("path", path), "solution")
+    solution: Solution = _decode(header["tree"], arrays)
+    if "bound" not in header["tree"]["keys"]:
+        maximised = _has_risen(solution) if problem is None else problem.leader.maximize
+        nothing = np.full_like(solution.leader_value, np.inf if maximised else -np.inf)
+        solution = dataclasses.replace(solution, bound=nothing)
+    if problem is None:
+        return solution
+    flat = flat_form(problem, args := checked_args(problem, args))
+    leaves = flat.numbers(args).args
+    error = ValueError(
+        f"{path} holds a solution of another problem, or of other args. Load it without `problem`."
+    )
+    batch, trees, vectors = np.shape(solution.success), {}, []
+    for name, layout in (
+        ("x", flat.x.layout),
+        ("y", flat.y.layout),
+        ("multipliers", flat.multipliers),
+    ):
+        saved = _in_order(getattr(solution, name))
+        if [leaf.shape for leaf in saved] != [batch + shape for shape in layout.shapes]:
+            raise error
+        trees[name] = layout.structure.unflatten(saved)
+        vectors.append(join(saved))
+    if not batch and solution.success:
+        ours = flat.leader.sign * flat.leader.exact(*vectors, *leaves)[0]
+        theirs = flat.signed(flat.follower(vectors[0], vectors[1], leaves))
+        slack = max(jnp.finfo(ours.dtype).eps, np.finfo(solution.leader_value.dtype).eps) ** 0.5
+        stored = np.hstack([solution.leader_value, solution.follower_value])
+        if not np.allclose(np.hstack([ours, theirs]), stored, rtol=slack, atol=slack):
+            raise error
+    return dataclasses.replace(solution, **trees)

@@ -1,1 +1,0 @@
-"""Round off the kinks of a traced function, however they are written."""

@@ -1,1 +1,0 @@
-"""A batched local solver for smooth constrained programs; it knows nothing of levels."""

@@ -1,1 +1,0 @@
-"""The MPS + AUX files of MibS, BOBILib and BilevelLib."""

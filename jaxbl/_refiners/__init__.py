@@ -1,0 +1,1 @@
+"""The local methods in x that a plan picks from."""

@@ -1,0 +1,305 @@
+"""Refinement over the pieces of a response: a penalty path that ends on a vertex.
+
+A path pays for the follower's duality gap at a rising weight. It alternates between a step in all
+variables and one with x held, each a convex program (Kleinert and Schmidt, 2021). Once the gap has
+closed, it solves the leader's problem on that piece of the response, exactly. That lands on the
+vertex, breaks ties for the leader, and sets the variables that the follower never sees.
+
+Lanes go at their own pace, and a path may span generations.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._analysis.sparsity import TooDense
+from jaxbl._analysis.structure import Structure
+from jaxbl._arrays import lanewise, largest, total, where_lanes
+from jaxbl._followers import sparse_convex
+from jaxbl._followers.sparse_convex import Answer
+from jaxbl._model.joint import joint_of
+from jaxbl._model.task import Task
+from jaxbl._refiners import relaxation
+from jaxbl._refiners.relaxation import Pairs
+from jaxbl._search import repair
+from jaxbl._solvers import looping, mehrotra
+from jaxbl._solvers.quadratic import Quadratic
+from jaxbl._tolerances import tolerances
+
+# What a lane does next. The last, for float32, is a program on a piece in smaller units.
+IDLE, FREE, HELD, EXACT, POLISH = range(5)
+
+_SLOW_ROUNDS = 10  # of a free and a held step; after these the weight grows faster
+MAX_ROUNDS = 15  # after these a path lands wherever it is
+PIECES = 8  # the most programs on pieces; a curved leader needs several
+_GROWTH = 1.5  # of the weight in a round; it is squared where nothing moved, and late
+_PRICED_GROWTH = 1.15  # the path takes shape just above the weight at which prices cancel
+_OPEN = 0.01  # a pair is open if its product is more than this share of the largest
+_EMPHASIS = 2.0  # the growth of an open pair's weight, on a path with noise
+_SELECTIVE = 0.25  # which raises the common weight by only this power of its growth
+_PROXIMAL = 100.0  # a pull on x that outweighs the leader's objective
+_CHEAP = 1e5  # the cost of a follower's Newton step, below which its paths are worth a try
+_BARRIER = 0.03  # the barrier weight at which a program starts from the last one's solution
+
+
+class Paths(NamedTuple):
+    """The state of each lane's path."""
+
+    point: Array  # in the single-level problem
+    phase: Array
+    weight: Array  # of the gap against the leader's objective, both in their natural sizes
+    priced: Array  # whether it is in the exchange rate instead, at which shared prices cancel
+    emphasis: Array  # a further factor for each pair
+    lost: Array  # whether the follower was infeasible at its start, and it has not moved yet
+    noise: Array  # the spread of the weights' logarithms
+    seed: Array  # of that noise
+    relaxed: Array  # whether the integers may be fractions, as they may until the gap closes
+    rounds: Array
+    pieces: Array
+    value: Array  # the leader's, at the end of the last round or landing
+    curvature: Array  # the curvature that the last landing met, beyond what its program had
+
+
+@functools.lru_cache(maxsize=64)
+def has_system(structure: Structure) -> bool:
+    """Whether the single-level problem can be differentiated, and is sparse enough to factor."""
+    try:
+        return structure.flat.leader.differentiable and joint_of(structure).form.system.size > 0
+    except TooDense:
+        return False
+
+
+@functools.lru_cache(maxsize=64)
+def is_useful(structure: Structure) -> bool:
+    """Whether paths can find what descents cannot: a vertex, or a tie that the leader cares about.
+
+    A large smooth follower's programs are dear, so it gets paths only for such ties.
+    """
+    flat, form = structure.flat, sparse_convex.form_of(structure)
+    vertices = flat.quadratic or (flat.rows > 0 and form.system.cost < _CHEAP)
+    return (vertices or _minds_ties(structure)) and has_system(structure)
+
+
+def _minds_ties(structure: Structure) -> bool:
+    """Whether the leader reads multipliers, or a y that the follower's objective does not curve.
+
+    Reading them only in sums that the follower's objective curves does not count.
+    """
+    leader, follower = structure.leader, structure.follower
+    uncurved = ~sparse_convex.form_of(structure).hessian.matrix.diagonal()[: structure.flat.y.size]
+    ours, theirs = (
+        [frozenset(row) for row in reading.jacobian[:, reading.mask("y")][:, uncurved].tolil().rows]
+        for reading in (leader, follower)
+    )
+    harmless = {frozenset(), *theirs[len(theirs) - follower.sums :]}
+    count = 1 + len(structure.own_rows)
+    direct, sums = ours[:count], ours[count:]
+    return structure.flat.uses_multipliers or any(direct) or not harmless.issuperset(sums)
+
+
+def idle(task: Task, lanes: int) -> Paths:
+    zero, count = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+    return Paths(
+        point=jnp.zeros((joint_of(task.known).size, lanes)),
+        phase=count + IDLE,
+        weight=zero,
+        emphasis=jnp.ones((len(joint_of(task.known).duals), lanes)),
+        priced=zero > 0,
+        lost=zero > 0,
+        noise=zero,
+        seed=count.astype(jnp.uint32),
+        relaxed=zero > 0,
+        rounds=count,
+        pieces=count,
+        value=zero + jnp.inf,
+        curvature=zero,
+    )
+
+
+def begun(task: Task, start: Answer, **settings: Array) -> Paths:
+    """Paths from these responses. The settings are fields of `Paths`."""
+    joint = joint_of(task.known)
+    lost = start.outcome == mehrotra.INFEASIBLE
+    multipliers = jnp.where(lost[None], 0, start.multipliers)
+    point = lanewise(functools.partial(joint.complete, args=task.args))(
+        start.x, start.y, multipliers
+    )
+    point = jnp.where(jnp.isfinite(point), point, 0)
+    paths = idle(task, point.shape[1])._replace(point=point, **settings)
+    return paths._replace(lost=lost & (paths.noise > 0))
+
+
+def _draws(paths: Paths, count: int, stream: Array | int) -> Array:
+    """(count, lanes) normal numbers that a path keeps."""
+    seeds = _random.fold(paths.seed, stream)
+    return jax.vmap(lambda seed: _random.normal(seed, (count,)), out_axes=1)(seeds)
+
+
+class _Step(NamedTuple):
+    """What one program achieved."""
+
+    point: Array
+    solved: Array
+    value: Array
+    products: Array  # of each slack and its dual, over the natural size of their sum
+    slope: Array  # the natural size of the leader's objective
+    predicted: Array  # the fall in its value, by the program
+    model_error: Array  # the true change, less the program's
+    curvature: Array
+    iterations: Array
+
+
+def _program(
+    task: Task, paths: Paths, plain: Quadratic, pairs: Pairs, metric: Quadratic, move_x: bool
+) -> Quadratic:
+    """The program for each lane's phase."""
+    flat, structure, tol = task.flat, task.known, tolerances()
+    exact, slope = paths.phase >= EXACT, _slope(plain)
+    rate = jnp.where(paths.priced, jnp.asarray(task.units.exchange), slope / pairs.scale)
+    weight = jnp.where(exact, 0, paths.weight * rate)
+    noise = _draws(paths, 2 * len(pairs.slack), paths.rounds).reshape(2, *pairs.slack.shape)
+    weights = (weight[None] * paths.emphasis)[None] * jnp.exp(paths.noise[None, None] * noise)
+    program = relaxation.penalised(task, plain, pairs, weights)
+    curvature = paths.curvature + weight * float(not flat.players[0].linear)
+    program = relaxation.with_curvature(program, metric, curvature)
+    # Were a lost lane's first step free, all such lanes would meet in one point.
+    program = relaxation.with_proximal(task, program, jnp.where(paths.lost, _PROXIMAL * slope, 0))
+
+    # Curved rows are met only as Newton's method converges, which it surely does with x held.
+    settling = (paths.pieces >= PIECES // 2) & (not joint_of(structure).polyhedral)
+    held = ((paths.phase == HELD) | settling)[None] & structure.seen[:, None]
+    held |= flat.x.integer[:, None] & ~paths.relaxed[None]
+    if not move_x:  # the leader's own rows are then none of the response's business
+        held = jnp.ones_like(held)
+        program = program._replace(rows=program.rows.at[np.flatnonzero(structure.own_rows)].set(0))
+    # Where a slack and its dual are both 0, chance picks the piece.
+    perturbation = tol.solved * jnp.exp(_draws(paths, len(pairs.slack), -2 - paths.pieces))
+    tight = (
+        pairs.duals / pairs.dual_unit + perturbation > pairs.slack / pairs.slack_unit + tol.solved
+    )
+    zoom = jnp.where(paths.phase == POLISH, tol.zoom, 1)
+    program = program._replace(unit=program.unit * zoom[None])
+    return relaxation.confined(task, program, held, exact, tight)
+
+
+def _slope(program: Quadratic) -> Array:
+    """The natural size of the leader's objective."""
+    slope = largest(abs(program.gradient) * program.unit)
+    return jnp.where(slope > 0, slope, 1)
+
+
+def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
+    """Solve each lane's next program, and compare its result with the true functions."""
+    tol, plain = tolerances(), relaxation.linearized(task, paths.point)
+    pairs, metric = relaxation.pairs_of(task, plain), relaxation.metric(task, plain)
+    result = mehrotra.minimize(
+        joint_of(task.known).form.system,
+        _program(task, paths, plain, pairs, metric, move_x),
+        accuracy=jnp.where(paths.phase >= EXACT, tol.solved, tol.rough),
+        barrier=_BARRIER,
+        active=paths.phase != IDLE,
+        accelerated=task.accelerated,
+    )
+    before, after = (relaxation.outputs(task, point) for point in (paths.point, result.point))
+    step = result.point - paths.point
+    change = total(plain.gradient * step) + relaxation.curvature(task, plain, step) / 2
+    unforeseen, length = after[0] - before[0] - change, relaxation.curvature(task, metric, step)
+    products = relaxation.products(task, result.point, after[1:])
+    return _Step(
+        point=result.point,
+        solved=(result.outcome != mehrotra.INFEASIBLE) & (after < jnp.inf).all(0),
+        value=after[0],
+        products=products / pairs.scale[None],
+        slope=_slope(plain),
+        predicted=-change,
+        model_error=unforeseen - paths.curvature * length / 2,
+        curvature=jnp.where(length > 0, 2 * unforeseen / length, 0).clip(0),
+        iterations=result.iterations,
+    )
+
+
+def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
+    """After a held step: raise the weights, or round the integers, or go on to land.
+
+    A path with noise raises the weights of the open pairs above all, which leads it elsewhere.
+    """
+    small, count, selective = 10 * tolerances().rough, task.flat.x.size, paths.noise > 0
+    over = (total(step.products) <= small) | (paths.rounds >= MAX_ROUNDS)
+    still = abs(step.value - paths.value) <= small * step.slope
+    growth = jnp.where(paths.priced, _PRICED_GROWTH, _GROWTH)
+    growth **= jnp.where(selective, _SELECTIVE, jnp.where(still, 2.0, 1.0))
+    open_pairs = selective[None] & (step.products > _OPEN * largest(step.products)[None])
+    point = jnp.where(step.solved[None], step.point, paths.point)
+    if task.flat.x.integer.any():
+        noise = paths.noise[None] * _draws(paths, count, -1)
+        whole = repair.rounded(task, point[:count], noise, paths.seed[0])
+        point = point.at[:count].set(jnp.where((over & paths.relaxed)[None], whole, point[:count]))
+    return paths._replace(
+        point=point,
+        phase=jnp.where(over & ~paths.relaxed, EXACT, FREE),
+        weight=paths.weight * jnp.where(paths.rounds >= _SLOW_ROUNDS, _GROWTH**2, growth),
+        emphasis=paths.emphasis * jnp.where(open_pairs, _EMPHASIS, 1.0),
+        relaxed=paths.relaxed & ~over,
+        rounds=jnp.where(over, _SLOW_ROUNDS, paths.rounds + 1),
+        value=step.value,
+    )
+
+
+def _after_piece(task: Task, paths: Paths, step: _Step) -> Paths:
+    """After a program on a piece: go on for as long as another can gain something.
+
+    A curved leader makes a program overshoot. The next one then starts from the same point, with
+    the curvature that this one met. Over a curved follower it may also cross into the next piece.
+    """
+    small, polyhedral = tolerances().progress * step.slope, joint_of(task.known).polyhedral
+    foreseen = (abs(step.model_error) <= small) & polyhedral
+    overshot = (step.value > paths.value + small) & ~foreseen & (paths.pieces < PIECES // 2)
+    accepted = step.solved & ~(overshot & polyhedral)
+    spent = (abs(step.predicted) <= small) & (paths.pieces > 0) | (paths.pieces >= PIECES)
+    spent |= foreseen & task.flat.players[0].linear
+    ending = IDLE if tolerances().zoom == 1 else POLISH
+    return paths._replace(
+        point=jnp.where(accepted[None], step.point, paths.point),
+        phase=jnp.where(step.solved, jnp.where(spent, ending, EXACT), IDLE),
+        pieces=paths.pieces + 1,
+        value=jnp.where(accepted, step.value, paths.value),
+        curvature=step.curvature,
+    )
+
+
+def _after_free_step(paths: Paths, step: _Step) -> Paths:
+    phase = jnp.where(step.solved, HELD, IDLE)
+    return paths._replace(point=step.point, phase=phase, lost=jnp.zeros_like(paths.lost))
+
+
+def _after_polish(paths: Paths, step: _Step) -> Paths:
+    point = jnp.where(step.solved[None], step.point, paths.point)
+    return paths._replace(point=point, phase=jnp.full_like(paths.phase, IDLE))
+
+
+def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[Paths, Array]:
+    """Solve up to `steps` programs in each lane. Also returns the solver's iterations."""
+
+    def one_step(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
+        paths, iterations = carry
+        step = _solve(task, paths, move_x)
+        later = where_lanes(paths.phase == FREE, _after_free_step(paths, step), paths)
+        later = where_lanes(paths.phase == HELD, _after_round(task, paths, step), later)
+        later = where_lanes(paths.phase == EXACT, _after_piece(task, paths, step), later)
+        later = where_lanes(paths.phase == POLISH, _after_polish(paths, step), later)
+        return later, iterations + step.iterations
+
+    first = (paths, jnp.zeros_like(paths.phase))
+    return looping.at_most(steps, lambda carry: (carry[0].phase != IDLE).any(), one_step, first)
+
+
+def answer(task: Task, paths: Paths) -> Answer:
+    """Where the paths stand. Only the judge can say whether these are responses."""
+    parts = joint_of(task.known).split(paths.point)
+    blank = sparse_convex.unanswered(task, task.flat.x.snap(parts.x), parts.y)
+    return blank._replace(multipliers=parts.multipliers)

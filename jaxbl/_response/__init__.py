@@ -1,1 +1,0 @@
-"""The follower's responses, their ranking, their refinement and their certificate."""

@@ -1,0 +1,1 @@
+"""Compiling, caching, and the devices and processes that share a search."""

@@ -1,0 +1,174 @@
+"""The compiled programs. Models that differ only in their numbers share them."""
+
+import contextlib
+import functools
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxbl._runtime import cache, meshes
+from jaxbl._runtime.binding import Setup
+from jaxbl._tolerances import full_precision
+
+KEPT = 48  # programs in memory; a solve has three, of about 40 MiB together
+_FEW = 1024  # with up to this many numbers in a model, no work on them is worth saving
+_OLD_XLA = jax.__version_info__ < (0, 11)
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+_programs: "OrderedDict[Any, Callable[..., Any]]" = OrderedDict()
+_lock = threading.Lock()
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return bool(get_opaque_trace_state() != _UNTRACED)
+
+
+def _is_unoptimised() -> bool:
+    return bool(jax.config.read("jax_disable_most_optimizations"))
+
+
+def _skipped_passes(setup: Setup) -> list[str]:
+    small, flat, passes = setup.model.small, setup.flat, []
+    if (small or setup.model.sparse) and not is_tracing():
+        # Handing part of a small kernel to another thread takes longer than running it.
+        passes.append("cpu-parallel-task-assigner")
+    if small and sum(a.size for a in (*flat.source.shapes, *flat.hidden, *flat.constants)) <= _FEW:
+        # What these move out of a loop becomes a kernel of its own, which costs more than it saves.
+        passes += ["while-loop-invariant-code-motion", "while-loop-constant-sinking"]
+    if _OLD_XLA:
+        # It drops every `optimization_barrier` before fusing, so their work is done once per use.
+        passes.append("cse_barrier_expander")
+    return passes
+
+
+def _options(setup: Setup) -> dict[str, Any]:
+    """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
+    if meshes.is_accelerator(setup.mesh):
+        return {}
+    sparse = setup.model.sparse
+    # More optimisation, loop unrolling above all, takes far longer to compile than it saves.
+    options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+    if not _is_unoptimised():
+        options["xla_backend_optimization_level"] = 1 if sparse else 2
+    if passes := _skipped_passes(setup):
+        options["xla_disable_hlo_passes"] = ",".join(passes)
+    if sparse:
+        return options
+    # Calling a library takes longer than a small kernel. Lanes fill a CPU's widest vectors.
+    options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+    # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
+    if _OLD_XLA:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Collecting it takes a fifth of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _specialised(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
+    def traced(*inputs: Any) -> Any:
+        with full_precision():
+            return meshes.sharded_by_compiler(functools.partial(function, setup), *inputs)
+
+    return traced
+
+
+def _jit(body: Callable[..., Any], name: str, options: Any = None) -> Callable[..., Any]:
+    body.__name__ = name
+    # An unused argument may be all that says which devices the program runs on.
+    return jax.jit(body, keep_unused=True, compiler_options=options)
+
+
+def _plain(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
+    return _jit(_specialised(function, setup), function.__name__)
+
+
+def _tuned_if_outermost(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
+    """Under a bare `vmap` or `grad` this `jit` is still the outermost. Otherwise JAX objects."""
+    body = _specialised(function, setup)
+    tuned, plain = (_jit(body, function.__name__, options) for options in (_options(setup), None))
+
+    def call(*inputs: Any) -> Any:
+        try:
+            return tuned(*inputs)
+        except (ValueError, jax.errors.JaxRuntimeError):
+            return plain(*inputs)
+
+    return call
+
+
+def _built(
+    function: Callable[..., Any], setup: Setup, inputs: tuple, name: Any
+) -> tuple[Callable[..., Any], Any]:
+    """A program for a call outside any trace, and its first result."""
+    local = setup.mesh is None and meshes.callers_mesh(inputs) is None
+    body = _specialised(function, setup)
+    try:
+        if local and isinstance(setup.key[0], str) and cache.folder() is not None:
+            with contextlib.suppress(cache.NotExportable):
+                body = cache.exported(name, body, inputs)
+        program = _jit(body, function.__name__, _options(setup))
+        with cache.keeping_all():
+            return program, program(*inputs)
+    except jax.errors.JaxRuntimeError:  # this XLA may have dropped one of the settings
+        program = _plain(function, setup)
+        return program, program(*inputs)
+
+
+def _recall(name: Any) -> Callable[..., Any] | None:
+    with _lock:
+        if name in _programs:
+            _programs.move_to_end(name)
+        return _programs.get(name)
+
+
+def _remember(name: Any, program: Callable[..., Any]) -> None:
+    with _lock:
+        _programs[name] = program
+        while len(_programs) > KEPT:
+            _programs.popitem(last=False)
+
+
+def compiled(function: Callable[..., Any], *, derivatives: bool = True) -> Callable[..., Any]:
+    """Compile `function(setup, numbers, ...)`. The caller gives the user's `args` for `numbers`.
+
+    A function with `derivatives` gets no settings inside a trace: its pullback may meet a `jit`.
+    """
+
+    @functools.wraps(function)
+    def call(setup: Setup, args: tuple, *rest: Any) -> Any:
+        if setup.mesh is None and (mesh := meshes.automatic_mesh((args, rest))):
+            setup = setup._replace(model=setup.model.on(mesh))
+        inputs = (setup.flat.numbers(args), *rest)
+        name: tuple = (function.__module__, function.__name__, setup.key)
+        if not (tracing := is_tracing()):
+            leaves, structure = jax.tree.flatten(inputs)
+            name += (_is_unoptimised(), structure, tuple(map(jax.typeof, leaves)))
+        if program := _recall(name):
+            return program(*inputs)
+        with _no_collection():
+            if tracing:
+                program = (_plain if derivatives else _tuned_if_outermost)(function, setup)
+                result = program(*inputs)
+            else:
+                program, result = _built(function, setup, inputs, name)
+        _remember(name, program)
+        return result
+
+    return call

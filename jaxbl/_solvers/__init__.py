@@ -1,0 +1,1 @@
+"""Batched solvers and linear algebra. They know nothing of levels."""

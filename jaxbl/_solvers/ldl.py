@@ -1,0 +1,191 @@
+"""LDLᵀ factors of a batch of quasi-definite matrices [[H + D, Aᵀ], [A, -E]] with one pattern.
+
+Such a matrix has stable enough factors in any order (Vanderbei, 1995), so the order is fixed once.
+Every update of the elimination is then written on a tape of indices, and the program is a loop
+over that tape: its size does not grow with the matrix. What fills in densely goes to LAPACK.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from scipy import sparse
+
+from jaxbl._solvers.ordering import minimum_degree
+from jaxbl._solvers.pattern import TRUSTED, Pattern, take
+from jaxbl._tolerances import tolerances
+
+_STEP_COST = 24  # of one trip along a tape, in updates
+_OVERHEAD = 8000  # a lane's share of the cost of launching an interior-point step's kernels
+
+
+class Factors(NamedTuple):
+    """The factors of each lane."""
+
+    lower: Array  # the entries of -L, as they lie on the tape of a substitution
+    pivots: Array  # with 1 for each row of the dense block
+    dense: Array  # (lanes, size, size): that block's triangular factor
+
+
+def _cholesky(matrices: Array) -> Array:
+    """Raising the diagonal by its rounding error keeps a singular matrix from breaking down."""
+    size = matrices.shape[1]
+    raised = 1 + tolerances().pivot * np.eye(size, dtype=matrices.dtype)[None]
+    return jnp.linalg.cholesky(matrices * raised, symmetrize_input=False)
+
+
+def _dense_factor(matrices: Array, positive: int) -> Array:
+    """L of L diag(1, ..., 1, -1, ..., -1) Lᵀ, with as many ones as the matrices have variables."""
+    if positive in (0, matrices.shape[1]):
+        return _cholesky(matrices if positive else -matrices)
+    first = _cholesky(matrices[:, :positive, :positive])
+    border = solve_triangular(first, matrices[:, :positive, positive:], lower=True)
+    schur = border.mT @ border - matrices[:, positive:, positive:]
+    return jnp.block([[first, jnp.zeros_like(border)], [border.mT, _cholesky(schur)]])
+
+
+def _tape(levels: np.ndarray, *columns: np.ndarray, idle: int) -> list[np.ndarray]:
+    """The columns as (steps, width) arrays. A step holds one level only, padded with `idle`."""
+    counts = np.bincount(levels)
+    width = min(2 ** np.arange(2, 12), key=lambda w: (-(-counts // w)).sum() * (w + _STEP_COST))
+    padded = -(-counts // width) * width
+    shifts = np.cumsum(padded - counts) - (padded - counts)
+    places = np.empty(len(levels), int)
+    places[np.argsort(levels, kind="stable")] = np.arange(len(levels)) + shifts.repeat(counts)
+    tapes = [np.full(padded.sum(), idle, np.int32) for _ in columns]
+    for tape, column in zip(tapes, columns, strict=True):
+        tape[places] = column
+    return [tape.reshape(-1, width) for tape in tapes]
+
+
+class Elimination:
+    """All that the patterns of H and A decide.
+
+    Values lie in one array: the diagonal in the order of elimination, a spare entry on which idle
+    updates fall, the columns of the sparse pivots, and the dense block's lower triangle.
+
+    Attributes:
+        cost: Of one lane's interior-point step in a batch of four, in updates. It is an estimate.
+    """
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern, weak: np.ndarray) -> None:
+        self.hessian, self.jacobian = hessian, jacobian
+        rows, variables = jacobian.shape
+        matrix = sparse.block_array(
+            [[hessian.matrix, jacobian.matrix.T], [jacobian.matrix, None]], format="csr"
+        )
+        ordering = minimum_degree(matrix, weak)
+        self.size, self.sparse = variables + rows, len(ordering.pivots)
+        self.order = np.array(ordering.pivots + ordering.dense, np.int32)
+        self.place = np.argsort(self.order).astype(np.int32)
+
+        counts = np.array([len(others) for others in ordering.neighbours], int)
+        below = self.place[[other for others in ordering.neighbours for other in others]]
+        keys = np.sort(np.arange(self.sparse).repeat(counts) * self.size + below)
+        self.column, self.row = (a.astype(np.int32) for a in np.divmod(keys, self.size))
+        first, second = np.triu_indices(self.size - self.sparse, 1)
+        self._keys = np.concatenate(
+            [keys, (first + self.sparse) * self.size + second + self.sparse]
+        )
+        self.slots = self.size + 1 + len(self._keys)
+
+        self._upper = np.flatnonzero(hessian.rows <= hessian.columns)
+        # Where the entries of D, E, the spare entry, H and A go.
+        own, theirs = np.split(self.place, [variables])
+        self._homes = (
+            own,
+            theirs,
+            np.array([self.size], np.int32),
+            self._slot(own[hessian.rows], own[hessian.columns])[self._upper],
+            self._slot(theirs[jacobian.rows], own[jacobian.columns]),
+        )
+        block = np.arange(self.sparse, self.size)
+        self._block = self._slot(block[:, None], block[None])
+        signs = np.where(self.order < variables, 1, -1)
+        self._block_signs = signs[self.sparse :]
+        self._write_tapes(counts, signs)
+        on_tapes = self._updates[0].size + 4 * self._forward[0].size
+        in_lapack = len(block) ** 3 // 100 + 3 * len(block) ** 2
+        around = 6 * (jacobian.size + hessian.size) + 40 * self.size + _OVERHEAD
+        self.cost = float(on_tapes + in_lapack + around)
+
+    def _slot(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        keys = np.minimum(i, j).astype(int) * self.size + np.maximum(i, j)
+        off = self.size + 1 + np.searchsorted(self._keys, keys)
+        return np.where(i == j, i, off).astype(np.int32)
+
+    def _write_tapes(self, counts: np.ndarray, signs: np.ndarray) -> None:
+        starts, barrier = np.cumsum(counts) - counts, np.zeros(self.size, np.int32)
+        for child in np.flatnonzero(counts):
+            parent = self.row[starts[child]]
+            barrier[parent] = max(barrier[parent], barrier[child] + 1)
+
+        # Each entry of a pivot's column meets itself and those above it.
+        entries = np.arange(len(self.row), dtype=np.int32)
+        meetings = entries - starts[self.column] + 1
+        left = entries.repeat(meetings)
+        right = left - (np.arange(len(left)) - (np.cumsum(meetings) - meetings).repeat(meetings))
+        pivot, target = self.column[left], self._slot(self.row[left], self.row[right])
+        first = self.size + 1
+        self._updates = _tape(
+            barrier[pivot], target, left + first, right + first, pivot, idle=self.size
+        )
+        target, _, _, pivot = self._updates
+        signs = np.append(signs, 0).astype(np.int8)
+        self._leaning = -signs[np.minimum(target, self.size)] * signs[pivot]
+
+        depth = barrier[self.column]
+        self._entries, *self._forward = _tape(
+            depth, entries + first, self.row, self.column, idle=self.size
+        )
+
+    def factor(self, hessian: Array, jacobian: Array, primal: Array, dual: Array) -> Factors:
+        """Factor the matrix with these entries of H and A, and these diagonals D and E."""
+        lanes = primal.shape[1]
+        values = jnp.zeros((self.slots, lanes))
+        parts = (primal, -dual, jnp.ones((1, lanes)), take(hessian, self._upper), jacobian)
+        for homes, part in zip(self._homes, parts, strict=True):
+            values = values.at[homes].add(jnp.broadcast_to(part, (len(part), lanes)), **TRUSTED)
+
+        def update(values: Array, step: Any) -> tuple[Array, None]:
+            target, left, right, pivot, leaning = step
+            # Dependent rows cancel a pivot to rounding noise. Each term leans away from that.
+            weight = -1 - tolerances().pivot * leaning.astype(values.dtype)
+            weight = jnp.where(target == self.size, 0, weight)
+            terms = take(values, left) * take(values, right) / take(values, pivot)
+            return values.at[target].add(weight[:, None] * terms, **TRUSTED), None
+
+        values = jax.lax.scan(update, values, (*self._updates, self._leaning))[0]
+        pivots = jnp.where(
+            (np.arange(self.size + 1) < self.sparse)[:, None], values[: self.size + 1], 1
+        )
+        lower = -take(values, self._entries) / take(values, self._forward[1])
+        if not len(self._block):
+            return Factors(lower, pivots, pivots[:0])
+        block = jnp.moveaxis(take(values, self._block), 2, 0)
+        return Factors(lower, pivots, _dense_factor(block, int((self._block_signs > 0).sum())))
+
+    def solve(self, factors: Factors, upper: Array, lower: Array) -> tuple[Array, Array]:
+        """Solve each lane's system. Its right side and its result come in two parts."""
+
+        def substitute(values: Array, step: Any) -> tuple[Array, None]:
+            target, source, entries = step
+            return values.at[target].add(entries * take(values, source), **TRUSTED), None
+
+        (rows, columns), places = self._forward, np.split(self.place, [len(upper)])
+        values = jnp.zeros_like(factors.pivots)
+        for place, part in zip(places, (upper, lower), strict=True):
+            values = values.at[place].set(part, unique_indices=True, **TRUSTED)
+        values = jax.lax.scan(substitute, values, (rows, columns, factors.lower))[0]
+        values /= factors.pivots
+        if len(self._block):
+            block = values[self.sparse : self.size].T[..., None]
+            block = solve_triangular(factors.dense, block, lower=True)
+            block *= self._block_signs[None, :, None].astype(block.dtype)
+            block = solve_triangular(factors.dense, block, lower=True, trans="T")
+            values = values.at[self.sparse : self.size].set(block[..., 0].T)
+        values = jax.lax.scan(substitute, values, (columns, rows, factors.lower), reverse=True)[0]
+        return take(values, places[0]), take(values, places[1])

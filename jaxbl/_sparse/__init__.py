@@ -1,1 +1,0 @@
-"""Linear algebra and a convex solver for batches that share one pattern of non-zeros."""

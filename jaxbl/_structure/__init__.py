@@ -1,1 +1,0 @@
-"""What the jaxprs of a model say about it: degrees, sparsity and convexity."""
