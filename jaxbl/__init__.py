@@ -1,5 +1,6 @@
 """Constrained nonlinear bilevel optimization on JAX."""
 
+from jaxbl._api.explain import explain
 from jaxbl._api.pacing import Interrupted
 from jaxbl._api.pointwise import certify, respond
 from jaxbl._api.solution import Response, Solution
@@ -31,6 +32,7 @@ __all__ = [
     "State",
     "Status",
     "certify",
+    "explain",
     "finish",
     "init",
     "load",

@@ -1,5 +1,6 @@
-"""Array operations in the forms that suit XLA. Joining and cutting leave no empty piece.
+"""Array operations in the forms that suit XLA. A batch has its lanes on the last axis.
 
+Joining and cutting leave no empty piece.
 XLA's import rewrites an empty slice of a concatenation wrongly, at an operand that is empty too. It
 then skips the functions that it has not reached, and their LAPACK calls fail to link. With one CPU
 that always shows, and with more it is a race. A cut's derivative is a concatenation, so both count.
@@ -12,7 +13,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+Numeric = Array | np.ndarray  # NumPy's where it is known while tracing
+Flag = Array | np.ndarray | bool
+Count = Array | int
+PyTree = Any  # in a structure that the user, or one part of a plan, chooses
 
 
 def concatenate(parts: Sequence[Any], axis: int = 0) -> Array:
@@ -57,3 +64,16 @@ def total(array: Array) -> Array:
 def largest(array: Array) -> Array:
     """The maximum over the first axis, and at least 0."""
     return jnp.max(array, axis=0, initial=0.0)
+
+
+def pick_lanes(tree: PyTree, picked: Numeric | slice) -> PyTree:
+    return jax.tree.map(lambda array: array[..., picked], tree)
+
+
+def side_by_side(*trees: PyTree) -> PyTree:
+    """One pytree with the lanes of all."""
+    return jax.tree.map(lambda *parts: concatenate(parts, -1), *trees)
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple

@@ -1,4 +1,4 @@
-"""Every tolerance, named once. Relative ones refer to a function's own local variation."""
+"""The tolerances that follow the precision. Relative ones refer to a function's own variation."""
 
 from typing import Any, NamedTuple
 
@@ -18,12 +18,11 @@ class Tolerances(NamedTuple):
     strict: float  # the search accepts this share of that, so it cannot live off the slack
     tie: float  # and no larger a relative gap than this, since a gap of g moves y by its root
     stationary: float  # the KKT residual that multipliers may leave when the leader uses them
+    reduced_cost: float  # a slope below this share of its own terms is not followed far
     # The local solver.
     barrier: float  # the last barrier weight; its root is the error at a degenerate bound
     tight: float  # a refined point proposes its y only if its steps got this small
-    regularization: (
-        float  # the least give in a row: less, and rounding swamps the curvature beside it
-    )
+    regularization: float  # the least of a row's dual, or rounding swamps the curvature beside it
     decrement: float  # a Newton step that promises less than this is the last
     stalled: float  # a solve that ends with a larger residual than this has not found a minimum
     kink: float  # the least rounding of a kink: a few floats wide
@@ -39,7 +38,8 @@ class Tolerances(NamedTuple):
     reach: float  # a program is infeasible or unbounded as far as this many units can tell
     # Derivatives of solutions.
     sticky: float  # a point this close to a kink, relatively, moves along with it
-    ridge: float  # keeps the KKT matrix invertible at ties and dependent rows
+    ridge: float  # keeps a dense preconditioner invertible at ties and dependent rows
+    residual: float  # a linear solve that leaves more of its right side has failed
     # The search.
     distinct: float  # answers farther apart than this, in units, are different answers
     still: float  # a descent ends once its step in x is this short, in units
@@ -56,6 +56,7 @@ _DOUBLE = Tolerances(
     strict=1e-3,
     tie=1e-12,
     stationary=1e-6,
+    reduced_cost=1e-10,
     barrier=1e-17,
     tight=1e-15,
     regularization=1e-10,
@@ -73,6 +74,7 @@ _DOUBLE = Tolerances(
     reach=1e7,
     sticky=1e-9,
     ridge=1e-11,
+    residual=1e-5,
     distinct=1e-3,
     still=1e-7,
     progress=1e-8,
@@ -87,6 +89,7 @@ _SINGLE = Tolerances(
     strict=0.2,
     tie=2e-5,
     stationary=1e-3,
+    reduced_cost=3e-5,
     barrier=1e-10,
     tight=1e-7,
     regularization=3e-5,
@@ -104,6 +107,7 @@ _SINGLE = Tolerances(
     reach=1e3,
     sticky=1e-4,
     ridge=1e-6,
+    residual=1e-2,
     distinct=1e-2,
     still=1e-5,
     progress=1e-5,

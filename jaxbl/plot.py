@@ -10,12 +10,11 @@ from jaxbl._api.inputs import checked_args
 from jaxbl._api.pointwise import respond
 from jaxbl._api.solution import Solution
 from jaxbl._api.stepping import State, finish
-from jaxbl._arrays import split_at
+from jaxbl._arrays import round_up, split_at
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task
-from jaxbl._runtime.binding import model_of
-from jaxbl._search.plan import round_up
+from jaxbl._runtime.binding import setup_of
 
 try:
     from matplotlib import pyplot
@@ -124,7 +123,7 @@ def landscape(
         ax: Where to draw. By default, a new figure.
     """
     args = checked_args(problem, args)
-    solution, task = _solution(result), model_of(problem, args).task(args)
+    solution, task = _solution(result), setup_of(problem, args).task(args)
     flat = task.flat
     if flat.x.size > 2:
         raise ValueError(
@@ -136,7 +135,7 @@ def landscape(
     mesh = np.meshgrid(*ticks)
     points, population = np.stack(mesh, -1).reshape(-1, flat.x.size), np.zeros((0, flat.x.size))
     if isinstance(result, State):
-        population = np.asarray(result._setup.method._population(task, result._run.inner)).T
+        population = np.asarray(result._setup.search._population(task, result._run.inner)).T
     values, kinds = _survey(problem, task, args, np.concatenate([points, population]))
     values, fitness, kinds = values[: len(points)], values[len(points) :], kinds[: len(points)]
 

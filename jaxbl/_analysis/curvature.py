@@ -153,6 +153,13 @@ def _is_entropy(graph: Graph, node: Node) -> int | None:
 
 def is_convex(graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
     """Whether the first output is proven convex in the `counted` variables, all over a box."""
+    return bool(curvatures(graph, counted, low, high)[-1][0, 0] >= 0)
+
+
+def curvatures(
+    graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> list[np.ndarray]:
+    """For each node, the intervals of its entries' second derivatives."""
     used = 0
 
     def rule(node: Node, operands: list[_Jet]) -> _Jet:
@@ -178,7 +185,7 @@ def is_convex(graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarr
         return _unexamined(node, operands, fresh)
 
     with np.errstate(all="ignore"):
-        return bool(graph.propagate(rule)[-1].curvature[0, 0] >= 0)
+        return [jet.curvature for jet in graph.propagate(rule)]
 
 
 def _unexamined(node: Node, operands: list[_Jet], fresh: np.ndarray) -> _Jet:

@@ -18,7 +18,7 @@ from jaxbl._analysis import sparsity
 from jaxbl._analysis.degree import node_degrees
 from jaxbl._arrays import concatenate
 from jaxbl._jaxpr.graph import Graph, Node, selection
-from jaxbl._jaxpr.listing import Listing
+from jaxbl._jaxpr.listing import Listing, Operation
 
 # 1 for a kink that is the largest of its pieces, and -1 for the smallest.
 _KINKS = {"abs": 1, "relu": 1, "max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
@@ -128,13 +128,14 @@ class Lifted:
         """The outputs and then the new rows. Only derivatives see `changes`."""
         ties, changes = [], changes - jax.lax.stop_gradient(changes)
 
-        def intercept(number: int, value: Array, operands: list[Any]) -> Array:
-            if number not in self._lifts:
-                return value
+        def step(operation: Operation, operands: list[Any]) -> list[Array]:
+            results = zip(operation.results, operation.apply(operands), strict=True)
+            return [lift(n, value, operands) if n in self._lifts else value for n, value in results]
+
+        def lift(number: int, value: Array, operands: list[Any]) -> Array:
             span, matrix = self._lifts[number]
-            lifted = jax.lax.stop_gradient(value) + changes[span].reshape(value.shape).astype(
-                value.dtype
-            )
+            change = changes[span].reshape(value.shape).astype(value.dtype)
+            lifted = jax.lax.stop_gradient(value) + change
             if matrix is None:
                 ties.append((value - lifted).ravel().astype(changes.dtype))
                 return lifted
@@ -144,4 +145,4 @@ class Lifted:
             ties.append(jax.ops.segment_sum(terms, matrix.row, matrix.shape[0]))
             return lifted
 
-        return concatenate([self.listing.evaluate(inputs, intercept), *ties])
+        return concatenate([self.listing.run(inputs, step)[0], *ties])

@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxbl
 from jaxbl import problems
+from jaxbl._codes import Code
 from jaxbl._io import archive
 from jaxbl._io.mps import ENDING
 from jaxbl._model.flat import flat_form
@@ -55,11 +56,13 @@ def _parser() -> argparse.ArgumentParser:
         run=_list, float32=False
     )
     solve = commands.add_parser("solve", help="solve one problem")
-    solve.add_argument("problem", help="a name from `jaxbl list`, FILE.py:NAME or FILE.mps")
-    solve.add_argument("--aux", metavar="FILE", help="for FILE.mps; default: the one beside it")
-    solve.add_argument(
-        "--method", choices=_METHODS, help="default: exact for FILE.mps, else nested"
-    )
+    explain = commands.add_parser("explain", help="show how a problem would be solved, and why")
+    explain.set_defaults(run=_explain)
+    for command in (solve, explain):
+        add = command.add_argument
+        add("problem", help="a name from `jaxbl list`, FILE.py:NAME or FILE.mps")
+        add("--aux", metavar="FILE", help="for FILE.mps; default: the one beside it")
+        add("--method", choices=_METHODS, help="default: exact for FILE.mps, else nested")
     solve.add_argument("--seed", type=int, default=0)
     solve.add_argument(
         "--time-limit", type=_seconds, metavar="SECONDS", help="then print the best point so far"
@@ -73,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         "--only", nargs="+", choices=paper.REPORTED, metavar="NAME", help="such as ex1 ex2"
     )
     compare.set_defaults(run=_paper)
-    for command in (solve, compare):
+    for command in (solve, explain, compare):
         command.add_argument("--float32", action="store_true", help="default: float64")
     return parser
 
@@ -132,8 +135,10 @@ def _find(text: str) -> jaxbl.Problem:
 
 def _plain(value: Any) -> Any:
     """A pytree as strict JSON, in which numbers that are not finite are null."""
-    if isinstance(value, jaxbl.Status):
+    if isinstance(value, Code):
         return {"name": value.name, "message": value.message}
+    if isinstance(value, jaxbl.Certificate):
+        value = {**value._asdict(), "evidence": value.evidence}
     if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
         value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
     if isinstance(value, Mapping):
@@ -184,12 +189,23 @@ def _as_json(solution: jaxbl.Solution) -> str:
     return json.dumps(_plain(dataclasses.replace(stored, history=history)))
 
 
-def _solve(options: argparse.Namespace) -> int:
+def _chosen(options: argparse.Namespace) -> tuple[jaxbl.Problem, str]:
+    """The problem, and the name of the method."""
     is_mps = bool(ENDING.search(options.problem))
     if options.aux is not None and not is_mps:
         raise ValueError("--aux goes with a FILE.mps or FILE.mps.gz. Leave it out.")
     problem = jaxbl.read_mps(options.problem, options.aux) if is_mps else _find(options.problem)
-    method = options.method or ("exact" if is_mps else "nested")
+    return problem, options.method or ("exact" if is_mps else "nested")
+
+
+def _explain(options: argparse.Namespace) -> int:
+    problem, method = _chosen(options)
+    print(jaxbl.explain(problem, method=_METHODS[method]()))
+    return 0
+
+
+def _solve(options: argparse.Namespace) -> int:
+    problem, method = _chosen(options)
     figure = None if options.plot is None else _blank_figure(options.plot)
     solution, states, stopped = _watched(problem, method, options)
     print(_as_json(solution) if options.json else solution, flush=True)

@@ -2,23 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxbl import _plan
+from jaxbl._arrays import PyTree, concatenate
 from jaxbl._certificate.members import Members
-from jaxbl._followers import local, sensitivity
-from jaxbl._followers.ties import Answer
+from jaxbl._followers.response import Answer
+from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
-from jaxbl._refiners import paths, single_level
-from jaxbl._solvers.implicit import follow
-from jaxbl._solvers.nonlinear import Program
-from jaxbl._tolerances import full_precision
+from jaxbl._refiners import relaxation, single_level
+from jaxbl._solvers.implicit import Conditions, fitted_multipliers, follow
+from jaxbl._solvers.kkt_matrix import Gradients, SparseMatrix
+from jaxbl._tolerances import full_precision, tolerances
+
+_STATIONARY = 1e-2  # a larger slope along the active set, over the whole slope, is no optimum
+_SAME_VALUE = 1e3  # in margins
+
+# From a task to its optimum [x; y; multipliers], and `follow`'s change in the optimal value.
+Moving = Callable[[Task], tuple[Array, Array]]
 
 
-def _only_if(success: Array, tree: Any) -> Any:
+def _only_if(success: Array, tree: PyTree) -> PyTree:
     """The same values, with no derivative unless `success`, so that one failure spoils no other."""
 
     def gate(leaf: Array) -> Array:
@@ -35,72 +43,92 @@ def of_response(
     """(y, multipliers, follower values), differentiable in x and in the task's args."""
     x, data = _only_if(success, (x, task.numbers.data))
     flat, task = task.flat, task.with_data(data)
-    differentiable = local.differentiable if task.structure is None else sensitivity.of_response
-    point = differentiable(task, x, response.y, response.multipliers)
-    return _only_if(success, (*point, flat.follower(x, point[0], task.args)[: len(flat.players)]))
+    *point, gain = task.plan.follower.differentiable(task, x, response.y, response.multipliers)
+    values = flat.follower(x, point[0], task.args)[: len(flat.players)]
+    if flat.smooth and not flat.is_game:
+        values = jax.lax.stop_gradient(values) + gain
+    return _only_if(success, (*point, values))
 
 
-Moving = Callable[[Any], tuple[Array, Any]]  # args -> ([x; y; multipliers], whether that holds)
+def _dense_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
+    """By solving the single-level problem again from `best`; and whether that stays there.
 
-
-def _resolved(task: Task, best: Members) -> Moving:
-    """The optimum as a function of args, by solving the single-level problem again from it."""
+    If it leaves, the optimum is held by a jump in the response, which KKT conditions cannot see.
+    """
     result = single_level.solve(task, best, jnp.full(1, 1e-5))
-    _, unit, data = jax.tree.map(lambda a: a[..., 0], single_level.frame(task, best, move_x=True))
-    # If that solve left for another value, the optimum is held by a jump in the response,
-    # which KKT conditions cannot see.
-    x, y, multipliers = single_level.split(task.flat, result.z[:, 0])
-    holds = abs(task.leader(x, y, multipliers)[0] - best.leader_value[0]) <= 1e3 * best.margin[0]
-    fixed = (task.numbers, task.units, data)
+    _, *frame = jax.tree.map(lambda a: a[..., 0], single_level.frame(task, best, move_x=True))
+    x, y, multipliers = task.flat.split(result.z[:, 0])
+    value = task.leader(x, y, multipliers)[0]
 
-    def build(args: Any, fixed: Any) -> tuple[Program, Any]:
-        return single_level.program(task.given(*fixed[:2]).with_data(args)), fixed[2]
+    def build(inputs: PyTree) -> Conditions:
+        unit, data, *arrays = inputs
+        return Conditions.of(single_level.program(task.given(*arrays)), data, unit)
 
-    return lambda args: (
-        follow(build, args, fixed, result.z[:, 0], result.duals[:, 0], unit)[0],
-        holds,
-    )
+    def moving(task: Task) -> tuple[Array, Array]:
+        return follow(build, (*frame, *task.arrays), result.z[:, 0], result.duals[:, 0], True)[::2]
+
+    return moving, abs(value - best.leader_value[0]) <= _SAME_VALUE * best.margin[0]
 
 
-def _on_active_set(task: Task, best: Members) -> Moving:
-    """The optimum as a function of args, for a convex follower."""
-    point = (best.x[:, 0], best.y[:, 0], best.multipliers[:, 0])
-    return lambda args: sensitivity.of_optimum(task.with_data(args), *point)
+def _sparse_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
+    """By holding at 0 each slack and multiplier that is 0; and whether that is stationary."""
+    joint = joint_of(task.known)
+    whole = np.pad(task.flat.x.integer, (0, joint.size - task.flat.x.size))
+
+    def build(arrays: PyTree) -> Conditions:
+        bound = task.given(*arrays)
+
+        def matrix(_: Gradients, point: Array, __: Array) -> SparseMatrix:
+            program = relaxation.linearized(bound, point[:, None])
+            # The leader's curvature along the active set is not in the matrix. This stands in.
+            slope = abs(program.gradient * program.unit).max(0)
+            return SparseMatrix(joint.form.system, relaxation.with_proximal(bound, program, slope))
+
+        return Conditions(
+            lambda point, _: joint.outputs(point, bound.args),
+            joint.form.equality,
+            *joint.bounds(bound.flat)[:2],
+            unit=jnp.where(whole, 0, bound.joint_units),
+            matrix=matrix,
+            slack=tolerances().close ** 0.75,
+        )
+
+    point = joint.complete(best.x[:, 0], best.y[:, 0], best.multipliers[:, 0], task.args)
+    duals, slope = fitted_multipliers(build(task.arrays), point)
+
+    def moving(task: Task) -> tuple[Array, Array]:
+        moved, _, gain = follow(build, task.arrays, point, duals, True)
+        parts = joint.split(moved)
+        return concatenate([parts.x, parts.y, parts.multipliers]), gain
+
+    return moving, slope <= _STATIONARY
 
 
 def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array, Array]:
     """([x; y; multipliers], leader value, follower values), differentiable in the task's args."""
-    flat, structure = task.flat, task.structure
+    flat = task.flat
 
     @jax.custom_jvp
-    def optimum(args: Any, fixed: Any, best: Members) -> tuple[Array, Array, Array]:
-        return (
-            best.table[: single_level.size(flat), 0],
-            best.leader_value[0],
-            best.follower_value[:, 0],
-        )
+    def optimum(args: PyTree, fixed: PyTree, best: Members) -> tuple[Array, Array, Array]:
+        return best.points[:, 0], best.leader_value[0], best.follower_value[:, 0]
 
     @optimum.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         _, fixed, best = jax.lax.stop_gradient(primals)
-        sparse = structure is not None and paths.has_system(structure)
-        frozen = dataclasses.replace(
-            task.given(*fixed), mesh=None, structure=structure if sparse else None
-        )
+        frozen = dataclasses.replace(task.given(*fixed), mesh=None)
+        on_active_set = _sparse_optimum if _plan.has_sparse_kkt(task.structure) else _dense_optimum
 
-        def outputs(args: Any) -> tuple[tuple[Array, Array, Array], Array]:
-            point, holds = moving(args)
-            x, y, multipliers = single_level.split(flat, point)
-            moved = frozen.with_data(args)
-            ours, theirs = moved.leader(x, y, multipliers), moved.follower(x, y)
-            return (point, ours[0], theirs[: len(flat.players)]), holds
+        def outputs(args: PyTree) -> tuple[Array, Array, Array]:
+            point, gain = moving(moved := frozen.with_data(args))
+            x, y, multipliers = flat.split(point)
+            ours = gain if flat.leader.smooth else moved.leader(x, y, multipliers)[0]
+            return point, ours, moved.follower(x, y)[: len(flat.players)]
 
         with full_precision():  # a rule is traced when the caller differentiates
-            moving = (_on_active_set if sparse else _resolved)(frozen, best)
-            _, changes, holds = jax.jvp(outputs, primals[:1], tangents[:1], has_aux=True)
-        return optimum(*primals), jax.tree.map(
-            lambda c: c * jnp.where(holds, 1.0, jnp.nan), changes
-        )
+            moving, holds = on_active_set(frozen, best)
+            changes = jax.jvp(outputs, primals[:1], tangents[:1])[1]
+        factor = jnp.where(holds, 1.0, jnp.nan)
+        return optimum(*primals), jax.tree.map(lambda change: change * factor, changes)
 
     args, fixed = _only_if(success, task.numbers.data), (task.numbers, task.units)
     return _only_if(success, optimum(args, fixed, best))

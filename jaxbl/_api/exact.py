@@ -19,8 +19,7 @@ from jaxbl._api.stepping import DEFAULT_METHOD, prepare
 from jaxbl._exact.algebra import read
 from jaxbl._exact.method import Exact
 from jaxbl._model.problem import Problem
-from jaxbl._refiners import single_level
-from jaxbl._runtime.binding import Setup, unread
+from jaxbl._runtime.binding import unread
 from jaxbl._search.status import Status
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class _Session:
 
     def __init__(self, problem: Problem, key: Any, args: tuple, show: Callable[..., None]) -> None:
         self.problem, self.key, self.args, self.show = problem, key, args, show
-        self.setup = Setup(unread(problem, args))
+        self.setup = unread(problem, args)
         self.flat = self.setup.flat
         self.interrupted = False
         self._history: list[tuple[float, float, float]] = []  # value, violation and bound
@@ -151,6 +150,6 @@ def solve(
     if session.interrupted:
         raise Interrupted(solution, None)
     if proof.best is not None:
-        x, y, multipliers = single_level.split(flat, proof.best.verdict.point)
+        x, y, multipliers = flat.split(proof.best.verdict.point)
         flat.announce(x, y, multipliers, flat.numbers(args).args)
     return solution

@@ -13,7 +13,7 @@ from jaxbl._certificate.check import Certificate
 from jaxbl._exact import algebra
 from jaxbl._model.flat import Flat
 from jaxbl._model.problem import Problem
-from jaxbl._runtime.binding import Setup, unread
+from jaxbl._runtime.binding import unread
 from jaxbl._runtime.compiled import is_tracing
 
 _GAP = 1e-8  # on the leader's value, as it breaks ties
@@ -39,7 +39,7 @@ def _read(flat: Flat, args: tuple, x: list[Any], leader: bool) -> algebra.Algebr
 
 def respond(problem: Problem, args: tuple, x: list[Any]) -> Response:
     """The leader's best among the responses; among those that meet its rows, if any do."""
-    setup = Setup(unread(problem, args))
+    setup = unread(problem, args)
     flat, verdict = setup.flat, verdicts.no_point(setup.flat)
     if (model := _read(flat, args, x, leader=True)) is not None:
         from jaxbl._exact.proof import Caller, Proof
@@ -68,7 +68,7 @@ def respond(problem: Problem, args: tuple, x: list[Any]) -> Response:
 
 
 def certify(problem: Problem, args: tuple, x: list[Any], y: list[Any]) -> Certificate:
-    setup = Setup(unread(problem, args))
+    setup = unread(problem, args)
     flat, verdict = setup.flat, verdicts.no_point(setup.flat)
     model, point = (
         _read(flat, args, x, leader=False),

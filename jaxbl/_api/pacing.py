@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxbl._api.solution import Solution
-from jaxbl._api.stepping import State, finish, step
-from jaxbl._runtime.processes import Team
+from jaxbl._api.stepping import Checked, State, check, compile_ahead, solution_of, step
+from jaxbl._runtime.processes import Team, whole
 from jaxbl._search.status import Status
 
 _SLICE = 0.25  # the seconds that a slice should take
@@ -63,6 +63,7 @@ class Pacer:
     def __init__(self, state: State, began: float, time_limit: float | None) -> None:
         self.state = state
         self.solution: Solution | None = None  # of that state, once it has been asked for
+        self._checked: tuple[bytes, Checked] | None = None  # the last point that was
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.deadline = began + self.limit
         self.team = Team(state.generation)
@@ -86,10 +87,19 @@ class Pacer:
         seconds = min(_SLICE, self.deadline - time.monotonic())
         return int(np.clip(seconds / self.pace, 1, most))
 
+    def _finish(self) -> Solution:
+        """As `finish`, but a point that has not moved is not checked again."""
+        if self.solution is None:
+            point = whole(self.state._run.point).tobytes()
+            if self._checked is None or self._checked[0] != point:
+                self._checked = point, check(self.state)
+            self.solution = solution_of(self.state, self._checked[1])
+        return self.solution
+
     def _advance(self, most: int) -> bool:
         """Run one slice, and say whether it ended in time."""
-        if self.solution is None and (self.generation or self.limit < math.inf):
-            self.solution = finish(self.state) if self.state._setup.method._certifies else None
+        if self.generation or self.limit < math.inf:
+            self._finish()
         later = step(self.state, generations=self._size(most))
         began = time.monotonic()  # any compilation is over
         deadline = self.deadline + _GRACE
@@ -109,6 +119,8 @@ class Pacer:
         """Call `pause` after `every` generations and at the end. It returns True to stop."""
         paused = self.generation
         try:
+            if self._running:
+                compile_ahead(self.state)
             while self._running:
                 late = not self._advance(paused + every - self.generation) or self._is_late()
                 stop = self.team.any(late)
@@ -121,5 +133,5 @@ class Pacer:
         except KeyboardInterrupt:
             if self.generation == 0:
                 raise
-            raise Interrupted(self.solution or finish(self.state), self.state) from None
-        return self.solution or finish(self.state)
+            raise Interrupted(self._finish(), self.state) from None
+        return self._finish()

@@ -7,19 +7,13 @@ import jax
 from jaxbl._api import derivatives, exact_pointwise
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.solution import Response, in_users_structure
-from jaxbl._certificate.check import Certificate, audit, certificate_of, fit_multipliers
-from jaxbl._followers import convex as convex
-from jaxbl._followers import ties
+from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._followers import response
 from jaxbl._model.flat import Multipliers, Numbers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import Setup, model_at
-from jaxbl._runtime.compiled import compiled
-
-
-def _setup(problem: Problem, args: tuple, x: list[Any]) -> Setup:
-    return Setup(model_at(problem, args, x), accelerated=meshes.is_accelerator())
+from jaxbl._runtime.binding import Setup, setup_at
+from jaxbl._runtime.compiled import Compiled
 
 
 def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
@@ -38,18 +32,17 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
     leaves = flat.x.layout.arrays("x", x)
     if flat.integers and flat.integers.obstacle:
         return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves))
-    return in_users_structure(flat, _respond(_setup(problem, args, leaves), args, leaves))
+    return in_users_structure(flat, _respond(setup_at(problem, args, leaves), args, leaves))
 
 
-@compiled
+@Compiled
 def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
-    model, task, x = setup.model, setup.bind(numbers), join(leaves)
-    flat, answer = task.flat, convex.respond if model.sparse else ties.searched
-    response = ties.respond(task.frozen(), jax.lax.stop_gradient(x), answer)
-    success = response.success
-    if model.boxed:
+    task, x = setup.bind(numbers), join(leaves)
+    flat, answer = task.flat, response.respond(task.frozen(), jax.lax.stop_gradient(x))
+    success = answer.success
+    if task.plan.facts.boxed:
         success &= (x == flat.x.clip(x)).all()
-    y, multipliers, values = derivatives.of_response(task, x, response, success)
+    y, multipliers, values = derivatives.of_response(task, x, answer, success)
     flat.announce(x, y, multipliers, task.args)
     return Response(
         y=flat.y.layout.pieces(y),
@@ -79,16 +72,13 @@ def certify(
     x, y = flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y)
     if flat.integers and flat.integers.obstacle:
         return exact_pointwise.certify(problem, args, x, y)
-    return _certify(_setup(problem, args, x), args, x, y, given)
+    return _certify(setup_at(problem, args, x), args, x, y, given)
 
 
-@compiled
+@Compiled
 def _certify(setup: Setup, numbers: Numbers, *inputs: Any) -> Certificate:
     x_leaves, y_leaves, given = jax.lax.stop_gradient(inputs)
     task, x, y = setup.bind(numbers).frozen(), join(x_leaves), join(y_leaves)
-    if setup.model.sparse:
-        point = convex.audit(task, x, y, None if given is None else join(given))
-    else:
-        point = audit(task, x, y, fit_multipliers(task, x, y) if given is None else join(given))
+    point = task.plan.follower.check(task, x, y, None if given is None else join(given))
     task.flat.announce(x, y, point.multipliers[:, 0], task.args)
-    return certificate_of(task, point)
+    return certificate_of(task, point, task.plan.follower.evidence)

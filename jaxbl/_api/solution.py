@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxbl._certificate.check import Certificate
+from jaxbl._codes import is_concrete
 from jaxbl._model.flat import Flat, Multipliers
 from jaxbl._model.named import Named
-from jaxbl._search.status import Status, is_concrete
+from jaxbl._search.status import Status
 
 _FEW = 12  # entries that are printed in full, on one line
 
@@ -111,7 +112,7 @@ def in_users_structure(flat: Flat, result: Any) -> Any:
 
 
 def _text(tree: Any) -> str:
-    """A pytree of arrays on one line, without the rounding dust next to zero."""
+    """A pytree of arrays on one line."""
 
     class Leaf(str):
         __repr__ = str.__str__
@@ -164,6 +165,7 @@ def _report(solution: Solution) -> tuple[str, dict[str, str]]:
             f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}"
             + f", KKT residual {check.kkt_residual:.1e}" * (not np.isnan(check.kkt_residual))
         ),
+        "evidence": repr(check.evidence),
         "work": f"{stats.evaluations} nodes" if proving else work,
     }
 

@@ -15,16 +15,17 @@ from jaxbl import _random
 from jaxbl._api import derivatives, inputs
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._certificate import members
-from jaxbl._certificate.check import certificate_of
-from jaxbl._model.flat import Numbers
+from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._model.flat import Numbers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
-from jaxbl._refiners import single_level
+from jaxbl._model.units import Units
+from jaxbl._parts import Guess
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import Setup, model_of, unread
-from jaxbl._runtime.compiled import compiled
+from jaxbl._runtime.binding import Setup, setup_of
+from jaxbl._runtime.compiled import Compiled
 from jaxbl._search import driver
-from jaxbl._search.driver import Guess, Method, Run
+from jaxbl._search.driver import Method, Run
 from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
 
@@ -75,11 +76,9 @@ def prepare(
     mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
-    model = model_of(problem, args) if isinstance(method, NestedEDA) else unread(problem, args)
-    inputs.check_integers(model.flat, method)
-    setup = Setup(model=model, method=method, mesh=mesh, accelerated=meshes.is_accelerator(mesh))
+    inputs.check_integers(flat := flat_form(problem, args), method)
+    setup = setup_of(problem, args, method, mesh)
     if guess is not None:
-        flat = model.flat
         solved = isinstance(guess, Solution)
         x = flat.x.layout.arrays("guess", guess.x if solved else guess)
         start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
@@ -90,7 +89,7 @@ def seed_of(words: Any) -> Array:
     return functools.reduce(_random.fold, words, jnp.uint32(0))
 
 
-@functools.partial(compiled, derivatives=False)
+@functools.partial(Compiled, derivatives=False)
 def _start(setup: Setup, numbers: Numbers, words: Array, start: Any) -> Run:
     task, start = setup.bind(numbers).frozen(), jax.lax.stop_gradient(start)
     points = []
@@ -98,14 +97,14 @@ def _start(setup: Setup, numbers: Numbers, words: Array, start: Any) -> Run:
         point = space.origin if leaves is None else join(leaves)
         points.append(space.snap(jnp.where(jnp.isfinite(point), point, space.origin)))
     guess = Guess(points[0], points[1], jnp.bool_(start is not None))
-    return setup.replicate(driver.start(task, setup.method, seed_of(words), guess))
+    return setup.replicate(driver.start(task, setup.search, seed_of(words), guess))
 
 
-@functools.partial(compiled, derivatives=False)
+@functools.partial(Compiled, derivatives=False)
 def _advance(setup: Setup, numbers: Numbers, run: Run, generations: Array) -> Run:
     run = jax.lax.stop_gradient(run)
     task = setup.bind(numbers, run.units).frozen()
-    return setup.replicate(driver.advance(task, setup.method, run, run.generation + generations))
+    return setup.replicate(driver.advance(task, setup.search, run, run.generation + generations))
 
 
 def init(
@@ -138,30 +137,56 @@ def step(state: State, *, generations: int = 1) -> State:
     if not isinstance(generations, jax.Array):
         if not isinstance(generations, int | np.integer) or generations < 1:
             raise ValueError(f"generations must be an int of at least 1, not {generations!r}.")
-        generations = np.int32(min(generations, state._setup.method.max_generations))  # type: ignore[assignment]
+        generations = np.int32(min(generations, state._setup.search.max_generations))  # type: ignore[assignment]
     run = _advance(state._setup, state._args, state._run, generations)
     return State(state._setup, state._args, run)
+
+
+Checked = tuple[members.Members, Certificate]
+
+
+def check(state: State) -> Checked:
+    """The best point, judged afresh from the user's functions. No verdict of the search is read."""
+    return _check(state._setup, state._args, state._run.units, state._run.point)
+
+
+@functools.partial(Compiled, derivatives=False)
+def _check(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Checked:
+    task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None)
+    follower = task.plan.follower
+    best = follower.check(task, *task.flat.split(jax.lax.stop_gradient(point)))
+    return setup.replicate((best, certificate_of(task, best, follower.evidence)))
+
+
+def compile_ahead(state: State) -> None:
+    """Compile the search and its final check side by side."""
+    _advance.ahead(state._setup, state._args, state._run, np.int32(1))
+    _check.ahead(state._setup, state._args, state._run.units, state._run.point)
 
 
 def finish(state: State) -> Solution:
     """The best point of any state, as a certified `Solution`. The state can still be stepped."""
     _check_state(state)
-    return in_users_structure(state._setup.flat, _finish(state._setup, state._args, state._run))
+    return solution_of(state, check(state))
 
 
-@compiled
-def _finish(setup: Setup, numbers: Numbers, run: Run) -> Solution:
-    run = jax.lax.stop_gradient(run)
+def solution_of(state: State, checked: Checked) -> Solution:
+    solution = _finish(state._setup, state._args, state._run._replace(inner=None), checked)
+    return in_users_structure(state._setup.flat, solution)
+
+
+@Compiled
+def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solution:
+    run, (best, certificate) = jax.lax.stop_gradient((run, checked))
     task = setup.bind(numbers, run.units).frozen()
-    flat, best = task.flat, setup.method._best(task, run.inner)
-    certificate = certificate_of(task, best)
+    flat = task.flat
     success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
     # A search that was cut short says so, and blames nothing on the problem.
     excused = certificate.feasible | (run.status == Status.RUNNING)
     point, leader_value, follower_values = derivatives.of_optimum(
         task.with_data(numbers.data), best, success
     )
-    x, y, multipliers = single_level.split(flat, point)
+    x, y, multipliers = flat.split(point)
     flat.announce(x, y, multipliers, task.args)
     solution = Solution(
         x=flat.x.layout.pieces(x),

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxbl._certificate import members
 from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._certificate.evidence import Evidence
 from jaxbl._certificate.judge import judge
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.units import Units
-from jaxbl._refiners import single_level
 from jaxbl._runtime.binding import Setup
-from jaxbl._runtime.compiled import compiled
+from jaxbl._runtime.compiled import Compiled
 from jaxbl._solvers import interior
 
 _ROUNDINGS = 50  # ways in which a point is rounded to float32, until one meets the rows
@@ -39,24 +39,24 @@ def vector(leaves: list[Any]) -> np.ndarray:
 
 
 def no_point(flat: Flat) -> Verdict:
-    nothing = np.full(single_level.size(flat), np.nan, flat.source.dtype)
+    nothing = np.full(flat.size, np.nan, flat.source.dtype)
     far: Any = np.array(np.inf, nothing.dtype)
     return Verdict(
         point=nothing,
         leader_value=nothing[0],
         follower_values=nothing[: len(flat.players)],
         certificate=Certificate(
-            violation=far, kkt_residual=far, follower_gap=far, feasible=far < 0
+            far, far, far, feasible=far < 0, evidence=Evidence(np.int32(Evidence.NONE))
         ),
         responds=far < 0,
     )
 
 
-@compiled
+@Compiled
 def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Array) -> Verdict:
-    x_size, y_size, _ = single_level.split(setup.flat, sizes)
+    x_size, y_size, _ = setup.flat.split(sizes)
     task = setup.bind(numbers, Units(x=x_size, y=y_size, kinks=()))
-    x, y, multipliers = single_level.split(setup.flat, point[:, None])
+    x, y, multipliers = setup.flat.split(point[:, None])
     member = judge(task, x, interior.Result.at(y, multipliers), strict=1.0)
 
     member = members.against(member, member.follower_value - gaps[:, None])
@@ -64,7 +64,7 @@ def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Ar
         point=point,
         leader_value=member.leader_value[0],
         follower_values=member.follower_value[:, 0],
-        certificate=certificate_of(task, member),
+        certificate=certificate_of(task, member, Evidence.BOUND),
         responds=member.verdict[0] == members.RESPONSE,
     )
 
@@ -82,7 +82,7 @@ def of(
     setup: Setup, args: tuple, point: np.ndarray, sizes: np.ndarray, gaps: np.ndarray
 ) -> Iterator[Verdict]:
     """One for each rounding of a point at which the followers can gain at most `gaps`."""
-    count, dtype = single_level.size(setup.flat), setup.flat.source.dtype
+    count, dtype = setup.flat.size, setup.flat.source.dtype
     for rounded in _roundings(point[:count], dtype):
         arrays = (rounded, sizes[:count].astype(dtype), gaps.astype(dtype))
         yield jax.device_get(_judged(setup, args, *arrays))

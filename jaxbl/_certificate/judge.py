@@ -18,11 +18,12 @@ from jaxbl._tolerances import tolerances
 
 _PROBES = 3  # neighbours at each of three distances
 _SHORTEST = 0.4  # the least share of that distance by which a neighbour moves each variable
-_NOISIEST = 1e-2  # of the change across a probe; more is a jump, as in `best_cost`, and no rounding
+_NOISIEST = 1e-2  # of the change across a probe; more is a jump, as in `jnp.floor`, and no rounding
 _COARSEST = 4  # a solver's resolution excuses at most this many of a function's rounding errors
 _FARTHEST = 1e3  # in units: the distance to a row that has no slope
 _NEARLY_MET = 0.01  # the largest excess at which a runaway y shows an unbounded follower
-OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
+_OUT_OF_REACH = 20  # the probes overstate rounding error by up to about this factor
+MARGIN = 0.9  # the most of a tolerance that a search uses, since the final check rounds otherwise
 HEADROOM = 0.2  # the search's share of the absolute tolerance, which only huge units come near
 
 
@@ -60,14 +61,14 @@ class Probed(NamedTuple):
     rounding: Array  # its own rounding error, which is far less where a variable is nearly 0
 
 
-def _neighbourhood(task: Task, point: Array, dual_unit: Array) -> Array:
+def _neighbourhood(task: Task, point: Array) -> Array:
     """The points [x; y; multipliers], then neighbours a probe, a finest step and a float away."""
     flat, tol = task.flat, tolerances()
     low, high, origin = (bound[:, None, None] for bound in flat.bounds[:3])
     primal = (np.arange(len(point)) < flat.x.size + flat.y.size)[:, None, None]
     low = jnp.where(primal, low, -np.inf)
     whole = np.concatenate([flat.x.integer, flat.y.integer, np.zeros(flat.rows, bool)])
-    unit = concatenate([task.units.x, task.y_extent, dual_unit])[:, None, None]
+    unit = concatenate([task.units.x, task.y_extent, task.multiplier_units])[:, None, None]
     draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
     draws = np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
     draws = np.concatenate([draws, draws[:, -_PROBES:]], 1)
@@ -85,12 +86,10 @@ def _probed(task: Task, point: Array, rivals: Array) -> Probed:
     flat, tol = task.flat, tolerances()
 
     def outputs(point: Array, rivals: Array) -> Array:
-        x, y, multipliers = split_at(point, [flat.x.size, flat.x.size + flat.y.size])
+        x, y, multipliers = flat.split(point)
         return concatenate([task.leader(x, y, multipliers), task.follower(x, y, rivals)])
 
-    # Only a model's structure gives the multipliers a size that is the same in every lane.
-    dual_unit = jnp.zeros(flat.rows) if task.structure is None else task.multiplier_units
-    table = jax.vmap(lanewise(outputs), (1, None))(_neighbourhood(task, point, dual_unit), rivals)
+    table = jax.vmap(lanewise(outputs), (1, None))(_neighbourhood(task, point), rivals)
     values = table[0]
     changes = abs(table[1:] - values[None])
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
@@ -99,25 +98,33 @@ def _probed(task: Task, point: Array, rivals: Array) -> Probed:
     return Probed(values=values, slope=far / tol.probe, noise=noise, rounding=rounding)
 
 
+def allowed(slope: Array, noise: Array | float = 0.0, size: Array | float = 1.0) -> Array:
+    """The one rule for the error that a certificate allows in a function.
+
+    `slope` is the function's change across the variables' units, and `size` is 1 for a row. Its
+    rounding `noise` excuses more than the absolute tolerance only where that is out of reach.
+    """
+    absolute = tolerances().absolute * size
+    excused = jnp.where(noise > _OUT_OF_REACH * absolute, noise, jnp.minimum(noise, absolute))
+    return jnp.maximum(jnp.minimum(absolute, tolerances().relative * slope), excused)
+
+
 def limits(flat: Flat, probed: Probed, strict: float) -> tuple[Array, Array]:
     """The error that a certificate allows in each output, and the one that is allowed here."""
     tol, outputs = tolerances(), Outputs.of(flat)
     size = jnp.where(outputs.objective, jnp.maximum(1, abs(probed.values)), 1)
-    absolute = tol.absolute * size
-    # Rounding excuses more than the absolute tolerance only where that is out of reach.
-    noise = jnp.minimum(probed.noise, jnp.maximum(_COARSEST * probed.rounding, absolute))
-    excused = jnp.where(outputs.objective, 2 * noise, noise)
-    excused = jnp.where(excused > OUT_OF_REACH * absolute, excused, jnp.minimum(excused, absolute))
-    certified = jnp.maximum(jnp.minimum(absolute, tol.relative * probed.slope), excused)
-    if strict == 1:
-        return certified, certified
+    noise = jnp.minimum(probed.noise, jnp.maximum(_COARSEST * probed.rounding, tol.absolute * size))
+    noise = jnp.where(outputs.objective, 2 * noise, noise)
+    certified = allowed(probed.slope, noise, size)
+    if strict > tol.strict:
+        return certified, strict * certified
     # Where the follower's feasible set shrinks to a point, a violation of v moves y by its root.
     # So the search grants the follower's rows little more than rounding error.
     rows = strict**3 if flat.integers is None else strict  # the probes see no noise in integers
     theirs = np.where(outputs.objective, tol.tie / tol.relative, rows)
-    relative = (np.where(outputs.following, theirs, strict) * tol.relative).astype(size.dtype)
-    granted = jnp.minimum(HEADROOM * absolute, relative * probed.slope)
-    return certified, jnp.maximum(granted, excused)
+    share = np.where(outputs.following, theirs, strict).astype(size.dtype)
+    granted = allowed(share * probed.slope, size=HEADROOM * size)
+    return certified, jnp.maximum(granted, allowed(jnp.zeros(()), noise, size))
 
 
 def _violations(outputs: Outputs, values: Array) -> Array:
@@ -146,11 +153,16 @@ def verdict(outcome: Array, values: Array, excess: Array, broken: Array) -> Arra
 
 
 def judge(
-    task: Task, x: Array, result: interior.Result, strict: float, others: Array | None = None
+    task: Task,
+    x: Array,
+    result: interior.Result,
+    strict: float,
+    others: Array | None = None,
+    gap: Array | None = None,
 ) -> Members:
     """The members (x, result.z, result.duals), held to `strict` times the certificate's tolerances.
 
-    In a game, rivals may be held at `others`.
+    In a game, rivals may be held at `others`. Given a duality `gap`, that alone settles a member.
     """
     flat, y, duals, outputs = task.flat, result.z, result.duals, Outputs.of(task.flat)
     probed = _probed(task, concatenate([x, y, duals]), y if others is None else others)
@@ -164,7 +176,13 @@ def judge(
     theirs_broken |= ~jnp.isfinite(duals).all(0) & flat.uses_multipliers
 
     price = total(jnp.nan_to_num(abs(duals)) * violation[outputs.players.stop :])
-    cost = values[outputs.players] + price[None]
+    cost, outcome = values[outputs.players] + price[None], result.outcome
+    best_cost = jnp.where(((their_excess == 0) & ~theirs_broken)[None], cost, jnp.inf)
+    if gap is not None:
+        best_cost = values[outputs.players] - gap[None]
+        limit = max(strict, MARGIN) * certified[outputs.players][0]
+        proven = jnp.where(price + gap <= limit, updates.SETTLED, updates.RUNNING)
+        outcome = jnp.where(outcome == updates.DIVERGED, outcome, proven)
     return Members.of(
         x=x,
         y=y,
@@ -173,12 +191,12 @@ def judge(
         follower_value=values[outputs.players],
         cost=cost,
         tie=granted[outputs.players],
-        best_cost=jnp.where(((their_excess == 0) & ~theirs_broken)[None], cost, jnp.inf),
+        best_cost=best_cost,
         leader_value=jnp.where(ours_broken, jnp.inf, values[0]),
         margin=tolerances().progress * slope[0] + 2 * jnp.where(noise[0] < jnp.inf, noise[0], 0),
         follower_scale=result.scale,
         follower_slope=total(slope[outputs.players]),
-        verdict=verdict(result.outcome, values[outputs.players], their_excess, theirs_broken),
+        verdict=verdict(outcome, values[outputs.players], their_excess, theirs_broken),
         excess=jnp.where(ours_broken, members.NOT_FINITE, jnp.where(theirs_broken, 0, our_excess)),
         violation=largest(violation),
         admissible=(violation <= certified).all(0) & ~broken.any(0),

@@ -1,88 +1,94 @@
 """Evaluated points (x, y, multipliers), and the order in which they are preferred."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import concatenate, side_by_side
 from jaxbl._model.flat import Flat
 
-# How a member stands with the follower, best first. An infeasible one adds its excess.
+# The verdict on a member's y, best first. An infeasible one adds its excess.
 RESPONSE, UNSETTLED, REFUTED, INFEASIBLE, UNBOUNDED, NOT_FINITE = 0.0, 1.0, 2.0, 3.0, 5.0, 6.0
 BLANK = 7.0  # a lane that holds no member
-_DOUBT = (
-    0.01  # an unsettled response ranks like a violation of this size, and a refuted one of twice
-)
+_DOUBT = 0.01  # an unsettled response ranks like this violation, and a refuted one like twice it
 _NEARER = 0.9  # a penalty must fall to this share for that to count as progress
 
-_VECTORS = (
-    "x",
-    "y",
-    "multipliers",
-    "multiplier_units",
-    "follower_value",  # one entry for each player, as are the next three
-    "cost",  # the follower's value, plus the price of any violation that it enjoys
-    "tie",  # the tolerance on the follower's gap
-    "best_cost",  # the lowest cost found at this x
-)
-_SCALARS = (
-    "leader_value",
-    "margin",  # the least gain in the leader's value that counts as progress
-    "follower_scale",  # as the local solver saw it
-    "follower_slope",  # as the probes saw it
-    "verdict",
-    "excess",  # the violation of the leader's rows, in units; 0 within the search's tolerance
-    "violation",  # the largest violation of any row, in the user's units
-    "admissible",  # 1 if every row passes the certificate's tolerance
-)
+
+class _Field:
+    """Some rows of the table: one for a scalar, and otherwise as many as `Members.sizes` says."""
+
+    def __init__(self, scalar: bool = False) -> None:
+        self.scalar = scalar
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name, self.place = name, len(_FIELDS)
+        _FIELDS.append(self)
+
+    def rows(self, sizes: tuple[int, ...]) -> slice | int:
+        first = sum(sizes[: self.place]) + max(0, self.place - len(sizes))
+        return first if self.scalar else slice(first, first + sizes[self.place])
+
+    def __get__(self, members: "Members", _: type) -> Array:
+        return members.table[self.rows(members.sizes)]
 
 
-def _rows(sizes: tuple[int, ...], name: str) -> Any:
-    if name in _SCALARS:
-        return sum(sizes) + _SCALARS.index(name)
-    i = _VECTORS.index(name)
-    return slice(sum(sizes[:i]), sum(sizes[: i + 1]))
+_FIELDS: list[_Field] = []
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Members:
-    """A table with one column for each member, so that selecting members is one kernel.
-
-    Its rows are read as attributes, by the names listed above.
-    """
+    """A table with one column for each member, so that selecting members is one kernel."""
 
     table: Array
     sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
+    x = _Field()
+    y = _Field()
+    multipliers = _Field()
+    multiplier_units = _Field()
+    follower_value = _Field()  # one entry for each player, as are the next three
+    cost = _Field()  # the follower's value, plus the price of any violation that it enjoys
+    tie = _Field()  # the tolerance on the follower's gap
+    best_cost = _Field()  # at this x: a lower bound, or else the lowest cost that was found
+    leader_value = _Field(scalar=True)
+    margin = _Field(scalar=True)  # the least gain in the leader's value that counts as progress
+    follower_scale = _Field(scalar=True)  # as its solver saw it
+    follower_slope = _Field(scalar=True)  # as the probes saw it
+    verdict = _Field(scalar=True)
+    excess = _Field(scalar=True)  # of the leader's rows, in units; 0 within the search's tolerance
+    violation = _Field(scalar=True)  # the largest of any row, in the user's units
+    admissible = _Field(scalar=True)  # 1 if every row passes the certificate's tolerance
+
     @staticmethod
     def of(**fields: Array) -> "Members":
-        parts = [fields[name] for name in _VECTORS] + [fields[name][None] for name in _SCALARS]
-        sizes = tuple(len(fields[name]) for name in _VECTORS)
+        parts = [fields[f.name][None] if f.scalar else fields[f.name] for f in _FIELDS]
+        sizes = tuple(len(fields[f.name]) for f in _FIELDS if not f.scalar)
         return Members(concatenate([part.astype(float) for part in parts]), sizes)
 
     @staticmethod
     def blank(flat: Flat, lanes: int) -> "Members":
         """Members that every other member beats."""
         sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 4
-        rest = np.zeros(sum(sizes) + len(_SCALARS), flat.source.dtype)
-        rest[_rows(sizes, "verdict")], rest[_rows(sizes, "best_cost")] = BLANK, np.inf
+        rest = np.zeros(sum(sizes) + len(_FIELDS) - len(sizes), flat.source.dtype)
+        for field in _FIELDS:
+            rest[field.rows(sizes)] = {"verdict": BLANK, "best_cost": np.inf}.get(field.name, 0)
         column = concatenate([flat.x.origin, flat.y.origin, rest[sum(sizes[:2]) :]])
         return Members(jnp.broadcast_to(column[:, None], (len(column), lanes)), sizes)
 
-    def __getattr__(self, name: str) -> Array:
-        if name not in _VECTORS + _SCALARS:
-            raise AttributeError(name)
-        return self.table[_rows(self.sizes, name)]
+    @property
+    def points(self) -> Array:
+        """[x; y; multipliers]."""
+        return self.table[: sum(self.sizes[:3])]
 
     def replace(self, **fields: Array) -> "Members":
-        return Members.of(
-            **{name: fields.get(name, getattr(self, name)) for name in _VECTORS + _SCALARS}
-        )
+        return Members.of(**{f.name: fields.get(f.name, getattr(self, f.name)) for f in _FIELDS})
+
+    def span(self, start: int, stop: int | None = None) -> "Members":
+        return Members(self.table[:, start:stop], self.sizes)
 
     def take(self, columns: Array | np.ndarray) -> "Members":
         return Members(jnp.take(self.table, columns, axis=1, mode="clip"), self.sizes)
@@ -100,6 +106,11 @@ class Members:
         outside = (self.verdict >= INFEASIBLE) & (self.verdict < UNBOUNDED)
         doubt = jnp.where(self.verdict < INFEASIBLE, _DOUBT * self.verdict, self.verdict)
         return jnp.where(outside, self.verdict - INFEASIBLE + 1e-12, doubt) + self.excess
+
+    @property
+    def badness(self) -> Array:
+        """The same, but any member whose follower is feasible goes ahead of all others."""
+        return self.penalty + jnp.where(self.verdict >= INFEASIBLE, 2, 0)
 
 
 def precedes(first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
@@ -135,7 +146,7 @@ def truncate(points: Array, values: Array, count: int) -> tuple[Array, Array]:
 
 
 def against(candidates: Members, best_cost: Array) -> Members:
-    """The members, marked as refuted where the floor lies below their cost."""
+    """The members, marked as refuted where `best_cost` lies below their own."""
     refuted = (candidates.cost - best_cost > candidates.tie).any(0)
     verdict = jnp.maximum(candidates.verdict, jnp.where(refuted, REFUTED, 0))
     return candidates.replace(best_cost=best_cost, verdict=verdict)
@@ -148,6 +159,17 @@ def preference(candidates: Members) -> tuple[Array, ...]:
     """
     verdict = jnp.where(candidates.verdict == UNBOUNDED, REFUTED - 0.5, candidates.verdict)
     return verdict, candidates.excess, candidates.leader_value
+
+
+def preferred(candidates: Members) -> Members:
+    """The first in that order."""
+    return candidates.take(first_of(*preference(candidates))[None])
+
+
+def best_of(*groups: Members) -> Members:
+    """The member that is best for the leader. Among equals, the first."""
+    found = side_by_side(*groups)
+    return found.take(first_of(found.badness, found.leader_value)[None])
 
 
 def outdoes(rival: Members, solved: Members) -> Array:

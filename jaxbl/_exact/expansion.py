@@ -4,44 +4,19 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbl._exact import polynomial
 from jaxbl._exact.polynomial import Monomial, Polynomial, combined, times
 from jaxbl._exact.symbols import CURVES, Curve, Kink, Symbols, Unknown
 from jaxbl._jaxpr.graph import Node
-from jaxbl._jaxpr.listing import Listing, Loop
+from jaxbl._jaxpr.listing import unrolled
 from jaxbl._jaxpr.lowering import lower
 from jaxbl._model.formula import Formula
 
 _HIGHEST_DEGREE = 8
 _MOST_TERMS = 10**7  # of all products in one level
-_LONGEST_LOOP = 10_000
 TOO_LARGE = "product of too many terms"
-
-
-def _unrolled(step: Any, carry: Any, xs: Any, length: int, reverse: bool) -> Any:
-    results = {}
-    for index in reversed(range(length)) if reverse else range(length):
-        carry, results[index] = step(carry, [part[index] for part in xs])
-    return carry, [jnp.stack(parts) for parts in zip(*map(results.get, range(length)), strict=True)]
-
-
-def _straight(listing: Listing, inputs: Sequence[Any]) -> list[Any]:
-    """Run a listing with its scans unrolled."""
-    values = listing.constants | dict(zip(listing.inputs, inputs, strict=True))
-    for operation in listing.operations:
-        operands = [values[number] for number in operation.operands]
-        if operation.name == "scan" and 0 < (loop := Loop.of(operation)).length <= _LONGEST_LOOP:
-            results = loop.run(
-                operands, functools.partial(_straight, Listing(loop.body)), _unrolled
-            )
-        else:
-            results = operation.apply(operands)
-        values |= zip(operation.results, results, strict=True)
-    return [values[number] for number in listing.outputs]
 
 
 class Expansion:
@@ -56,10 +31,7 @@ class Expansion:
     def __init__(self, formula: Formula, args: Sequence[Any], symbols: Symbols) -> None:
         self.symbols, self._budget = symbols, _MOST_TERMS
         self.made_by: dict[Monomial, str] = {}
-        listing = formula.listing
-        if any(operation.name == "scan" for operation in listing.operations):
-            traced = jax.make_jaxpr(lambda *inputs: _straight(formula.listing, inputs))
-            listing = Listing(traced(*formula.jaxpr.in_avals))
+        listing = unrolled(formula.listing)
         self.graph, values = lower(listing, formula.data(args))
         names = {r: operation.name for operation in listing.operations for r in operation.results}
         nodes: list[list[Polynomial]] = []

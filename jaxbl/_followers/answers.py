@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxbl._arrays import lanewise, largest
 from jaxbl._certificate.judge import judge
-from jaxbl._certificate.members import REFUTED, RESPONSE, Members
+from jaxbl._certificate.members import REFUTED, RESPONSE, UNSETTLED, Members
 from jaxbl._followers import enumeration, local, stalls
 from jaxbl._model.task import Task
 from jaxbl._tolerances import tolerances
 
-WARM_BARRIER = 1e-3  # the first barrier weight of a solve that starts near a response
+_CONVERGED = 10  # times the tolerance on stationarity: the most that a converged solve leaves
+_LARGE = 0.5  # a KKT residual of this share of the objective's slope refutes a point
 _STRAGGLERS = 32  # outside an audit, a round does not wait for one lane in this many
 
 
@@ -33,13 +34,26 @@ class Orders(NamedTuple):
     ceiling: Array  # a stall at a higher cost is not worth finishing
 
 
-def _fitting(task: Task, judged: Members, solving: Array, strict: float) -> Members:
-    """Multipliers that the leader uses are part of the response, so they must fit."""
+def _stationary(task: Task, judged: Members, solving: Array, strict: float) -> Members:
+    """The members, held to the KKT conditions as far as a minimum must meet those."""
+    flat, tol, slope = task.flat, tolerances(), judged.follower_slope
+    plain = flat.smooth and not (flat.is_game or flat.integers)
+    if not (plain or flat.uses_multipliers):
+        return judged
     imbalance = lanewise(lambda *point: local.imbalance(task, *point))
-    errors = imbalance(judged.x, judged.y, judged.multipliers)
-    fits = largest(abs(errors)) <= strict * tolerances().stationary * judged.follower_slope
-    fits |= solving & (not task.flat.smooth)  # at a kink, only the solver knows the slope
-    return judged.replace(verdict=jnp.maximum(judged.verdict, jnp.where(fits, RESPONSE, REFUTED)))
+    error = largest(abs(imbalance(judged.x, judged.y, judged.multipliers)))
+    stalled = refuted = jnp.zeros_like(error, bool)
+    if plain:
+        scale = jnp.maximum(slope, judged.follower_scale)
+        stalled = solving & (error > _CONVERGED * tol.stationary * scale)
+    if plain and flat.players[0].linear_rows:  # multipliers then exist at every minimum
+        refuted = (
+            (error > _LARGE * slope + judged.tie[0] / tol.probe) & (error < jnp.inf) & ~solving
+        )
+    if flat.uses_multipliers:  # they are part of the response. At a kink only a solver knows them.
+        refuted |= ~((error <= strict * tol.stationary * slope) | solving & (not flat.smooth))
+    verdict = jnp.where(refuted, REFUTED, jnp.where(stalled, UNSETTLED, RESPONSE))
+    return judged.replace(verdict=jnp.maximum(judged.verdict, verdict))
 
 
 def _solved(task: Task, orders: Orders, strict: float) -> tuple[Members, Array]:
@@ -56,9 +70,7 @@ def _solved(task: Task, orders: Orders, strict: float) -> tuple[Members, Array]:
     result = jax.tree.map(lambda a, b: jnp.where(solving, a, b), result, given)
     others = jnp.where(orders.frozen[None], orders.rivals, result.z) if task.flat.is_game else None
     judged = judge(task, x, result, strict, others)
-    if task.flat.uses_multipliers:
-        judged = _fitting(task, judged, solving, strict)
-    return judged, result.curved
+    return _stationary(task, judged, solving, strict), result.curved
 
 
 def answer(task: Task, orders: Orders, strict: float, cautious: bool) -> tuple[Members, Array]:
@@ -83,7 +95,7 @@ def answer_from(task: Task, x: Array, y: Array) -> Members:
     orders = Orders(
         x=x,
         start=y,
-        barrier=jnp.full(lanes, WARM_BARRIER),
+        barrier=jnp.full(lanes, local.WARM_BARRIER),
         multipliers=jnp.zeros((task.flat.rows, lanes)),
         rivals=y,
         frozen=no,

@@ -1,59 +1,214 @@
-"""Questions about one x, for a convex follower: its answer, and the check of a given one."""
+"""Solvers of a follower that is proven convex over linear rows. A dual bound proves each answer."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import Flag, PyTree, lanewise, pick_lanes, side_by_side
 from jaxbl._certificate import members
-from jaxbl._certificate.members import Members, against
-from jaxbl._followers import sparse_convex
-from jaxbl._followers.sparse_convex import Answer
+from jaxbl._certificate.bound import duality_gap
+from jaxbl._certificate.evidence import Evidence
+from jaxbl._certificate.judge import judge
+from jaxbl._certificate.members import Members, first_of, outdoes, preferred
+from jaxbl._followers import local, starts
 from jaxbl._model.task import Task
-from jaxbl._refiners import paths
-from jaxbl._solvers import mehrotra
+from jaxbl._parts import Answers, Batch, Generation, Knowledge
+from jaxbl._solvers import interior, mehrotra, updates
+from jaxbl._tolerances import tolerances
+
+_BARRIERS = (local.WARM_BARRIER, 1e-1, 1e-6, 1e-2)  # the first weights of several solves at one x
 
 
-def _solve(task: Task, x: Array) -> Answer:
-    return sparse_convex.solve(task, x[:, None], jnp.asarray(task.flat.y.origin[:, None]))
+class Solved(NamedTuple):
+    """Points that have not been judged yet, with lanes last."""
+
+    x: Array
+    y: Array
+    multipliers: Array
+    outcome: Array  # one of `mehrotra`'s
+    iterations: Array
+    dual_units: Array | None = None  # as in `interior.Result`, if the solver measures them
+    scale: Array | None = None
+
+    @property
+    def plausible(self) -> Array:
+        """The lanes in which the follower has not proved infeasible or unbounded."""
+        return (self.outcome != mehrotra.INFEASIBLE) & (self.outcome != mehrotra.UNBOUNDED)
+
+    @staticmethod
+    def at(x: Array, y: Array, multipliers: Array) -> "Solved":
+        """Points that no solve of the follower's problem gave."""
+        count = jnp.zeros(x.shape[1], jnp.int32)
+        return Solved(x, y, multipliers, outcome=count + mehrotra.STALLED, iterations=count)
+
+    def units(self, task: Task) -> Array:
+        if self.dual_units is None:
+            return jnp.broadcast_to(task.multiplier_units[:, None], self.multipliers.shape)
+        return self.dual_units
+
+    def gap(self, task: Task) -> Array:
+        return duality_gap(task, self.x, self.y, self.multipliers, self.units(task))
 
 
-def _side_by_side(*answers: Answer) -> Answer:
-    return jax.tree.map(lambda *parts: concatenate(parts, -1), *answers)
-
-
-def respond(task: Task, x: Array) -> Members:
-    """One member: the best response to `x` that the leader likes most."""
-    answer = _solve(task, x)
-    if not paths.is_useful(task.known):
-        return sparse_convex.judged(task, answer)
-    path = paths.begun(
-        task, answer, phase=jnp.where(answer.plausible, paths.EXACT, paths.IDLE).astype(jnp.int32)
+def _examined(task: Task, solved: Solved, strict: float, gap: Array) -> Members:
+    result = interior.Result.at(solved.y, solved.multipliers)._replace(
+        dual_units=solved.units(task),
+        outcome=jnp.where(solved.outcome == mehrotra.UNBOUNDED, updates.DIVERGED, updates.SETTLED),
     )
-    on_piece = paths.answer(task, paths.advance(task, path, paths.PIECES + 2, move_x=False)[0])
-    found = sparse_convex.judged(task, _side_by_side(answer, on_piece._replace(x=answer.x)))
-    plain, rival = (found.take(np.array([lane])) for lane in range(2))
-    return rival.where(members.outdoes(rival, plain) & (rival.verdict == members.RESPONSE), plain)
+    found = judge(task, solved.x, result, strict, gap=gap)
+    scale = found.follower_slope if solved.scale is None else solved.scale
+    return found.replace(follower_scale=scale)
 
 
-def audit(task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
-    """A given point, as a member whose floor is the dual bound of the follower's own solution."""
-    answer = _solve(task, x)
-    given = answer._replace(
-        y=y[:, None],
-        multipliers=answer.multipliers if multipliers is None else multipliers[:, None],
+def _blamed(found: Members, outcome: Array) -> Members:
+    """Rows that a solver left unmet show that it gave up, unless it found them infeasible."""
+    unmet = (found.verdict >= members.INFEASIBLE) & (found.verdict < members.UNBOUNDED)
+    gave_up = unmet & (outcome != mehrotra.INFEASIBLE)
+    return found.replace(
+        best_cost=jnp.where(unmet[None] & ~gave_up[None], jnp.inf, found.best_cost),
+        verdict=jnp.where(gave_up, members.UNSETTLED, found.verdict),
+        excess=found.excess + jnp.where(gave_up, found.verdict - members.INFEASIBLE, 0),
     )
-    found = sparse_convex.examined(task, _side_by_side(answer, given))
-    solved, point = (found.take(np.array([lane])) for lane in range(2))
-    # Multipliers that the leader sees are part of the response, and must prove it themselves.
-    if task.flat.uses_multipliers:
-        point = against(point, point.best_cost)
-    best_cost = jnp.where(
-        answer.outcome[None] == mehrotra.INFEASIBLE,
-        jnp.inf,
-        jnp.maximum(solved.best_cost, point.best_cost),
+
+
+def judged(task: Task, solved: Solved, strict: float) -> Members:
+    """The points as members. One is a response only if its duality gap proves it."""
+    return _blamed(_examined(task, solved, strict, solved.gap(task)), solved.outcome)
+
+
+def _compared(
+    task: Task, solved: Solved, y: Array, multipliers: Array, strict: float, shared: bool
+) -> tuple[Members, Members, Array]:
+    """The solver's points and given ones at the same x, and where the former gave the bound.
+
+    If the bound is not `shared`, each point's own multipliers must prove it.
+    """
+    lanes = y.shape[1]
+    both = side_by_side(solved, solved._replace(y=y, multipliers=multipliers))
+    values = lanewise(task.follower)(both.x, both.y)[0].reshape(2, lanes)
+    gaps = both.gap(task).reshape(2, lanes)
+    borrowed = values - values[::-1] + gaps[::-1]
+    better = (borrowed < gaps) & shared
+    found = _examined(task, both, strict, jnp.where(better, borrowed, gaps).ravel())
+    ours, given = found.span(0, lanes), found.span(lanes)
+    feasible = ours.verdict < members.INFEASIBLE
+    # Whatever the bounds say, a better response in hand refutes a point.
+    in_hand = jnp.where(feasible[None], ours.cost, jnp.inf)
+    bound = jnp.minimum(given.best_cost, in_hand)
+    given = members.against(given, in_hand).replace(best_cost=bound)
+    outcome = jnp.where(feasible, mehrotra.SOLVED, solved.outcome)
+    return _blamed(ours, outcome), _blamed(given, outcome), better[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Convex(abc.ABC):
+    """All but the local solve.
+
+    Attributes:
+        proposals: Whether a batch may hold any. Judging them doubles the cost of judging.
+        tries: The solves, from different barrier weights, behind `respond` and `check`.
+    """
+
+    proposals: bool
+    tries: int
+    evidence = Evidence.BOUND
+
+    @property
+    @abc.abstractmethod
+    def strict(self) -> float:
+        """The share of the certificate's tolerances that the solver's accuracy lets it keep to."""
+
+    @abc.abstractmethod
+    def solve(self, task: Task, x: Array, start: Array, active: Flag, barrier: Array) -> Solved:
+        """Each active lane's response to its x."""
+
+    def _answered(self, task: Task, batch: Batch, first: Array) -> tuple[Members, Array, Array]:
+        """The fitness kernel: each lane's member, its Newton steps, and whether it shows a tie."""
+        x, y, multipliers = task.flat.split(batch.points)
+        start = local.descend(task, x, y, jnp.where(first[0], local.DESCENT_STEPS, 0))
+        solved = self.solve(task, x, start, batch.active, jnp.full(len(first), _BARRIERS[0]))
+        blank = Members.blank(task.flat, len(first))
+        if not self.proposals:
+            found = judged(task, solved, self.strict)
+            return found.where(batch.active, blank), solved.iterations, jnp.zeros_like(first)
+        shared = not task.flat.uses_multipliers
+        ours, given, borrowed = _compared(task, solved, y, multipliers, self.strict, shared)
+        given = given.replace(multipliers=jnp.where(borrowed[None], ours.multipliers, multipliers))
+        valid = batch.proposed & (given.verdict == members.RESPONSE)
+        found = given.where(valid & outdoes(given, ours), ours).where(batch.active, blank)
+        tied = valid & (ours.verdict == members.RESPONSE) & local.apart(task, given, ours)
+        return found, solved.iterations, tied
+
+    def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
+        inputs = batch, jnp.full_like(batch.active, now.first)
+        found, steps, tied = _in_chunks(task, self._answered, inputs)
+        best = members.best_of(found, known.best)
+        return Answers(
+            population=found,
+            knowledge=known._replace(best=best, tied=known.tied | tied.any()),
+            solves=batch.active.sum(dtype=jnp.int32),
+            steps=steps.sum(dtype=float),
+        )
+
+    def _solved_at(self, task: Task, x: Array, y: Array) -> Solved:
+        """Several solves at one x. The first starts at the box's origin, and the second at y."""
+        lane, barrier = np.arange(self.tries)[None], jnp.array(_BARRIERS[: self.tries])
+        start = jnp.where(lane % 2 == 0, task.flat.y.origin[:, None], y[:, None])
+        return self.solve(task, jnp.tile(x[:, None], self.tries), start, True, barrier)
+
+    def respond(self, task: Task, x: Array) -> Members:
+        solved = self._solved_at(task, x, task.flat.y.clip(jnp.zeros(task.flat.y.size)))
+        return preferred(judged(task, solved, 1.0))
+
+    def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
+        solved = self._solved_at(task, x, y)
+        duals = solved.multipliers
+        if multipliers is not None:
+            duals = jnp.tile(multipliers[:, None], self.tries)
+        # Multipliers that the leader sees are part of the response, and must prove it themselves.
+        shared = multipliers is None or not task.flat.uses_multipliers
+        _, given, _ = _compared(task, solved, jnp.tile(y[:, None], self.tries), duals, 1.0, shared)
+        spared = (given.verdict != members.REFUTED).astype(float)
+        return given.take(
+            first_of(spared, given.verdict, -jnp.nan_to_num(given.best_cost[0]))[None]
+        )
+
+
+def _in_chunks(task: Task, kernel: PyTree, inputs: tuple) -> PyTree:
+    """`kernel(task, *inputs)` on one chunk of lanes after another, so that memory is bounded."""
+    lanes, chunk = task.plan.budget.lanes, task.plan.budget.chunk
+    if chunk == lanes:
+        return task.across_devices(kernel, *inputs)
+    chunks = pick_lanes(inputs, np.arange(lanes).reshape(-1, chunk))
+    results = jax.lax.map(
+        lambda inputs: task.across_devices(kernel, *inputs),
+        jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), chunks),
     )
-    return against(
-        point, jnp.where(answer.outcome[None] == mehrotra.UNBOUNDED, -jnp.inf, best_cost)
-    )
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], lanes), results)
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseConvex(Convex):
+    """The general interior-point method, which needs no pattern of non-zeros."""
+
+    @property
+    def strict(self) -> float:
+        return tolerances().strict
+
+    def solve(self, task: Task, x: Array, start: Array, active: Flag, barrier: Array) -> Solved:
+        no, start = jnp.zeros(len(barrier), bool), starts.defined(task, x, start)
+        result = local.solve(task, (x, start, no), start, barrier, jnp.logical_or(active, no), 0)
+        # This method proves nothing infeasible, so rows that it leaves unmet count as such.
+        outcome = jnp.where(
+            result.outcome == updates.DIVERGED, mehrotra.UNBOUNDED, mehrotra.INFEASIBLE
+        )
+        return Solved.at(x, result.z, result.duals)._replace(
+            outcome=outcome.astype(jnp.int32), dual_units=result.dual_units, scale=result.scale
+        )
+
+    differentiable = staticmethod(local.differentiable)

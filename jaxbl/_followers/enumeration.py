@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import concatenate, lanewise, total
-from jaxbl._certificate.judge import HEADROOM, judge
+from jaxbl._arrays import Numeric, concatenate, lanewise, total
+from jaxbl._certificate.judge import HEADROOM, allowed, judge
 from jaxbl._certificate.members import INFEASIBLE, Members, against, first_of, preference
 from jaxbl._model.task import Task
 from jaxbl._model.units import probes
@@ -32,7 +32,7 @@ _STARTS = 32  # for each combination in a round of an audit, unless the follower
 class _Choice(NamedTuple):
     """Combinations on the first axis, and lanes on the last."""
 
-    index: Any
+    number: Numeric
     distance: Array  # from meeting the follower's rows
     cost: Array
     excess: Array  # the distance from meeting the leader's
@@ -76,8 +76,8 @@ def spans(task: Task, x: Array) -> tuple[Array, ...]:
 
 def allowance(spans: Array, share: Any) -> Array:
     """This share of the certificate's tolerance on each row."""
-    tol, share = tolerances(), np.asarray(share, spans.dtype).reshape(-1, 1, 1)
-    return jnp.minimum(np.maximum(share, HEADROOM) * tol.absolute, share * tol.relative * spans[1:])
+    share = np.asarray(share, spans.dtype).reshape(-1, 1, 1)
+    return allowed(share * spans[1:], size=jnp.maximum(share, HEADROOM))
 
 
 def _distance(outputs: Array, inequalities: int, spans: Array, share: Any) -> Array:
@@ -118,7 +118,7 @@ def evaluated(
         indices = number * size + np.arange(size, dtype=np.int32)
         theirs, ours = _outputs(task, x, with_integers(task, fixed, indices))
         batch = _Choice(
-            index=jnp.broadcast_to(indices[:, None], (size, lanes)),
+            number=jnp.broadcast_to(indices[:, None], (size, lanes)),
             distance=_distance(theirs, flat.inequalities, their_spans, strict),
             cost=jnp.where(jnp.isnan(theirs[0]), jnp.inf, theirs[0]),
             excess=_distance(ours, flat.leader.inequalities, our_spans, strict),
@@ -130,10 +130,10 @@ def evaluated(
 
     far, trips = jnp.full((1, lanes), jnp.inf, float), jnp.where(solving, np.int32(count), 0)
     none = _Choice(
-        index=np.zeros((1, lanes), np.int32), distance=far, cost=far, excess=far, value=far
+        number=np.zeros((1, lanes), np.int32), distance=far, cost=far, excess=far, value=far
     )
     best, best_cost = jax.lax.fori_loop(np.int32(0), trips, step, (none, far[0]))
-    y = jnp.where(solving, with_integers(task, fixed, best.index[0]), given)
+    y = jnp.where(solving, with_integers(task, fixed, best.number[0]), given)
     result = interior.Result.at(y, jnp.zeros((flat.rows, lanes)))._replace(scale=their_spans[0, 0])
     judged = judge(task, x, result, strict)
     return judged.replace(best_cost=jnp.minimum(judged.best_cost, best_cost[None]))
@@ -158,7 +158,9 @@ def solved(
     size, count = batches(task, widest(task.flat.y.size + task.flat.rows) // lanes)
     lane = np.arange(lanes, dtype=np.int32)
     # Each combination gets this many neighbouring lanes, and so as many different starts.
-    tries = jnp.where(shared, np.int32(min(lanes, 2 if task.flat.convex else _STARTS)), lanes)
+    tries = jnp.where(
+        shared, np.int32(min(lanes, 2 if task.plan.facts.convexity else _STARTS)), lanes
+    )
 
     def tiled(arrays: Any) -> Any:
         return jax.tree.map(lambda a: jnp.tile(a, size), arrays)

@@ -8,18 +8,17 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxbl._arrays import concatenate, lanewise, largest, split_at
+from jaxbl._arrays import PyTree, concatenate, lanewise, largest, split_at
+from jaxbl._certificate.members import Members
 from jaxbl._model.task import Rounding, Task
 from jaxbl._solvers import interior, updates
-from jaxbl._solvers.implicit import follow
-from jaxbl._solvers.nonlinear import Program, Stage
+from jaxbl._solvers.implicit import Conditions, follow
+from jaxbl._solvers.nonlinear import Bounds, Program, Stage
 from jaxbl._tolerances import tolerances
 
 DESCENT_STEPS = 12
-_FIRST_RATE, _DECAY = (
-    0.05,
-    0.1,
-)  # Adam's first step in units, and the share that is left of its last
+WARM_BARRIER = 1e-3  # the first barrier weight of a solve that starts near a response
+_FIRST_RATE, _DECAY = 0.05, 0.1  # Adam's first step in units, and its last over its first
 _MOMENTA: dict[str, Any] = {"b1": 0.5, "b2": 0.9}  # short memories, for so few steps
 _PENALTY = 10  # of the augmented Lagrangian, on rows of size 1
 # A sharp kink would hold Newton's method where it starts, so its width trails the barrier weight:
@@ -57,16 +56,9 @@ def program(task: Task) -> Program:
         quadratic=flat.quadratic,
         remember=remember,
         smooth=flat.smooth,
+        dense=task.plan.newton.dense,
         accelerated=task.accelerated,
     )
-
-
-def lagrangian_gradient(
-    task: Task, x: Array, y: Array, multipliers: Array, rounded: Rounding | None = None
-) -> tuple[Array, Array]:
-    """At one point: the follower's outputs, and ∇L along each player's own variables."""
-    values, pullback = jax.vjp(lambda own: task.follower(x, own, y, rounded), y)
-    return values, pullback(concatenate([jnp.ones(len(task.flat.players)), multipliers]))[0]
 
 
 def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
@@ -132,15 +124,17 @@ def solve(
     )
 
 
-def differentiable(task: Task, x: Array, y: Array, multipliers: Array) -> tuple[Array, Array]:
-    """One response (y, multipliers), unchanged but with derivatives in x and the task's args."""
+def differentiable(
+    task: Task, x: Array, y: Array, multipliers: Array, checked: bool = True
+) -> tuple[Array, Array, Array]:
+    """`implicit.follow` for one response, in x and the task's args."""
 
-    def build(parameters: Any, fixed: Any) -> tuple[Program, Any]:
-        x, data = parameters
-        return program(task.given(*fixed).with_data(data)), (x, jnp.zeros(len(y)), False)
+    def build(inputs: PyTree) -> Conditions:
+        x, numbers, units = inputs
+        bound = task.given(numbers, units)
+        return Conditions.of(program(bound), (x, jnp.zeros(len(y)), False), units.y)
 
-    parameters, fixed = (x, task.numbers.data), (task.numbers, task.units)
-    return follow(build, parameters, fixed, y, multipliers, task.units.y)
+    return follow(build, (x, *task.arrays), y, multipliers, checked)
 
 
 def distinct(task: Task, a: Array, b: Array) -> Array:
@@ -148,10 +142,16 @@ def distinct(task: Task, a: Array, b: Array) -> Array:
     return (abs(a - b) > tolerances().distinct * task.units.y[:, None]).any(0)
 
 
+def apart(task: Task, a: Members, b: Members) -> Array:
+    """The lanes in which two answers differ in what the leader sees."""
+    differ = abs(a.multipliers - b.multipliers) > tolerances().distinct * b.multiplier_units
+    return distinct(task, a.y, b.y) | differ.any(0) & task.flat.uses_multipliers
+
+
 def imbalance(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
     """At one point: the errors in stationarity and complementarity, in the objective's units."""
     flat, unit = task.flat, task.units.y
-    values, gradient = lagrangian_gradient(task, x, y, multipliers)
+    values, gradient = task.lagrangian_gradient(x, y, multipliers)
     room = jnp.minimum(unit, jnp.where(gradient > 0, y - flat.y.low, flat.y.high - y))
     rows, duals = values[len(flat.players) :][: flat.inequalities], multipliers[: flat.inequalities]
     return concatenate([jnp.where(room > 0, gradient * room, 0), duals * rows])
@@ -160,8 +160,52 @@ def imbalance(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
 def kkt_residual(task: Task, x: Array, y: Array, multipliers: Array) -> Array:
     """At one point: the natural residual of the follower's KKT conditions, in the user's units."""
     flat = task.flat
-    values, gradient = lagrangian_gradient(task, x, y, multipliers)
+    values, gradient = task.lagrangian_gradient(x, y, multipliers)
     inequalities, equalities = split_at(values[len(flat.players) :], [flat.inequalities])
     stationarity = jnp.clip(gradient, y - flat.y.high, y - flat.y.low)
     complementarity = jnp.minimum(multipliers[: flat.inequalities], -inequalities)
     return largest(abs(concatenate([stationarity, complementarity, equalities])))
+
+
+def fitted_multipliers(task: Task, x: Array, y: Array) -> Array:
+    """The multipliers that come closest to making (x, y) a KKT point of the follower."""
+    flat = task.flat
+    if not flat.rows or flat.integers:
+        return jnp.zeros(flat.rows)
+    lane, one = (x[:, None], y[:, None], jnp.zeros(1, bool)), jnp.ones(1)
+    here = interior.linearize(
+        program(task),
+        lane[1],
+        task.units.y[:, None],
+        lane,
+        Stage(tolerances().kink * one),
+        jnp.zeros((flat.rows, 1)),
+    )
+    scale = largest(abs(here.gradient))
+    scale = jnp.where(scale > 0, scale, 1)
+    unit = scale[None] / jnp.where(here.norms > 0, here.norms, 1)
+
+    def misfit(multipliers: Array, *_: object) -> Array:
+        return jnp.sum((imbalance(task, x, y, multipliers) / scale) ** 2)[None]
+
+    signs = Bounds.of_multipliers(flat.inequalities, flat.rows)
+    fit = Program(
+        evaluate=misfit,
+        objectives=1,
+        inequalities=0,
+        equalities=0,
+        bounds=signs,
+        owners=None,
+        gradual=False,
+        dense=task.plan.newton.dense,
+    )
+    return interior.minimize(
+        fit,
+        jnp.zeros_like(unit),
+        unit,
+        one,
+        barrier=1e-2 * one,
+        active=one > 0,
+        iterations=80,
+        horizon=tolerances().horizon,
+    ).z[:, 0]

@@ -5,7 +5,7 @@ rounds that seek an equilibrium alternate with rounds that seek deviations from 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import Count, Flag
 from jaxbl._certificate.members import (
     BLANK,
     REFUTED,
@@ -29,7 +30,6 @@ from jaxbl._followers.answers import Orders, answer
 from jaxbl._followers.starts import Request
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._tolerances import tolerances
 
 JUDGING, WARM, CROSSING = 0, 1, 3  # the numbers of the rounds that have a job of their own
 
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     """The outcome of a search."""
 
     best: Members  # in an audit, every lane holds the overall best
-    proposal: Members  # the proposal, with the floor that the search found
+    proposal: Members  # the proposal, with the lowest cost that the search found
     nonconvex: Array  # whether the follower showed negative curvature or several local minima
     misled: Array  # whether a later round refuted the first solve of some lane
     tied: Array  # whether it showed several best responses
@@ -57,31 +57,31 @@ class Progress(NamedTuple):
 class Schedule(NamedTuple):
     """What a round is for."""
 
-    warm: Any  # the lanes that start from the pool
-    crossing: Any  # whether lanes try the other side of a jump in the response
-    deviating: Any  # in a game: whether each player moves alone
-    checked: Any  # the lanes whose solve a second method confirms
-    pruning: Any  # whether a stall above the floor is left unfinished
-    pooling: Any  # whether the lanes share what they find
-    refuting: Any  # whether what they find counts against the proposals
+    warm: Array  # the lanes that start from the pool
+    crossing: Flag  # whether lanes try the other side of a jump in the response
+    deviating: Flag  # in a game: whether each player moves alone
+    checked: Array  # the lanes whose solve a second method confirms
+    pruning: Flag  # whether a stall above the lowest cost is left unfinished
+    pooling: Flag  # whether the lanes share what they find
+    refuting: Flag  # whether what they find counts against the proposals
 
 
-def of_population(flat: Flat, number: Any, lanes: int) -> Schedule:
+def of_population(flat: Flat, number: Count, lanes: int) -> Schedule:
     """Every lane has its own x."""
     return Schedule(
         warm=jnp.full(lanes, number == WARM),
         crossing=number == CROSSING,
         deviating=flat.is_game & (number > JUDGING) & (number % 2 == 0),
-        checked=np.zeros(lanes, bool),
+        checked=jnp.zeros(lanes, bool),
         pruning=number > WARM,
         pooling=False,
         refuting=not flat.is_game,
     )
 
 
-def of_audit(flat: Flat, number: Any, lanes: int, proposed: Any) -> Schedule:
+def of_audit(flat: Flat, number: Count, lanes: int, proposed: Flag) -> Schedule:
     """All lanes have one x. A proposed equilibrium is only tested."""
-    lane = np.arange(lanes)
+    lane = jnp.arange(lanes)
     return Schedule(
         warm=(number == WARM) & (lane < min(starts.POOL, lanes // 4)),
         crossing=False,
@@ -100,24 +100,26 @@ def _schedule(flat: Flat, request: Request, number: Array) -> Schedule:
     return jax.tree.map(functools.partial(jnp.where, request.audit), *both)
 
 
-def _orders(task: Task, request: Request, plan: Schedule, before: Progress) -> Orders:
+def _orders(task: Task, request: Request, schedule: Schedule, before: Progress) -> Orders:
     best, number, lanes = before.found.best, before.found.rounds, request.x.shape[1]
     seed = _random.fold(request.seed, number)
-    start, barrier = starts.choose(task, request, best, plan.warm, plan.crossing, seed)
+    start, barrier = starts.choose(task, request, best, schedule.warm, schedule.crossing, seed)
     if task.flat.is_game:  # the next equilibrium is sought from the last deviations
-        start = jnp.where((number > WARM) & ~plan.deviating, before.last, start)
+        start = jnp.where((number > WARM) & ~schedule.deviating, before.last, start)
     return Orders(
         x=request.x,
         start=jnp.where(number > JUDGING, start, request.y),
         barrier=barrier,
         multipliers=request.multipliers,
         rivals=best.y,
-        frozen=jnp.full(lanes, plan.deviating),
+        frozen=jnp.full(lanes, schedule.deviating),
         solving=jnp.full(lanes, number > JUDGING),
         descending=jnp.full(lanes, (number == WARM) & request.cold),
-        auditing=jnp.full(lanes, plan.pooling),
-        checked=plan.checked,
-        ceiling=jnp.where(plan.pruning & (best.verdict == RESPONSE), best.best_cost[0], jnp.inf),
+        auditing=jnp.full(lanes, schedule.pooling),
+        checked=schedule.checked,
+        ceiling=jnp.where(
+            schedule.pruning & (best.verdict == RESPONSE), best.best_cost[0], jnp.inf
+        ),
     )
 
 
@@ -139,76 +141,68 @@ def _with_scales(old: Members, new: Members, wanted: Array) -> Members:
     )
 
 
-def winners(flat: Flat, plan: Schedule, number: Any, old: Members, new: Members) -> Members:
+def winners(flat: Flat, schedule: Schedule, number: Count, old: Members, new: Members) -> Members:
     """The better member of each lane, or of all lanes if they pool."""
     # The solver's own answer is the more exact, so a proposal must be worth something to stay.
     verdict, excess, value = preference(old)
     handicap = jnp.where(number == WARM, old.margin, 0)
     wins = precedes(preference(new), (verdict, excess, value + handicap))
     if flat.is_game:
-        wins &= ~plan.deviating & ((number == WARM) | (old.verdict > RESPONSE))
+        wins &= ~schedule.deviating & ((number == WARM) | (old.verdict > RESPONSE))
     chosen, lane = new.where(wins | (number == JUDGING), old), np.arange(len(wins), dtype=np.int32)
-    return chosen.take(jnp.where(plan.pooling, first_of(*preference(chosen)), lane))
-
-
-def _apart(task: Task, a: Members, b: Members) -> Array:
-    """The lanes in which two answers differ in what the leader sees."""
-    apart = local.distinct(task, a.y, b.y)
-    if task.flat.uses_multipliers:
-        apart |= (
-            abs(a.multipliers - b.multipliers) > tolerances().distinct * b.multiplier_units
-        ).any(0)
-    return apart
+    return chosen.take(jnp.where(schedule.pooling, first_of(*preference(chosen)), lane))
 
 
 def _with_signs(
-    task: Task, plan: Schedule, found: Found, old: Members, new: Members, curved: Array
+    task: Task, schedule: Schedule, found: Found, old: Members, new: Members, curved: Array
 ) -> Found:
     """What the round has shown of the follower."""
     settled = (found.best.verdict == RESPONSE) & (found.rounds > WARM)
     misled = (settled & (old.verdict == REFUTED)).any()
     nonconvex = misled | (curved | settled & (new.verdict == REFUTED)).any()
     both = (jnp.maximum(old.verdict, new.verdict) == RESPONSE) & (found.rounds > JUDGING)
-    tied = (both & ~plan.deviating & _apart(task, old, new)).any()
+    tied = (both & ~schedule.deviating & local.apart(task, old, new)).any()
     return found._replace(
         nonconvex=found.nonconvex | nonconvex, misled=found.misled | misled, tied=found.tied | tied
     )
 
 
-def _quiet(plan: Schedule, before: Progress, best: Members, best_cost: Array) -> Array:
+def _quiet(schedule: Schedule, before: Progress, best: Members, best_cost: Array) -> Array:
     """An audit counts anew after a gain, and after a first solve that did not settle."""
     number = before.found.rounds
     gained = (best_cost < before.found.best.best_cost - best.tie)[:, 0].any() & (number > WARM)
     doubtful = (number == WARM) & (best.verdict[0] == UNSETTLED)
-    return jnp.where((number == JUDGING) | plan.pooling & (gained | doubtful), 0, before.quiet + 1)
+    return jnp.where(
+        (number == JUDGING) | schedule.pooling & (gained | doubtful), 0, before.quiet + 1
+    )
 
 
 def advance(task: Task, request: Request, strict: float, before: Progress) -> Progress:
     flat, found, number = task.flat, before.found, before.found.rounds
-    plan = _schedule(flat, request, number)
+    schedule = _schedule(flat, request, number)
     answered = functools.partial(answer, strict=strict, cautious=request.cautious)
-    new, curved = task.across_devices(answered, _orders(task, request, plan, before))
+    new, curved = task.across_devices(answered, _orders(task, request, schedule, before))
     new = _as_proposals(new, request, number == JUDGING)
 
     # Two equilibria do not refute each other; only a deviation does.
-    comparable = (number > JUDGING) & (plan.deviating | (not flat.is_game))
+    comparable = (number > JUDGING) & (schedule.deviating | (not flat.is_game))
     witness = jnp.where(comparable & (new.verdict == RESPONSE)[None], new.cost, jnp.inf).min(1)
-    lowest = jnp.where(plan.pooling, new.best_cost.min(1, keepdims=True), new.best_cost)
+    lowest = jnp.where(schedule.pooling, new.best_cost.min(1, keepdims=True), new.best_cost)
     best_cost = jnp.where(
         comparable, jnp.minimum(found.best.best_cost, lowest), found.best.best_cost
     )
     new = against(new, jnp.where(comparable, best_cost, new.best_cost))
     old = _with_scales(against(found.best, best_cost), new, number == WARM)
 
-    best = winners(flat, plan, number, old, new)
+    best = winners(flat, schedule, number, old, new)
     proposal = new.where(number == JUDGING, found.proposal)
     proposal = against(
-        proposal, jnp.where(comparable & plan.refuting, best_cost, proposal.best_cost)
+        proposal, jnp.where(comparable & schedule.refuting, best_cost, proposal.best_cost)
     )
-    found = _with_signs(task, plan, found, old, new, curved)
+    found = _with_signs(task, schedule, found, old, new, curved)
     return Progress(
         found=found._replace(best=best, proposal=proposal, rounds=number + 1),
-        quiet=_quiet(plan, before, best, best_cost),
+        quiet=_quiet(schedule, before, best, best_cost),
         last=new.y,
         witness=jnp.minimum(witness, before.witness),
     )

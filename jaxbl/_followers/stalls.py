@@ -112,7 +112,7 @@ def resolved(
         stalled |= _rounding_shows(task, x, rivals, newton)
     stalled = stalled & (newton.outcome == updates.SETTLED) | (newton.outcome == updates.RUNNING)
     newton = newton._replace(outcome=jnp.where(stalled, updates.RUNNING, newton.outcome))
-    if flat.y.size > subgradient.MOST_VARIABLES:
+    if not task.plan.newton.subgradient:
         return newton
     if not flat.is_game:
         stalled &= ~(lanewise(task.follower)(x, newton.z)[0] > ceiling)

@@ -1,6 +1,6 @@
 """Where each local solve of the follower's problem begins: the best of a few candidates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import lanewise, log_between, total
+from jaxbl._arrays import Count, Flag, concatenate, lanewise, log_between, total
 from jaxbl._certificate import members
 from jaxbl._certificate.members import Members, first_of
-from jaxbl._followers.answers import WARM_BARRIER
+from jaxbl._followers.local import WARM_BARRIER
 from jaxbl._model.task import Task
 from jaxbl._model.units import scattered
+from jaxbl._parts import RECENT, Knowledge
 
-POOL = 8  # the candidates that a lane compares
 STANDARD = 3  # the pool begins with this many standard starts
 RIVAL = STANDARD  # the place of the last response that refuted a best point
+POOL = STANDARD + 1 + RECENT  # the candidates that a lane compares
 
 # The styles of random starts, as shares of the lanes:
 _ANCHORED, _REDRAWN, _NUDGED = 0.15, 0.35, 0.15  # the others draw from the whole box
@@ -37,11 +38,11 @@ class Request(NamedTuple):
     proposed: Array  # the lanes in which there is a proposal
     pool: Array  # (variables, POOL) responses to other x, as warm starts
     seed: Array
-    audit: Any  # whether all lanes share one x
-    cold: Any  # whether there is no pool yet, so that gradient descent goes first
-    nonconvex: Any  # whether the follower is known to be non-convex
+    audit: Flag  # whether all lanes share one x
+    cold: Flag  # whether there is no pool yet, so that gradient descent goes first
+    nonconvex: Flag  # whether the follower is known to be non-convex
     # The solves for each member of a population: a warm one, a random one, one from the rival.
-    effort: Any = 1
+    effort: Count = 1
     cautious: bool = False  # whether an integer y that is nearly feasible counts as a rival
 
 
@@ -52,6 +53,28 @@ def first_pool(task: Task, y: Array) -> Array:
     return jnp.where(
         slot == 0, y[:, None], jnp.where(slot == 1, zero[:, None], task.flat.y.origin[:, None])
     )
+
+
+def pool_of(task: Task, known: Knowledge) -> Array:
+    """The standard starts, the last rival, and the last generation's best responses."""
+    standard = first_pool(task, known.best.y[:, 0])[:, :STANDARD]
+    return concatenate([standard, known.rival, known.recent], 1)
+
+
+def defined(task: Task, x: Array, start: Array) -> Array:
+    """Each lane's start; where the follower's functions are undefined there, a standard one."""
+    if task.flat.quadratic:
+        return start
+    space, unit = task.flat.y, task.units.y
+    others = [
+        space.origin,
+        space.clip(space.origin + unit / 4),
+        space.clip(space.origin - unit / 4),
+    ]
+    candidates = jnp.stack([start, *(jnp.broadcast_to(y[:, None], start.shape) for y in others)], 1)
+    values = jax.vmap(lanewise(task.follower), (None, 1))(x, candidates)
+    undefined = (~(values[:, 0] < jnp.inf)).astype(float)
+    return jnp.take_along_axis(candidates, first_of(undefined)[None, None], 1)[:, 0]
 
 
 def _random_candidates(task: Task, request: Request, best: Members, seed: Array) -> Array:
@@ -105,7 +128,7 @@ def other_side(pool: Array, unit: Array, y: Array) -> Array:
 
 
 def choose(
-    task: Task, request: Request, best: Members, warm: Array, crossing: Array, seed: Array
+    task: Task, request: Request, best: Members, warm: Array, crossing: Flag, seed: Array
 ) -> tuple[Array, Array]:
     """Each lane's start and barrier weight.
 
@@ -124,7 +147,7 @@ def choose(
     forced = warm[None] & jnp.where(request.audit, slot == np.arange(lanes)[None], own)
     start = cheapest(candidates, _scores(task, request.x, candidates, best), considered, forced)
     barrier = jnp.where(warm, WARM_BARRIER, log_between(*_BARRIERS, depth))
-    if task.flat.convex:  # its response has no jumps
+    if task.plan.facts.convexity:  # its response has no jumps
         return start, barrier
     other = other_side(request.pool, task.units.y, best.y)
     return jnp.where(crossing, other, start), jnp.where(crossing, WARM_BARRIER, barrier)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 
 
 def path_of(name: str, path: Any) -> Path:

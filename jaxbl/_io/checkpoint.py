@@ -13,28 +13,25 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._api import inputs
 from jaxbl._api.stepping import State, seed_of
-from jaxbl._arrays import concatenate
-from jaxbl._certificate.members import Members
+from jaxbl._arrays import Numeric, concatenate
 from jaxbl._io import archive
 from jaxbl._model.flat import Numbers
-from jaxbl._model.units import spread
-from jaxbl._refiners import single_level
+from jaxbl._model.units import Units, spread
+from jaxbl._parts import Guess
 from jaxbl._runtime.binding import Setup
-from jaxbl._runtime.compiled import compiled
+from jaxbl._runtime.compiled import Compiled
 from jaxbl._runtime.processes import Team, whole
-from jaxbl._search import elite
 from jaxbl._search.driver import Run
 from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
 
-_GENERAL_BEST = "inner.knowledge.best.table"  # in version 1, every `NestedEDA` search had this
 _PROGRESS = ("generation", "evaluations", "follower_solves", "history")
 
 
-@compiled
-def _probe(setup: Setup, numbers: Numbers, run: Run) -> Array:
-    """The problem's values at a few fixed points. Unlike its jaxpr, they outlive JAX upgrades."""
-    task = setup.bind(numbers, run.units)
+@Compiled
+def _probe(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Array:
+    """The problem's values at a few fixed points and the best. Unlike a jaxpr, they outlive JAX."""
+    task = setup.bind(numbers, units)
     flat = task.flat
     draws = _random.uniform(np.uint32(0), (flat.x.size + flat.y.size, 16))
     reach = np.tile(np.array([1, 1e-2], draws.dtype), 8)[None]
@@ -44,19 +41,32 @@ def _probe(setup: Setup, numbers: Numbers, run: Run) -> Array:
     def outputs(x: Array, y: Array) -> Array:
         return concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
 
-    return setup.replicate(jax.vmap(outputs, 1)(x, y))
+    best = flat.split(point[:, None])
+    points = concatenate([x, best[0]], 1), concatenate([y, best[1]], 1)
+    return setup.replicate(jax.vmap(outputs, 1)(*points))
 
 
-@compiled
-def _adopt(setup: Setup, numbers: Numbers, run: Run, column: Array) -> Run:
-    """The run with this member as its best point, judged anew. A search that had ended goes on."""
+@Compiled
+def _adopt(setup: Setup, numbers: Numbers, run: Run, point: Array) -> Run:
+    """The run, begun again from this point, checked anew. A search that had ended goes on."""
     task = setup.bind(numbers, run.units)
-    assert isinstance(setup.method, NestedEDA)
-    point = single_level.split(task.flat, column[: single_level.size(task.flat)])
-    inner = setup.method._adopt(task, run.inner, *point)
-    spent = run.generation >= setup.method.max_generations
+    x, y, multipliers = task.flat.split(point)
+    best = task.plan.follower.check(dataclasses.replace(task, mesh=None), x, y, multipliers)
+    inner = setup.search._init(task, run.seed, Guess(x, y, jnp.bool_(True)))[0]
+    inner = inner._replace(knowledge=inner.knowledge._replace(best=best))
+    spent = run.generation >= setup.search.max_generations
     status = jnp.where(spent, Status.MAX_GENERATIONS, Status.RUNNING).astype(jnp.int32)
-    return setup.replicate(run._replace(inner=inner, status=status))
+    return setup.replicate(run._replace(point=point, inner=inner, status=status))
+
+
+def _old_point(arrays: dict[str, np.ndarray], size: int) -> np.ndarray:
+    """The best point of a checkpoint from before version 4, which is the top of some table."""
+    table = arrays.get("inner.knowledge.best.table", arrays.get("inner.parents"))
+    if table is not None:
+        return table[:size, 0]
+    table = arrays["inner.elite.members.table"]
+    value, verdict, excess = table[[-8, -4, -3]]
+    return table[:size, np.lexsort([value, excess, verdict])[0]]
 
 
 def _digest(arrays: Any) -> str:
@@ -85,8 +95,6 @@ class Checkpoint:
         self.team, self.key = Team(state.generation), key
         setup, run = state._setup, state._run
         flat = setup.flat
-        self.smooth = flat.smooth
-        self.probes = np.asarray(_probe(setup, state._args, run))
         boxes = [(space.low, space.high, space.integer) for space in (flat.x, flat.y)]
         counts = (flat.leader.inequalities, flat.inequalities, flat.player_of)
         settings = {
@@ -94,7 +102,7 @@ class Checkpoint:
             for name, value in vars(setup.method).items()
         }
         self.identity = {
-            "precision": str(self.probes.dtype),
+            "precision": str(run.point.dtype),
             "problem": _digest((boxes, counts)),
             "args": _digest(state._args),
             "method": {"name": type(setup.method).__name__, **settings},
@@ -108,17 +116,19 @@ class Checkpoint:
         if content is None:
             return self.state
         header, arrays = archive.read(self.path, "checkpoint", content)
+        setup, args = self.state._setup, self.state._args
+        if header["version"] < 4:
+            arrays["point"] = _old_point(arrays, setup.flat.size)
         self._check_identity(header, arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
         fresh = {n: a for n, a in _named(self.state._run).items() if "units.kinks" not in n}
-        if any(name not in arrays or arrays[name].shape != a.shape for name, a in fresh.items()):
-            # Other devices, or another release, ran a search of another size or kind.
-            if not isinstance(self.state._setup.method, NestedEDA):
-                raise self._refusal(["devices"])
-            return self._with_best(self._restored(arrays, _PROGRESS), arrays)
-        run = self._restored(arrays, list(fresh))
-        if header["version"] < 3 and _GENERAL_BEST in arrays and not self.smooth:
-            return self._with_best(run, arrays)  # its audits could take a stall for a minimum
+        fits = all(name in arrays and arrays[name].shape == a.shape for name, a in fresh.items())
+        if fits:
+            return dataclasses.replace(self.state, _run=self._restored(arrays, list(fresh)))
+        # Other devices, or another release, ran a search of another size or kind.
+        if not isinstance(setup.method, NestedEDA):
+            raise self._refusal(["devices"])
+        run = _adopt(setup, args, self._restored(arrays, _PROGRESS), arrays["point"])
         return dataclasses.replace(self.state, _run=run)
 
     def _refusal(self, differing: list[str]) -> ValueError:
@@ -149,21 +159,14 @@ class Checkpoint:
             leaves[name] = jax.device_put(arrays[name], leaf.sharding if leaf.committed else None)
         return jax.tree.unflatten(jax.tree.structure(self.state._run), leaves.values())
 
-    def _with_best(self, run: Run, arrays: dict[str, Any]) -> State:
-        setup, table = self.state._setup, arrays.get(_GENERAL_BEST)
-        if table is None:
-            stored = Members(
-                arrays["inner.elite.members.table"], Members.blank(setup.flat, 1).sizes
-            )
-            table = elite.best(elite.Elite(stored, arrays["inner.elite.levels"])).table
-        run = _adopt(setup, self.state._args, run, np.asarray(table)[:, 0])
-        return dataclasses.replace(self.state, _run=run)
+    def _probes(self, units: Units, point: Numeric) -> np.ndarray:
+        return np.asarray(_probe(self.state._setup, self.state._args, units, point))
 
     def _same_functions(self, arrays: dict[str, Any]) -> bool:
         """Probe where the file did: another release may have measured other units."""
         run, probes = self.state._run, arrays["probes"]
         units = run.units._replace(x=arrays["units.x"], y=arrays["units.y"])
-        ours = np.asarray(_probe(self.state._setup, self.state._args, run._replace(units=units)))
+        ours = self._probes(units, arrays["point"])[: len(probes)]  # the best is new in version 4
         if probes.shape != ours.shape:
             return False
         size = np.median(abs(np.nan_to_num(probes, posinf=0, neginf=0)), axis=0)
@@ -171,6 +174,7 @@ class Checkpoint:
         return bool(np.isclose(probes, ours, rtol=slack, atol=slack * size, equal_nan=True).all())
 
     def write(self, state: State) -> None:
+        probes = self._probes(state._run.units, state._run.point)
         if self.team.leads:
-            arrays = {"probes": self.probes, **_named(state._run)}
+            arrays = {"probes": probes, **_named(state._run)}
             archive.write(self.path, "checkpoint", self.identity, arrays)

@@ -2,25 +2,36 @@
 
 import dataclasses
 import os
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.solution import History, Solution, Stats
 from jaxbl._certificate.check import Certificate
+from jaxbl._certificate.evidence import Evidence
+from jaxbl._certificate.judge import Outputs
 from jaxbl._io import archive
-from jaxbl._model.flat import Multipliers, flat_form
+from jaxbl._model.flat import Flat, Multipliers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.named import Named, Names
 from jaxbl._model.problem import Problem
 from jaxbl._search.status import Status
 
 _OWN: dict[str, Any] = {
-    kind.__name__: kind for kind in (Solution, Multipliers, Certificate, Stats, History, Status)
+    kind.__name__: kind
+    for kind in (Solution, Multipliers, Certificate, Evidence, Stats, History, Status)
 }
+
+
+# Results that were pickled name the modules of their release.
+for _old, _class in {"_front.solution": Solution, "_response.certificate": Certificate}.items():
+    for _name in (_old.partition(".")[0], _old):
+        sys.modules[f"jaxbl.{_name}"] = sys.modules[_class.__module__]
 
 
 def _encode(tree: Any, arrays: dict[str, Any]) -> Any:
@@ -94,6 +105,21 @@ def _has_risen(solution: Solution) -> bool:
     return bool(np.nansum(np.sign(changes)) > 0)
 
 
+def _belongs(flat: Flat, solution: Solution, point: list[Array], args: tuple) -> bool:
+    """Whether a successful solution has these values in this model, and meets its rows."""
+    ours, theirs = flat.leader.exact(*point, *args), flat.follower(point[0], point[1], args)
+    slack = max(jnp.finfo(ours.dtype).eps, np.finfo(solution.leader_value.dtype).eps) ** 0.5
+    values = np.hstack([flat.leader.sign * ours[0], flat.signed(theirs)])
+    stored = np.hstack([solution.leader_value, solution.follower_value])
+    rows = np.hstack([ours[1:], theirs[len(flat.players) :]])
+    equality = Outputs.of(flat).equality[~Outputs.of(flat).objective]
+    outside = [v - space.snap(v) for space, v in zip((flat.x, flat.y), point, strict=False)]
+    violation = np.hstack([np.where(equality, abs(rows), rows), *map(abs, outside)])
+    size = max(1, *(abs(v).max(initial=0) for v in point[:2]))
+    met = (violation <= 2 * solution.certificate.violation + 10 * slack * size).all()
+    return bool(met and np.allclose(values, stored, rtol=slack, atol=slack))
+
+
 def load(
     path: str | os.PathLike[str], *, problem: Problem | None = None, args: tuple = ()
 ) -> Solution:
@@ -129,11 +155,6 @@ def load(
             raise error
         trees[name] = layout.structure.unflatten(saved)
         vectors.append(join(saved))
-    if not batch and solution.success:
-        ours = flat.leader.sign * flat.leader.exact(*vectors, *leaves)[0]
-        theirs = flat.signed(flat.follower(vectors[0], vectors[1], leaves))
-        slack = max(jnp.finfo(ours.dtype).eps, np.finfo(solution.leader_value.dtype).eps) ** 0.5
-        stored = np.hstack([solution.leader_value, solution.follower_value])
-        if not np.allclose(np.hstack([ours, theirs]), stored, rtol=slack, atol=slack):
-            raise error
+    if not batch and solution.success and not _belongs(flat, solution, vectors, leaves):
+        raise error
     return dataclasses.replace(solution, **trees)

@@ -1,15 +1,22 @@
-"""A jaxpr as one straight list of operations on numbered values."""
+"""A jaxpr as one straight list of operations on numbered values, and its one interpreter."""
 
+import functools
+import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend import core
+from jax.extend import core, source_info_util
+
+from jaxbl._jaxpr.primitives import PRINTS, SPELLINGS
 
 # Primitives that only call the jaxpr in their parameter `jaxpr`.
 _CALLS = {"jit", "checkpoint", "remat2"}
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_LONGEST_LOOP = 10_000  # that is unrolled
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -26,9 +33,15 @@ def _mutates(closed: Any) -> bool:
     return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
 
 
+def _is_jaxs_own(call: core.JaxprEqn) -> bool:
+    inner = call.params["jaxpr"]
+    return _JAX in str(getattr(inner, "jaxpr", inner).debug_info.func_src_info)
+
+
 def is_interp(equation: Any) -> bool:
     """`jnp.interp` is kept whole: its kinks are its table, which its inner search hides."""
-    return equation.primitive.name == "jit" and equation.params["name"] == "_interp"
+    named = equation.primitive.name == "jit" and equation.params["name"] == "_interp"
+    return named and _is_jaxs_own(equation)
 
 
 def _is_call(equation: Any) -> bool:
@@ -39,13 +52,25 @@ def _is_call(equation: Any) -> bool:
 class Operation(NamedTuple):
     """One equation of the jaxpr. Its operands and results are the numbers of values."""
 
-    equation: Any
+    equation: Any  # JAX gives its avals no public type
     operands: tuple[int, ...]
     results: tuple[int, ...]
+    call: core.JaxprEqn | None = None  # of the function of JAX's that it is inlined from
 
     @property
     def name(self) -> str:
         return str(self.equation.primitive.name)
+
+    def written(self) -> tuple[str, str]:
+        """What the user calls this operation, and the file and the line that they wrote it in."""
+        equation = self.call or self.equation
+        body = equation.params.get("call_jaxpr")
+        name = str(body.jaxpr.debug_info.func_name if body else equation.params.get("name") or "")
+        summary = source_info_util.summarize(equation.source_info, 9)
+        frames = re.findall(r"^(.+?):(\d+)", summary, re.MULTILINE)[::-1]
+        places = [f"{file}, line {line}" for file, line in frames] or ["an unknown line"]
+        own = (place for place in places if "-packages" not in place)
+        return name.lstrip("_") or SPELLINGS.get(self.name, self.name), next(own, places[0])
 
     def apply(self, values: Sequence[Any], **changed: Any) -> list[Any]:
         """The results for these operands, with any of the parameters `changed`."""
@@ -59,7 +84,7 @@ class Operation(NamedTuple):
 class Loop(NamedTuple):
     """A `scan`, apart from how JAX's versions record it. Its operands are consts, carry and xs."""
 
-    body: Any
+    body: core.ClosedJaxpr
     consts: int
     carry: int
     length: int
@@ -133,7 +158,9 @@ class Listing:
             self.constants[self._seen[key]] = value
         return int(self._seen[key])
 
-    def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+    def _inline(
+        self, closed: Any, inputs: Sequence[int], call: core.JaxprEqn | None = None
+    ) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -147,13 +174,16 @@ class Listing:
         for equation in jaxpr.eqns:
             operands = tuple(map(read, equation.invars))
             if _is_call(equation):
-                results = self._inline(equation.params["jaxpr"], operands)
+                outer = call or (equation if _is_jaxs_own(equation) else None)
+                results = self._inline(equation.params["jaxpr"], operands, outer)
             else:
-                results = self._record(equation, operands)
+                results = self._record(equation, operands, call)
             numbers |= zip(equation.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))
 
-    def _record(self, equation: Any, operands: tuple[int, ...]) -> list[int]:
+    def _record(
+        self, equation: Any, operands: tuple[int, ...], call: core.JaxprEqn | None
+    ) -> list[int]:
         key: Any = (equation.primitive, operands, tuple(equation.params.items()))
         try:
             hash(key)
@@ -161,7 +191,7 @@ class Listing:
             key = object()
         if key not in self._seen:
             self._seen[key] = tuple(self._number(result.aval) for result in equation.outvars)
-            self.operations.append(Operation(equation, operands, self._seen[key]))
+            self.operations.append(Operation(equation, operands, self._seen[key], call))
         return list(self._seen[key])
 
     def reached(self, sources: Iterable[int]) -> set[int]:
@@ -172,11 +202,38 @@ class Listing:
                 reached.update(operation.results)
         return reached
 
-    def evaluate(self, inputs: Sequence[Array], intercept: Callable[..., Array]) -> Array:
-        """The first output. Each value is replaced by `intercept(its number, it, its operands)`."""
+    def run(
+        self, inputs: Sequence[Any], step: Callable[[Operation, list[Any]], list[Any]]
+    ) -> list[Any]:
+        """The outputs, when `step(operation, its operands)` gives each operation's results."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for operation in self.operations:
-            operands = [values[number] for number in operation.operands]
-            for number, result in zip(operation.results, operation.apply(operands), strict=True):
-                values[number] = intercept(number, result, operands)
-        return values[self.outputs[0]]
+            results = step(operation, [values[number] for number in operation.operands])
+            values |= zip(operation.results, results, strict=True)
+        return [values[number] for number in self.outputs]
+
+
+def prints(jaxpr: core.ClosedJaxpr) -> bool:
+    return any(equation.primitive.name in PRINTS for equation in equations(jaxpr))
+
+
+def _written_out(step: Any, carry: Any, xs: Any, length: int, reverse: bool) -> Any:
+    results = {}
+    for index in reversed(range(length)) if reverse else range(length):
+        carry, results[index] = step(carry, [part[index] for part in xs])
+    return carry, [jnp.stack(parts) for parts in zip(*map(results.get, range(length)), strict=True)]
+
+
+def _unrolling(operation: Operation, operands: list[Any]) -> list[Any]:
+    if operation.name != "scan" or not 0 < (loop := Loop.of(operation)).length <= _LONGEST_LOOP:
+        return operation.apply(operands)
+    body = functools.partial(Listing(loop.body).run, step=_unrolling)
+    return loop.run(operands, body, _written_out)
+
+
+def unrolled(listing: Listing) -> Listing:
+    """The listing with its scans written out."""
+    if not any(operation.name == "scan" for operation in listing.operations):
+        return listing
+    traced = jax.make_jaxpr(lambda *inputs: listing.run(inputs, _unrolling))
+    return Listing(traced(*(listing.avals[number] for number in listing.inputs)))

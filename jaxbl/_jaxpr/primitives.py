@@ -39,3 +39,7 @@ ACCUMULATIONS = {
     *("reduce_window_sum", "reduce_window_max", "reduce_window_min"),
 }
 PRINTS = {"debug_print", "debug_callback"}
+# What users write for some of them.
+SPELLINGS = {"select_n": "where", "dot_general": "@", "integer_pow": "**", "pow": "**", "mul": "*"}
+SPELLINGS |= {"div": "/", "reduce_max": "max", "reduce_min": "min"}
+SPELLINGS |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}

@@ -50,13 +50,10 @@ def _widened(value: Any) -> Any:
 
 
 def _replay(closed: Any, inputs: Sequence[Any]) -> list[Array]:
-    listing = Listing(closed)
-    values = listing.constants | dict(zip(listing.inputs, inputs, strict=True))
-    values = {number: _widened(value) for number, value in values.items()}
-    for operation in listing.operations:
-        results = _apply(operation, [values[number] for number in operation.operands])
-        values |= zip(operation.results, map(_widened, results), strict=True)
-    return [values[number] for number in listing.outputs]
+    def step(operation: Operation, operands: list[Any]) -> list[Array]:
+        return list(map(_widened, _apply(operation, list(map(_widened, operands)))))
+
+    return list(map(_widened, Listing(closed).run(inputs, step)))
 
 
 def _apply(operation: Operation, values: list[Any]) -> list[Array]:

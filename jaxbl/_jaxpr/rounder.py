@@ -1,7 +1,7 @@
 """Evaluate a listing with every kink that can be recognised rounded off."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,14 +23,21 @@ _SQUARES = {"square", "reduce_sum", "dot_general"}
 _LONGEST_SORT = 256  # a longer one would need too many layers of comparisons
 
 
-def is_smooth(listing: Listing, sources: Sequence[int]) -> bool:
-    """Whether a function is known to be free of kinks in these inputs, and of near ones too."""
+def possible_kinks(listing: Listing, sources: Sequence[int]) -> Iterator[Operation]:
+    """The operations that are not known to be free of kinks in these inputs, or of near ones."""
     reached = listing.reached(sources)
     for operation in listing.operations:
         moving = [number in reached for number in operation.operands]
         if any(moving) and not _is_smooth_step(operation, moving):
-            return False
-    return True
+            yield operation
+
+
+def is_smooth(listing: Listing, sources: Sequence[int]) -> bool:
+    return next(possible_kinks(listing, sources), None) is None
+
+
+def is_piecewise(operation: Operation) -> bool:
+    return operation.name in _PIECEWISE or is_interp(operation.equation) or bool(_opened(operation))
 
 
 def _is_smooth_step(operation: Operation, moving: Sequence[bool]) -> bool:
@@ -76,15 +83,12 @@ class Rounder:
         self.squares: set[int] = set()  # the values whose root may be a norm
 
     def run(self, inputs: Sequence[Any]) -> list[Array]:
-        listing = self.listing
-        values = listing.constants | dict(zip(listing.inputs, inputs, strict=True))
-        for operation in listing.operations:
-            operands = [values[number] for number in operation.operands]
+        def step(operation: Operation, operands: list[Any]) -> list[Array]:
             role = max(self._roles(operation), default=FIXED)
-            results = self._step(operation, operands, role) if role else operation.apply(operands)
-            values |= zip(operation.results, results, strict=True)
             self.roles |= dict.fromkeys(operation.results, role)
-        return [self.switches.settle(number, values[number]) for number in listing.outputs]
+            return self._step(operation, operands, role) if role else operation.apply(operands)
+
+        return list(map(self.switches.settle, self.listing.outputs, self.listing.run(inputs, step)))
 
     def _roles(self, operation: Operation) -> list[int]:
         return [self.roles.get(number, FIXED) for number in operation.operands]

@@ -91,18 +91,18 @@ class _Skeleton:
                 self._slots[slot] = pool.add(listing.constants[value], listing.avals[value])
 
     def run(self, numbers: dict[int, Array], inputs: Sequence[Any]) -> list[Any]:
-        listing = self.listing
-        known = listing.constants | dict(zip(listing.inputs, inputs, strict=True))
+        bodies = iter(self._bodies)
 
-        def read(values: Sequence[int]) -> list[Any]:
-            group = frozenset(values)
-            return [numbers.get(self._slots.get((v, group), -1), known[v]) for v in values]
+        def read(names: Sequence[int], values: list[Any]) -> list[Any]:
+            group = frozenset(names)
+            slots = (self._slots.get((name, group), -1) for name in names)
+            return list(map(numbers.get, slots, values))
 
-        for operation, bodies in zip(listing.operations, self._bodies, strict=True):
-            inner = [functools.partial(body.run, numbers) for body in bodies]
-            results = _apply(operation, inner, read(operation.operands))
-            known |= zip(operation.results, results, strict=True)
-        return read(listing.outputs)
+        def step(operation: Operation, operands: list[Any]) -> list[Any]:
+            inner = [functools.partial(body.run, numbers) for body in next(bodies)]
+            return _apply(operation, inner, read(operation.operands, operands))
+
+        return read(self.listing.outputs, self.listing.run(inputs, step))
 
 
 def _apply(operation: Operation, bodies: list[Any], values: list[Any]) -> list[Any]:

@@ -12,7 +12,6 @@ from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 from numpy.typing import NDArray
 
-from jaxbl._analysis import curvature
 from jaxbl._arrays import split_at
 from jaxbl._jaxpr.fingerprint import digest
 from jaxbl._jaxpr.skeleton import Pool
@@ -88,7 +87,6 @@ class Flat:
     player_of: NDArray[np.int_]  # who moves each entry of y
     several: bool  # whether the user gave a list of followers
     uses_multipliers: bool
-    convex: bool  # whether its terms prove the one follower convex, for any x and any `args`
     integers: Integers | None  # the followers', if they have any
     hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
     constants: tuple[Any, ...]  # their other numbers
@@ -100,7 +98,7 @@ class Flat:
         if not all(formula.fingerprint for formula in formulas):
             return None
         source = self.source
-        shapes = (self.multipliers.shapes, self.several, self.uses_multipliers, self.convex)
+        shapes = (self.multipliers.shapes, self.several, self.uses_multipliers)
         setting = (
             source.dtype,
             source.precision,
@@ -128,6 +126,15 @@ class Flat:
     def rows(self) -> int:
         """The number of follower constraints, bounds aside."""
         return self.multipliers.size
+
+    @property
+    def size(self) -> int:
+        """That of a point [x; y; multipliers]."""
+        return self.x.size + self.y.size + self.rows
+
+    def split(self, point: Array) -> list[Array]:
+        """A point's x, y and multipliers."""
+        return split_at(point, [self.x.size, self.x.size + self.y.size])
 
     @property
     def is_game(self) -> bool:
@@ -243,14 +250,6 @@ def flatten(source: Source) -> Flat:
         return _flatten(source)
 
 
-def _is_convex(player: Formula, x: Space, y: Space) -> bool:
-    if player.linear or not player.linear_rows:
-        return player.linear
-    far = np.full(x.size, np.inf)
-    low, high = np.append(-far, y.low), np.append(far, y.high)
-    return curvature.is_convex(player.graph, player.role_of == "y", low, high)
-
-
 def _per_player(problem: Problem, items: list[Any]) -> Any:
     """One item for each follower, as the user gave those: in a tuple, or alone."""
     return tuple(items) if isinstance(problem.follower, tuple) else items[0]
@@ -305,7 +304,6 @@ def _flatten(source: Source) -> Flat:
         player_of=np.arange(len(layouts)).repeat([layout.size for layout in layouts]),
         several=isinstance(problem.follower, tuple),
         uses_multipliers=problem.leader.uses_multipliers,
-        convex=len(players) == 1 and _is_convex(players[0], x, y),
         integers=integers_of(players, x, y),
         hidden=tuple(pool.values[: pool.hidden]),
         constants=tuple(pool.values[pool.hidden :]),

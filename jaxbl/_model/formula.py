@@ -13,9 +13,8 @@ from jaxbl._arrays import split_at
 from jaxbl._jaxpr import indices, rewriting
 from jaxbl._jaxpr.fingerprint import fingerprint
 from jaxbl._jaxpr.graph import Graph
-from jaxbl._jaxpr.listing import Listing, equations
+from jaxbl._jaxpr.listing import Listing, prints
 from jaxbl._jaxpr.lowering import lower
-from jaxbl._jaxpr.primitives import PRINTS
 from jaxbl._jaxpr.rounder import FIXED, INNER, OUTER, Rounder, is_smooth
 from jaxbl._jaxpr.rounding import Widths, at_one_probe, flattened
 from jaxbl._jaxpr.skeleton import Pool, is_hidden, without_numbers
@@ -45,10 +44,11 @@ class Formula:
     Attributes:
         written: The level as the user wrote it.
         listing: What is solved with. Its last inputs are the `args` that it reads.
+        original: The listing of `written`, which knows the lines of the user's code.
         fingerprint: Equal for levels that differ only in their numbers, or None if unknown.
         differentiable: Whether its derivatives cost about as much as its values.
         fixed_slopes: Whether its rows are linear in all variables together.
-        gentle: Whether it is known to have no kink in y, rounded or not.
+        smooth: Whether it is known to have no kink in y, rounded or not.
         kinks: How many widths its rounded kinks take.
         kinked: Whether y reaches one of those.
         kinked_in_x: Whether there is one that it does not reach.
@@ -70,13 +70,13 @@ class Formula:
         self._roles += [FIXED] * len(self._reads)
         self.fingerprint = None if written.jaxpr.effects else fingerprint(skeleton)
         self.jaxpr = rewriting.rewritten(skeleton)
-        self.listing, self._original = Listing(self.jaxpr), Listing(written.jaxpr)
+        self.listing, self.original = Listing(self.jaxpr), Listing(written.jaxpr)
         self._exact = jax.jit(lambda *leaves: core.jaxpr_as_fun(self.jaxpr)(*leaves)[0])
         self._rounded = jax.jit(lambda sizes, memory, *a: self._round(Widths(sizes, memory), a))
 
-        self._strays = indices.strays(self._original)
+        self._strays = indices.strays(self.original)
         self.differentiable = rewriting.has_cheap_derivatives(
-            self._original, self._inputs(self._original, OUTER, INNER)
+            self.original, self._inputs(self.original, OUTER, INNER)
         )
         self._read_degrees()
         self.smooth = self.quadratic or is_smooth(self.listing, self._inputs(self.listing, INNER))
@@ -115,6 +115,10 @@ class Formula:
         self.linear = self.linear_rows and bool(degree[0] <= 1)
         self.fixed_slopes = bool((degrees(self.graph, np.ones(sum(sizes), bool))[1:] <= 1).all())
 
+    def original_inputs(self) -> list[int]:
+        """The values of `original` that are y."""
+        return self._inputs(self.original, INNER)
+
     def _inputs(self, listing: Listing, *roles: int) -> list[int]:
         return [n for n, role in zip(listing.inputs, self._roles, strict=False) if role in roles]
 
@@ -122,7 +126,7 @@ class Formula:
         """A follower's gradient must be exact: a certificate cannot rest on differences."""
         if self.differentiable:
             return
-        if name := rewriting.without_gradient(self._original, self._inputs(self._original, INNER)):
+        if name := rewriting.without_gradient(self.original, self.original_inputs()):
             raise TypeError(
                 f"JAX cannot differentiate the {self.role}'s functions in y, because of a {name}. "
                 "Write that step with jax.numpy, or give it a jax.custom_jvp or jax.custom_vjp."
@@ -130,7 +134,7 @@ class Formula:
 
     def check_indices(self, args: Sequence[Any]) -> None:
         """Refuse a constant index past the end of an array, unless its value is masked out."""
-        if stray := indices.first_used(self._original, self._strays, args):
+        if stray := indices.first_used(self.original, self._strays, args):
             raise ValueError(
                 f"One of the {self.role}'s functions reads index {stray.position} of an axis of "
                 f"size {stray.size}. Indices count from 0; fix it, or the shape of the Box."
@@ -139,7 +143,7 @@ class Formula:
     def announce(self, *inputs: Array) -> None:
         """Run the user's `jax.debug.print` calls at one point. The search leaves them out."""
         jaxpr = self.written.jaxpr
-        if any(equation.primitive.name in PRINTS for equation in equations(jaxpr)):
+        if prints(jaxpr):
             leaves = self.leaves(*jax.lax.stop_gradient(inputs))
             core.jaxpr_as_fun(jaxpr)(*leaves[: len(jaxpr.in_avals)])
 

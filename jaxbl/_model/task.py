@@ -2,17 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbl._analysis.structure import Structure
+from jaxbl._arrays import concatenate
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.integers import Integers
 from jaxbl._model.units import Units
+
+if TYPE_CHECKING:
+    from jaxbl._plan import Plan
 
 
 class Rounding(NamedTuple):
@@ -29,9 +34,13 @@ class Task:
     flat: Flat
     numbers: Numbers
     units: Units
+    plan: "Plan"
     mesh: Mesh | None = None  # the devices that share the lanes
-    structure: Structure | None = None  # where the sparse solvers are to be used
-    accelerated: bool = False  # whether it runs where lanes are cheap and the tests of loops dear
+    structure: Structure | None = None  # where the plan has sparse solvers
+
+    @property
+    def accelerated(self) -> bool:
+        return self.plan.accelerated
 
     @property
     def args(self) -> tuple[Array, ...]:
@@ -41,6 +50,12 @@ class Task:
         """The task with these arrays. A derivative rule must not close over any of them."""
         flat = self.flat.given(numbers)
         return dataclasses.replace(self, flat=flat, numbers=numbers, units=units)
+
+    @property
+    def arrays(self) -> tuple[Numbers, Units]:
+        """The arguments of `given`. Only the data among them has derivatives."""
+        numbers, units = jax.lax.stop_gradient((self.numbers, self.units))
+        return numbers._replace(data=self.numbers.data), units
 
     def with_data(self, data: tuple[Array, ...]) -> "Task":
         return dataclasses.replace(self, numbers=self.numbers._replace(data=data))
@@ -52,7 +67,15 @@ class Task:
         return self.structure
 
     @property
+    def seen(self) -> np.ndarray:
+        """The entries of x that may reach the follower."""
+        return np.ones(self.flat.x.size, bool) if self.structure is None else self.structure.seen
+
+    @property
     def multiplier_units(self) -> Array:
+        """0 where they are not known before a solve."""
+        if self.structure is None:
+            return jnp.zeros(self.flat.rows)
         first = self.flat.x.size + self.flat.y.size + self.known.follower.sums
         return self.joint_units[first:][: self.flat.rows]
 
@@ -126,6 +149,13 @@ class Task:
         return self.flat.follower(
             x, y, self.args, others, self._rounding(rounding) if rounding else ()
         )
+
+    def lagrangian_gradient(
+        self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None
+    ) -> tuple[Array, Array]:
+        """The followers' outputs, and ∇L along each player's own variables."""
+        values, pullback = jax.vjp(lambda own: self.follower(x, own, y, rounding), y)
+        return values, pullback(concatenate([jnp.ones(len(self.flat.players)), multipliers]))[0]
 
     def leader(
         self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None

@@ -1,9 +1,10 @@
-"""Refinement along a smooth response: quasi-Newton steps in x, with implicit gradients.
+"""A refiner for a smooth response: quasi-Newton steps in x, with implicit gradients.
 
 Each step solves a quadratic model of the leader's problem in a trust region, answers the new x, and
 updates the model by Powell's damped BFGS formula. Lanes go at their own pace.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -14,9 +15,11 @@ from scipy import sparse
 
 from jaxbl._analysis.structure import Structure
 from jaxbl._arrays import concatenate, lanewise, largest, total, where_lanes
-from jaxbl._followers import sensitivity, sparse_convex
-from jaxbl._followers.sparse_convex import Answer
+from jaxbl._certificate.members import Members
+from jaxbl._followers import sparse_convex
+from jaxbl._followers.convex import Solved
 from jaxbl._model.task import Rounding, Task
+from jaxbl._parts import Evaluated, Generation, Offers, Refiner, Trials
 from jaxbl._solvers import looping, mehrotra
 from jaxbl._solvers.coloring import Jacobian
 from jaxbl._solvers.form import Form
@@ -37,7 +40,7 @@ _OTHER_WORK = 15  # a step's model and its derivatives cost about this many of t
 class Site(NamedTuple):
     """A response, with the leader's [objective, rows] there and their derivatives in x."""
 
-    answer: Answer
+    answer: Solved
     values: Array
     gradient: Array
     jacobian: Array
@@ -52,6 +55,7 @@ class Descents(NamedTuple):
     prices: Array  # of the rows' violations
     steps: Array
     busy: Array
+    fresh: Array  # whether it began anywhere in the box
 
 
 @functools.lru_cache(maxsize=64)
@@ -72,10 +76,10 @@ def form_of(structure: Structure) -> tuple[Form, Jacobian]:
     return form, Jacobian(Pattern(direct + through))
 
 
-def begun(task: Task, start: Answer, busy: Array) -> Descents:
+def begun(task: Task, start: Members, busy: Array, fresh: Array) -> Descents:
     form, lanes = form_of(task.known)[0], len(busy)
     site = Site(
-        answer=start,
+        answer=Solved.at(start.x, start.y, start.multipliers),
         values=jnp.full((1 + form.jacobian.shape[0], lanes), jnp.nan, start.x.dtype),
         gradient=jnp.zeros_like(start.x),
         jacobian=jnp.zeros((form.jacobian.size, lanes)),
@@ -87,6 +91,7 @@ def begun(task: Task, start: Answer, busy: Array) -> Descents:
         prices=jnp.zeros_like(site.values[1:]),
         steps=jnp.zeros(lanes, jnp.int32),
         busy=busy,
+        fresh=fresh,
     )
 
 
@@ -109,7 +114,7 @@ def _visit(task: Task, x: Array, y: Array, active: Array) -> Site:
 
     def derivatives(x: Array, y: Array, multipliers: Array) -> Array:
         def along(x: Array) -> Array:
-            moving = sensitivity.of_response(task, x, y, multipliers)
+            moving = task.plan.follower.differentiable(task, x, y, multipliers, checked=False)[:2]
             return task.leader(x, *moving, Rounding(jnp.asarray(tolerances().rough)))
 
         return form_of(task.known)[1](along, x)
@@ -152,7 +157,7 @@ def _merit(form: Form, values: Array, prices: Array) -> Array:
 
 
 def _updated(pattern: Pattern, hessian: Array, step: Array, change: Array, first: Array) -> Array:
-    """The Hessian that maps `step` to the gradient's `change`, or nearly so if that bends down."""
+    """The Hessian that maps `step` to the gradient's `change`, damped if it must be."""
 
     def outer(vector: Array) -> Array:
         return take(vector, pattern.rows) * take(vector, pattern.columns)
@@ -214,7 +219,7 @@ def _step(task: Task, state: Descents) -> tuple[Descents, Array]:
     small = tol.progress * (size * tol.rough**0.5 + _slope(task, new)) + 4 * tol.eps * size
     resting = (before - predicted <= small) | (length <= tol.still) | (state.steps >= _MAX_STEPS)
     multipliers = jnp.where((model.outcome == mehrotra.INFEASIBLE)[None], 0, model.multipliers)
-    later = Descents(
+    later = state._replace(
         site=where_lanes(fresh | (after <= before), new, old),
         hessian=_next_hessian(task, state, new, multipliers),
         radius=jnp.where(fresh, 1, radius),
@@ -234,3 +239,26 @@ def advance(task: Task, state: Descents, steps: int) -> tuple[Descents, Array]:
 
     first = (state, jnp.zeros_like(state.steps))
     return looping.at_most(steps, lambda carry: carry[0].busy.any(), one_step, first)
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent(Refiner):
+    """A generation takes its `lanes` some `steps` further. A lane's Newton step has this `cost`."""
+
+    lanes: int
+    steps: int
+    cost: float
+
+    def init(self, task: Task) -> Descents:
+        none = jnp.zeros(self.lanes, bool)
+        return begun(task, Members.blank(task.flat, self.lanes), none, none)
+
+    def step(
+        self, task: Task, state: Descents, evaluated: Evaluated, now: Generation
+    ) -> tuple[Descents, Trials]:
+        seeds, everyone = evaluated.leaders(self.lanes), jnp.ones(self.lanes, bool)
+        state = where_lanes(state.busy, state, begun(task, seeds.members, everyone, seeds.fresh))
+        state, iterations = task.across_devices(functools.partial(advance, steps=self.steps), state)
+        found = sparse_convex.proven(task, state.site.answer, everyone)
+        work, offers = iterations.sum(dtype=float) * self.cost, Offers(found, seeds.levels)
+        return state, Trials(found, ~state.busy, state.fresh, work, offers=offers)

@@ -60,7 +60,7 @@ def refined(task: Task, seeds: Members, barrier: Array, move_x: Any) -> tuple[Ar
 
     def attempt(last: _Attempt) -> _Attempt:
         result = single_level.solve(task, seeds, barrier, move_x, last.guards)
-        (x, y, _), tight = single_level.split(flat, result.z), single_level.is_tight(result)
+        (x, y, _), tight = flat.split(result.z), single_level.is_tight(result)
         rival = answer_from(task, x, y)
         refuted = (rival.cost < lanewise(task.follower)(x, y)[:1] - rival.tie)[0]
         refuted &= tight & (rival.verdict < INFEASIBLE) & (rival.y != y)[flat.y.integer].any(0)
@@ -78,7 +78,7 @@ def refined(task: Task, seeds: Members, barrier: Array, move_x: Any) -> tuple[Ar
         number=jnp.int32(0),
         guards=Guards.idle(flat, seeds.y, count),
         refuted=jnp.ones(lanes, bool),
-        points=seeds.table[: single_level.size(flat)],
+        points=seeds.points,
         tight=jnp.zeros(lanes, bool),
     )
     last = looping.while_loop(lambda a: a.refuted.any() & (a.number <= count), attempt, first)

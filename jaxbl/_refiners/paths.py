@@ -2,7 +2,7 @@
 
 A path pays for the follower's duality gap at a rising weight. It alternates between a step in all
 variables and one with x held, each a convex program (Kleinert and Schmidt, 2021). Once the gap has
-closed, it solves the leader's problem on that piece of the response, exactly. That lands on the
+closed, it solves the leader's problem on that piece of the response, exactly. That gives the
 vertex, breaks ties for the leader, and sets the variables that the follower never sees.
 
 Lanes go at their own pace, and a path may span generations.
@@ -11,17 +11,17 @@ Lanes go at their own pace, and a path may span generations.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._analysis.sparsity import TooDense
 from jaxbl._analysis.structure import Structure
 from jaxbl._arrays import lanewise, largest, total, where_lanes
+from jaxbl._certificate import members
+from jaxbl._certificate.members import Members
 from jaxbl._followers import sparse_convex
-from jaxbl._followers.sparse_convex import Answer
+from jaxbl._followers.convex import Solved
 from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
 from jaxbl._refiners import relaxation
@@ -35,15 +35,14 @@ from jaxbl._tolerances import tolerances
 IDLE, FREE, HELD, EXACT, POLISH = range(5)
 
 _SLOW_ROUNDS = 10  # of a free and a held step; after these the weight grows faster
-MAX_ROUNDS = 15  # after these a path lands wherever it is
+MAX_ROUNDS = 15  # after these a path takes the piece that it is on
 PIECES = 8  # the most programs on pieces; a curved leader needs several
 _GROWTH = 1.5  # of the weight in a round; it is squared where nothing moved, and late
 _PRICED_GROWTH = 1.15  # the path takes shape just above the weight at which prices cancel
 _OPEN = 0.01  # a pair is open if its product is more than this share of the largest
 _EMPHASIS = 2.0  # the growth of an open pair's weight, on a path with noise
 _SELECTIVE = 0.25  # which raises the common weight by only this power of its growth
-_PROXIMAL = 100.0  # a pull on x that outweighs the leader's objective
-_CHEAP = 1e5  # the cost of a follower's Newton step, below which its paths are worth a try
+_PROXIMAL = 100.0  # a proximal term in x that outweighs the leader's objective
 _BARRIER = 0.03  # the barrier weight at which a program starts from the last one's solution
 
 
@@ -61,31 +60,11 @@ class Paths(NamedTuple):
     relaxed: Array  # whether the integers may be fractions, as they may until the gap closes
     rounds: Array
     pieces: Array
-    value: Array  # the leader's, at the end of the last round or landing
-    curvature: Array  # the curvature that the last landing met, beyond what its program had
+    value: Array  # the leader's, at the end of the last round or program on a piece
+    curvature: Array  # the curvature that the last program on a piece met, beyond its own
 
 
-@functools.lru_cache(maxsize=64)
-def has_system(structure: Structure) -> bool:
-    """Whether the single-level problem can be differentiated, and is sparse enough to factor."""
-    try:
-        return structure.flat.leader.differentiable and joint_of(structure).form.system.size > 0
-    except TooDense:
-        return False
-
-
-@functools.lru_cache(maxsize=64)
-def is_useful(structure: Structure) -> bool:
-    """Whether paths can find what descents cannot: a vertex, or a tie that the leader cares about.
-
-    A large smooth follower's programs are dear, so it gets paths only for such ties.
-    """
-    flat, form = structure.flat, sparse_convex.form_of(structure)
-    vertices = flat.quadratic or (flat.rows > 0 and form.system.cost < _CHEAP)
-    return (vertices or _minds_ties(structure)) and has_system(structure)
-
-
-def _minds_ties(structure: Structure) -> bool:
+def minds_ties(structure: Structure) -> bool:
     """Whether the leader reads multipliers, or a y that the follower's objective does not curve.
 
     Reading them only in sums that the follower's objective curves does not count.
@@ -121,10 +100,10 @@ def idle(task: Task, lanes: int) -> Paths:
     )
 
 
-def begun(task: Task, start: Answer, **settings: Array) -> Paths:
+def begun(task: Task, start: Members, **settings: Array) -> Paths:
     """Paths from these responses. The settings are fields of `Paths`."""
     joint = joint_of(task.known)
-    lost = start.outcome == mehrotra.INFEASIBLE
+    lost = (start.verdict >= members.INFEASIBLE) & (start.verdict < members.UNBOUNDED)
     multipliers = jnp.where(lost[None], 0, start.multipliers)
     point = lanewise(functools.partial(joint.complete, args=task.args))(
         start.x, start.y, multipliers
@@ -132,12 +111,6 @@ def begun(task: Task, start: Answer, **settings: Array) -> Paths:
     point = jnp.where(jnp.isfinite(point), point, 0)
     paths = idle(task, point.shape[1])._replace(point=point, **settings)
     return paths._replace(lost=lost & (paths.noise > 0))
-
-
-def _draws(paths: Paths, count: int, stream: Array | int) -> Array:
-    """(count, lanes) normal numbers that a path keeps."""
-    seeds = _random.fold(paths.seed, stream)
-    return jax.vmap(lambda seed: _random.normal(seed, (count,)), out_axes=1)(seeds)
 
 
 class _Step(NamedTuple):
@@ -162,7 +135,8 @@ def _program(
     exact, slope = paths.phase >= EXACT, _slope(plain)
     rate = jnp.where(paths.priced, jnp.asarray(task.units.exchange), slope / pairs.scale)
     weight = jnp.where(exact, 0, paths.weight * rate)
-    noise = _draws(paths, 2 * len(pairs.slack), paths.rounds).reshape(2, *pairs.slack.shape)
+    seeds = _random.fold(paths.seed, paths.rounds)
+    noise = lanewise(lambda seed: _random.normal(seed, (2, len(pairs.slack))))(seeds)
     weights = (weight[None] * paths.emphasis)[None] * jnp.exp(paths.noise[None, None] * noise)
     program = relaxation.penalised(task, plain, pairs, weights)
     curvature = paths.curvature + weight * float(not flat.players[0].linear)
@@ -177,11 +151,7 @@ def _program(
     if not move_x:  # the leader's own rows are then none of the response's business
         held = jnp.ones_like(held)
         program = program._replace(rows=program.rows.at[np.flatnonzero(structure.own_rows)].set(0))
-    # Where a slack and its dual are both 0, chance picks the piece.
-    perturbation = tol.solved * jnp.exp(_draws(paths, len(pairs.slack), -2 - paths.pieces))
-    tight = (
-        pairs.duals / pairs.dual_unit + perturbation > pairs.slack / pairs.slack_unit + tol.solved
-    )
+    tight = pairs.duals / pairs.dual_unit > pairs.slack / pairs.slack_unit
     zoom = jnp.where(paths.phase == POLISH, tol.zoom, 1)
     program = program._replace(unit=program.unit * zoom[None])
     return relaxation.confined(task, program, held, exact, tight)
@@ -224,7 +194,7 @@ def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
 
 
 def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
-    """After a held step: raise the weights, or round the integers, or go on to land.
+    """After a held step: raise the weights, or round the integers, or go on to a piece.
 
     A path with noise raises the weights of the open pairs above all, which leads it elsewhere.
     """
@@ -236,8 +206,7 @@ def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
     open_pairs = selective[None] & (step.products > _OPEN * largest(step.products)[None])
     point = jnp.where(step.solved[None], step.point, paths.point)
     if task.flat.x.integer.any():
-        noise = paths.noise[None] * _draws(paths, count, -1)
-        whole = repair.rounded(task, point[:count], noise, paths.seed[0])
+        whole = repair.rounded(task, point[:count], paths.seed[0])
         point = point.at[:count].set(jnp.where((over & paths.relaxed)[None], whole, point[:count]))
     return paths._replace(
         point=point,
@@ -298,8 +267,7 @@ def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[
     return looping.at_most(steps, lambda carry: (carry[0].phase != IDLE).any(), one_step, first)
 
 
-def answer(task: Task, paths: Paths) -> Answer:
+def answer(task: Task, paths: Paths) -> Solved:
     """Where the paths stand. Only the judge can say whether these are responses."""
     parts = joint_of(task.known).split(paths.point)
-    blank = sparse_convex.unanswered(task, task.flat.x.snap(parts.x), parts.y)
-    return blank._replace(multipliers=parts.multipliers)
+    return Solved.at(task.flat.x.snap(parts.x), parts.y, parts.multipliers)

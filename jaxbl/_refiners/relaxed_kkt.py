@@ -1,9 +1,10 @@
-"""The scouts of `NestedEDA`: which members are refined, and what their results say.
+"""A refiner: local solves of the single-level problem, whose results are proposed to the follower.
 
-Between refinements the scouts' lanes explore the whole box. A refinement starts from the best
-point, from each island's best sample, and from those explorers.
+It takes over the lanes after the first, which otherwise explore the whole box. Solves start from
+the incumbent, from each island's best sample, and from those explorers.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,54 +17,26 @@ from jaxbl._arrays import concatenate, log_between
 from jaxbl._certificate import members
 from jaxbl._certificate.members import Members
 from jaxbl._followers import local
-from jaxbl._followers.answers import WARM_BARRIER
-from jaxbl._followers.population import Batch, Evaluation, Knowledge
-from jaxbl._model.flat import Flat
+from jaxbl._followers.local import WARM_BARRIER
 from jaxbl._model.task import Task
-from jaxbl._refiners import guards, linearized, single_level
-from jaxbl._search.plan import Plan
+from jaxbl._parts import Batch, Evaluated, Generation, Knowledge, Refiner, Trials
+from jaxbl._refiners import guards, single_level
 
 # The ranges of a refinement's first barrier weight. A low one stays near its seed.
-_LOCAL_BARRIERS, _EXPLORING_BARRIERS = (1e-3, 1e-8), (10**-0.5, 10**-7.5)
-_SAMPLE_BARRIER = 1e-2  # that level, for a sample that is not a seed
-_AGREEMENT = 100  # in margins: a refinement that ends this near the best value confirms it
+_LOCAL_BARRIERS, _FAR_BARRIERS = (1e-3, 1e-8), (10**-0.5, 10**-7.5)
+_SAMPLE_BARRIER = 1e-2  # that weight, for a sample that is not a seed
 
 
-class Scouts(NamedTuple):
-    seeds: Members  # where the next refinement starts
+class Seeds(NamedTuple):
+    """Where the next solves start."""
+
+    members: Members
     rivals: Array  # for a seed that was refuted: the response that did it
     challenged: Array  # the seeds that have such a rival
-    hits: Array  # refinements that have reached the best value
-    dissent: Array  # whether one has ended at a worse point, or at one that was refuted
-
-
-def first(flat: Flat, plan: Plan) -> Scouts:
-    seeds = Members.blank(flat, plan.scouts)
-    return Scouts(
-        seeds=seeds,
-        rivals=seeds.y,
-        challenged=jnp.zeros(plan.scouts, bool),
-        hits=jnp.int32(0),
-        dissent=jnp.bool_(False),
-    )
-
-
-def _leading(plan: Plan) -> int:
-    """How many seeds are the best point or an island's best sample."""
-    return 1 + min(plan.islands, plan.scouts - 1)
-
-
-def _breaking_ties(plan: Plan, scouts: Scouts, known: Knowledge) -> Array:
-    """The scout that keeps the best point's x and only breaks its ties, if the follower has any.
-
-    A refinement that moves x may leave the ties behind, as at the edge of a dead band.
-    """
-    last = (np.arange(plan.scouts) == plan.scouts - 1) & (plan.scouts > 2)
-    return last & known.tied & ~scouts.challenged & (known.best.verdict == members.RESPONSE)
 
 
 class _Starts(NamedTuple):
-    """One refinement for each scout."""
+    """The arguments of `single_level.solve`."""
 
     seeds: Members
     barrier: Array
@@ -71,34 +44,8 @@ class _Starts(NamedTuple):
     rivals: single_level.Rivals
 
 
-def _unrefined(task: Task, known: Knowledge, drawn: Array) -> Batch:
-    """The best point, and then the drawn x beside its y and multipliers."""
-    flat, best, lanes = task.flat, known.best, drawn.shape[1]
-    holder, rest = np.arange(lanes) == 0, best.table[flat.x.size : single_level.size(flat)]
-    x = jnp.where(holder[None], best.x, flat.x.snap(drawn))
-    # Where the follower has ties, the best point's y may be the leader's choice at other x too.
-    proposed = (holder | known.tied) & (best.verdict[0] == members.RESPONSE)
-    return Batch(concatenate([x, jnp.broadcast_to(rest, (len(rest), lanes))]), proposed)
-
-
-def _from_seeds(plan: Plan, scouts: Scouts, known: Knowledge, seed: Array) -> _Starts:
-    """Good seeds stay near where they are, and explorers may travel."""
-    depth = _random.uniform(seed, (plan.scouts,))
-    local = (np.arange(plan.scouts) < _leading(plan)) | scouts.challenged
-    barrier = jnp.where(
-        local, log_between(*_LOCAL_BARRIERS, depth), log_between(*_EXPLORING_BARRIERS, depth**2)
-    )
-    held = _breaking_ties(plan, scouts, known)
-    return _Starts(
-        seeds=known.best.where(held, scouts.seeds),
-        barrier=jnp.where(held, WARM_BARRIER, barrier),
-        move_x=~held,
-        rivals=single_level.Rivals(scouts.rivals, scouts.challenged),
-    )
-
-
 def _from_samples(starts: _Starts, best: Members, x: Array, wanted: Array) -> _Starts:
-    """If `wanted`, start from these x and the best point's y instead."""
+    """If `wanted`, start from these x and the incumbent's y instead."""
     samples = best.take(np.zeros(x.shape[1], np.int32)).replace(x=x)
     return _Starts(
         seeds=samples.where(wanted, starts.seeds),
@@ -108,106 +55,88 @@ def _from_samples(starts: _Starts, best: Members, x: Array, wanted: Array) -> _S
     )
 
 
-def _rounds(flat: Flat, plan: Plan, known: Knowledge, refining: Array) -> Array:
-    """Refinement cannot move integers. Where it decides the ranking, every sample needs it."""
-    if not flat.x.integer.any():
-        return refining.astype(jnp.int32)
-    decisive = known.tied | (flat.leader.equalities > 0)
-    decisive &= known.best.verdict[0] < members.INFEASIBLE
-    return jnp.where(decisive, -(-(plan.lanes - 1) // plan.scouts), refining.astype(jnp.int32))
-
-
 def _refined(task: Task, starts: _Starts) -> Batch:
     """Each seed's refined point. It is proposed if it got far enough."""
     if task.flat.integers and task.flat.x.continuous.any():
-        return Batch(*guards.refined(task, starts.seeds, starts.barrier, starts.move_x))
-    result = single_level.solve(task, starts.seeds, starts.barrier, starts.move_x, starts.rivals)
-    return Batch(result.z, single_level.is_tight(result))
+        points, tight = guards.refined(task, starts.seeds, starts.barrier, starts.move_x)
+    else:
+        result = single_level.solve(task, *starts)
+        points, tight = result.z, single_level.is_tight(result)
+    return Batch(points, proposed=tight, active=jnp.ones_like(tight))
 
 
-def propose(
-    task: Task,
-    plan: Plan,
-    scouts: Scouts,
-    known: Knowledge,
-    drawn: Array,
-    refining: Array,
-    seed: Array,
-) -> Batch:
-    """The population. In a `refining` generation, the scouts' lanes hold refined points."""
-    flat, population = task.flat, _unrefined(task, known, drawn)
-    if flat.only_integers and not flat.x.continuous.any():  # there is nothing to refine
-        return population
-    if not single_level.is_affordable(flat):
-        steps = linearized.steps(task, known.best, plan.scouts)
-        points = population.points.at[: flat.x.size, 1 : plan.first_sample].set(steps)
-        return population._replace(points=points)
-    seeded = _from_seeds(plan, scouts, known, seed)
+@dataclasses.dataclass(frozen=True)
+class RelaxedKKT(Refiner):
+    """Of its `lanes`, the `leading` ones start from the incumbent or an island's best sample."""
 
-    def one_round(index: Array, population: Batch) -> Batch:
-        # Tied to the index, or XLA would lift the refinement out and run it in every generation.
-        starts, index = jax.lax.optimization_barrier((seeded, index))
-        offset = jnp.int32(1)
-        if flat.x.integer.any():
-            offset = jnp.minimum(1 + index * plan.scouts, plan.lanes - plan.scouts)
-            x = population.lanes(offset, plan.scouts).points[: flat.x.size]
-            starts = _from_samples(starts, known.best, x, index > 0)
-        return population.with_lanes(offset, _refined(task, starts))
+    lanes: int
+    leading: int
 
-    rounds = _rounds(flat, plan, known, refining)
-    return jax.lax.fori_loop(jnp.int32(0), rounds, one_round, population)
+    def init(self, task: Task) -> Seeds:
+        blank = Members.blank(task.flat, self.lanes)
+        return Seeds(blank, rivals=blank.y, challenged=jnp.zeros(self.lanes, bool))
 
+    def _breaking_ties(self, seeds: Seeds, known: Knowledge) -> Array:
+        """The lane that keeps the incumbent's x and only breaks its ties, if there are any.
 
-def tallied(
-    scouts: Scouts, found: Members, best: Members, arrived: Array, refuted: Array, gained: Array
-) -> Scouts:
-    """Count the refinements that confirm the best value, and note any that does not."""
-    arrived &= found.penalty == 0
-    agrees = found.leader_value <= best.leader_value + _AGREEMENT * best.margin
-    return scouts._replace(
-        hits=jnp.where(gained, 0, scouts.hits) + jnp.sum(arrived & agrees, dtype=jnp.int32),
-        dissent=scouts.dissent | (arrived & ~agrees | refuted).any(),
-    )
+        A refinement that moves x may leave the ties behind, as at the edge of a dead band.
+        """
+        last = (np.arange(self.lanes) == self.lanes - 1) & (self.lanes > 2)
+        return last & known.tied & ~seeds.challenged & (known.best.verdict == members.RESPONSE)
 
+    def _from_seeds(self, seeds: Seeds, known: Knowledge, seed: Array) -> _Starts:
+        """Good seeds stay near where they are, and explorers may travel."""
+        depth, held = _random.uniform(seed, (self.lanes,)), self._breaking_ties(seeds, known)
+        near, far = log_between(*_LOCAL_BARRIERS, depth), log_between(*_FAR_BARRIERS, depth**2)
+        barrier = jnp.where((np.arange(self.lanes) < self.leading) | seeds.challenged, near, far)
+        return _Starts(
+            seeds=known.best.where(held, seeds.members),
+            barrier=jnp.where(held, WARM_BARRIER, barrier),
+            move_x=~held,
+            rivals=single_level.Rivals(seeds.rivals, seeds.challenged),
+        )
 
-def _next_seeds(plan: Plan, result: Evaluation, order: Array) -> Members:
-    """The best point, each island's best sample, and the explorers."""
-    lane, leading = np.arange(plan.scouts, dtype=np.int32), _leading(plan)
-    picks = concatenate([lane[:1], order[: leading - 1, 0], lane[leading:] + 1])
-    return result.knowledge.best.where(lane == 0, result.population.take(picks))
+    def propose(
+        self, task: Task, state: Seeds, known: Knowledge, batch: Batch, now: Generation
+    ) -> Batch:
+        flat, seeded, lanes = task.flat, self._from_seeds(state, known, now.seed), len(batch.active)
+        rounds = now.refining.astype(jnp.int32)
+        if flat.x.integer.any():  # Where refinement decides the ranking, every sample needs it.
+            decisive = known.tied | (flat.leader.equalities > 0)
+            decisive &= known.best.verdict[0] < members.INFEASIBLE
+            rounds = jnp.where(decisive, -(-(lanes - 1) // self.lanes), rounds)
 
+        def one_round(index: Array, batch: Batch) -> Batch:
+            # Tied to the index, or XLA would lift the solve out and run it in every generation.
+            starts, index = jax.lax.optimization_barrier((seeded, index))
+            offset = jnp.int32(1)
+            if flat.x.integer.any():
+                offset = jnp.minimum(1 + index * self.lanes, lanes - self.lanes)
+                x = batch.lanes(offset, self.lanes).points[: flat.x.size]
+                starts = _from_samples(starts, known.best, x, index > 0)
+            return batch.with_lanes(offset, _refined(task, starts))
 
-def review(
-    task: Task,
-    plan: Plan,
-    scouts: Scouts,
-    population: Batch,
-    result: Evaluation,
-    order: Array,
-    refining: Array,
-    gained: Array,
-) -> Scouts:
-    """Count this generation's refinements, and choose the next seeds.
+        return jax.lax.fori_loop(jnp.int32(0), rounds, one_round, batch)
 
-    `order` holds each island's best lanes.
-    """
-    known, span = result.knowledge, slice(1, plan.first_sample)
-    found = Members(result.population.table[:, span], known.best.sizes)
-    proposal = single_level.split(task.flat, population.points[:, span])[1]
-    proposed = refining & population.proposed[span]
-    refuted = proposed & known.nonconvex & (found.verdict == members.RESPONSE)
-    refuted &= local.distinct(task, found.y, proposal)
-    arrived = proposed & ~_breaking_ties(plan, scouts, known)  # that scout confirms nothing
+    def step(
+        self, task: Task, state: Seeds, evaluated: Evaluated, now: Generation
+    ) -> tuple[Seeds, Trials]:
+        """Say how the proposals fared, and choose the next seeds."""
+        (population, known, *_), batch = evaluated.answers, evaluated.samples.batch
+        lane, span = np.arange(self.lanes, dtype=np.int32), slice(1, 1 + self.lanes)
+        found, proposed = population.span(1, span.stop), now.refining & batch.proposed[span]
+        proposal = task.flat.split(batch.points[:, span])[1]
+        refuted = proposed & known.nonconvex & (found.verdict == members.RESPONSE)
+        refuted &= local.distinct(task, found.y, proposal)
+        moved = ~self._breaking_ties(state, known)
+        trials = Trials(found, proposed, fresh=moved, work=jnp.zeros(()), refuted=refuted)
 
-    scouts = tallied(scouts, found, known.best, arrived, refuted, gained)
-    seeds = _next_seeds(plan, result, order)
-    if not single_level.has_rivals(task.flat):
-        return scouts._replace(seeds=seeds)
-    # A refuted proposal is refined again, now having to beat the response that refuted it.
-    odd = np.arange(plan.scouts) % 2 == 1
-    challenged = jnp.where(refining, refuted & odd, scouts.challenged)
-    return scouts._replace(
-        seeds=found.replace(y=proposal).where(refining, scouts.seeds).where(challenged, seeds),
-        rivals=jnp.where(refining, found.y, scouts.rivals),
-        challenged=challenged,
-    )
+        picks = [lane[:1], evaluated.order[: self.leading - 1], lane[self.leading :] + 1]
+        seeds = known.best.where(lane == 0, population.take(concatenate(picks)))
+        if not task.plan.facts.rivals:
+            return state._replace(members=seeds), trials
+        # A refuted proposal is refined again, now having to beat the response that refuted it.
+        challenged = jnp.where(now.refining, refuted & (lane % 2 == 1), state.challenged)
+        again = found.replace(y=proposal).where(now.refining, state.members)
+        rivals = jnp.where(now.refining, found.y, state.rivals)
+        return Seeds(again.where(challenged, seeds), rivals, challenged), trials

@@ -1,7 +1,7 @@
 """A local solve of the single-level problem, in x, y and the multipliers together.
 
 The follower is replaced by its KKT conditions, with complementarity relaxed as by Scholtes (2001)
-and tightened with the barrier weight. This breaks ties in the leader's favour, lands on thin
+and tightened with the barrier weight. This breaks ties in the leader's favour, reaches thin
 feasible sets, and gives the last digits. Its results are only proposals: a KKT point need not be
 the follower's choice, so each is checked like any sample.
 """
@@ -65,27 +65,6 @@ class Guards(NamedTuple):
         return self.weights[:, 0] * value + self.margins - theirs
 
 
-def size(flat: Flat) -> int:
-    """The number of variables of the single-level problem."""
-    return flat.x.size + flat.y.size + flat.rows
-
-
-def is_affordable(flat: Flat) -> bool:
-    """Whether the single-level problem is small enough for dense Newton steps."""
-    rows = flat.leader.inequalities + flat.leader.equalities + 2 * (flat.rows + flat.y.size)
-    return interior.is_dense(size(flat), rows)
-
-
-def has_rivals(flat: Flat) -> bool:
-    """Whether a stationary point of the follower's may be no minimum."""
-    return not (flat.is_game or flat.convex or flat.integers)
-
-
-def split(flat: Flat, point: Array) -> list[Array]:
-    """x, y and the multipliers."""
-    return split_at(point, [flat.x.size, flat.x.size + flat.y.size])
-
-
 def _blur(task: Task) -> Array:
     """About how far rounding the follower's kinks in x moves its gradient, for a width of 1.
 
@@ -95,7 +74,7 @@ def _blur(task: Task) -> Array:
     flat, units = task.flat, task.frozen().units
 
     def slope(x: Array, y: Array) -> Array:
-        gradient = local.lagrangian_gradient(task.frozen(), x, y, jnp.zeros(flat.rows))[1]
+        gradient = task.frozen().lagrangian_gradient(x, y, jnp.zeros(flat.rows))[1]
         return largest(abs(gradient) * units.y)
 
     if not any(player.kinked_in_x for player in flat.players):
@@ -113,26 +92,26 @@ def program(task: Task, guards: int = 0) -> Program:
 
     def evaluate(point: Array, _: Array, data: tuple, stage: Stage) -> Array:
         scale, rivals = data
-        x, y, multipliers = split(flat, point)
+        x, y, multipliers = flat.split(point)
         rounded = local.rounding(stage)
         relaxation = _RELAXATION * stage.barrier * scale + rounded.width * blur
         ours = task.leader(x, y, multipliers, rounded)
-        theirs, gradient = local.lagrangian_gradient(task, x, y, multipliers, rounded)
+        theirs, gradient = task.lagrangian_gradient(x, y, multipliers, rounded)
         gradient = jnp.where(space.integer, 0, gradient) if flat.integers else gradient
         g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
         # The gradient may push against a bound only at that bound. This needs no multiplier.
         below = jnp.where(space.has_low, y - space.low, unit)
         above = jnp.where(space.has_high, space.high - y, unit)
         products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
-        if has_rivals(flat) or guards:
+        if task.plan.facts.rivals or guards:
             products.append(rivals.rows(task, x, theirs[:1], scale, rounded._replace(memory=None)))
         front, back = split_at(ours, [1 + leader.inequalities])
         return concatenate([front, g, concatenate(products) - relaxation, back, h])
 
     def remember(point: Array, _: tuple, barrier: Array) -> tuple[Array, ...]:
-        return task.slopes(local.rounding(Stage(barrier)).width, *split(flat, point))
+        return task.slopes(local.rounding(Stage(barrier)).width, *flat.split(point))
 
-    products = flat.inequalities + 2 * flat.y.size + (guards or has_rivals(flat))
+    products = flat.inequalities + 2 * flat.y.size + (guards or task.plan.facts.rivals)
     return Program(
         evaluate=evaluate,
         objectives=1,
@@ -143,6 +122,7 @@ def program(task: Task, guards: int = 0) -> Program:
         gradual=True,
         remember=remember,
         smooth=flat.smooth and leader.smooth,
+        dense=task.plan.newton.dense_joint,
         accelerated=task.accelerated,
     )
 
@@ -179,12 +159,12 @@ def solve(
 ) -> interior.Result:
     """Solve the single-level problem from each seed.
 
-    A lane with a low `barrier` stays near its seed. One with a high level first sees the follower's
+    A lane with a low `barrier` stays near its seed. One with a high one first sees the follower's
     optimality relaxed, and may travel far. `move_x` is one flag, or one for each lane.
     """
     start, unit, data = frame(task, seeds, move_x)
     data = data if rivals is None else (data[0], rivals)
-    challenged, extra = data[1].challenged.any(), _PER_VARIABLE * min(size(task.flat), _COUNTED)
+    challenged, extra = data[1].challenged.any(), _PER_VARIABLE * min(task.flat.size, _COUNTED)
     return interior.minimize(
         program(task, len(rivals.y) if isinstance(rivals, Guards) else 0),
         start,

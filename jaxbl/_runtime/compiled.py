@@ -15,7 +15,7 @@ from jaxbl._runtime import cache, meshes
 from jaxbl._runtime.binding import Setup
 from jaxbl._tolerances import full_precision
 
-KEPT = 48  # programs in memory; a solve has three, of about 40 MiB together
+KEPT = 64  # programs in memory; a solve has four, of about 40 MiB together
 _FEW = 1024  # with up to this many numbers in a model, no work on them is worth saving
 _OLD_XLA = jax.__version_info__ < (0, 11)
 
@@ -35,8 +35,8 @@ def _is_unoptimised() -> bool:
 
 
 def _skipped_passes(setup: Setup) -> list[str]:
-    small, flat, passes = setup.model.small, setup.flat, []
-    if (small or setup.model.sparse) and not is_tracing():
+    small, flat, passes = setup.plan.facts.small, setup.flat, []
+    if (small or setup.plan.facts.sparse) and not is_tracing():
         # Handing part of a small kernel to another thread takes longer than running it.
         passes.append("cpu-parallel-task-assigner")
     if small and sum(a.size for a in (*flat.source.shapes, *flat.hidden, *flat.constants)) <= _FEW:
@@ -52,7 +52,7 @@ def _options(setup: Setup) -> dict[str, Any]:
     """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
     if meshes.is_accelerator(setup.mesh):
         return {}
-    sparse = setup.model.sparse
+    sparse = setup.plan.facts.sparse
     # More optimisation, loop unrolling above all, takes far longer to compile than it saves.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not _is_unoptimised():
@@ -113,22 +113,25 @@ def _tuned_if_outermost(function: Callable[..., Any], setup: Setup) -> Callable[
     return call
 
 
-def _built(
+def _tuned(
     function: Callable[..., Any], setup: Setup, inputs: tuple, name: Any
-) -> tuple[Callable[..., Any], Any]:
-    """A program for a call outside any trace, and its first result."""
+) -> Callable[..., Any]:
+    """A program for calls outside any trace."""
     local = setup.mesh is None and meshes.callers_mesh(inputs) is None
     body = _specialised(function, setup)
+    if local and isinstance(setup.key[0], str) and cache.folder() is not None:
+        with contextlib.suppress(cache.NotExportable):
+            body = cache.exported(name, body, inputs)
+    return _jit(body, function.__name__, _options(setup))
+
+
+def _first_call(program: Callable[..., Any], plain: Callable[..., Any], inputs: tuple) -> tuple:
+    """The program to keep, and its result."""
     try:
-        if local and isinstance(setup.key[0], str) and cache.folder() is not None:
-            with contextlib.suppress(cache.NotExportable):
-                body = cache.exported(name, body, inputs)
-        program = _jit(body, function.__name__, _options(setup))
         with cache.keeping_all():
             return program, program(*inputs)
     except jax.errors.JaxRuntimeError:  # this XLA may have dropped one of the settings
-        program = _plain(function, setup)
-        return program, program(*inputs)
+        return plain, plain(*inputs)
 
 
 def _recall(name: Any) -> Callable[..., Any] | None:
@@ -145,30 +148,60 @@ def _remember(name: Any, program: Callable[..., Any]) -> None:
             _programs.popitem(last=False)
 
 
-def compiled(function: Callable[..., Any], *, derivatives: bool = True) -> Callable[..., Any]:
-    """Compile `function(setup, numbers, ...)`. The caller gives the user's `args` for `numbers`.
+class Compiled:
+    """`function(setup, numbers, ...)`, compiled. The caller gives the user's `args` for `numbers`.
 
     A function with `derivatives` gets no settings inside a trace: its pullback may meet a `jit`.
     """
 
-    @functools.wraps(function)
-    def call(setup: Setup, args: tuple, *rest: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], *, derivatives: bool = True) -> None:
+        self.function, self.derivatives = function, derivatives
+
+    def _named(self, setup: Setup, args: tuple, rest: tuple) -> tuple[Setup, tuple, tuple]:
         if setup.mesh is None and (mesh := meshes.automatic_mesh((args, rest))):
-            setup = setup._replace(model=setup.model.on(mesh))
+            setup = setup.on(mesh)
         inputs = (setup.flat.numbers(args), *rest)
-        name: tuple = (function.__module__, function.__name__, setup.key)
-        if not (tracing := is_tracing()):
+        name: tuple = (self.function.__module__, self.function.__name__, setup.key)
+        if not is_tracing():
             leaves, structure = jax.tree.flatten(inputs)
             name += (_is_unoptimised(), structure, tuple(map(jax.typeof, leaves)))
+        return setup, inputs, name
+
+    def __call__(self, setup: Setup, args: tuple, *rest: Any) -> Any:
+        setup, inputs, name = self._named(setup, args, rest)
         if program := _recall(name):
             return program(*inputs)
         with _no_collection():
-            if tracing:
-                program = (_plain if derivatives else _tuned_if_outermost)(function, setup)
+            if is_tracing():
+                program = (_plain if self.derivatives else _tuned_if_outermost)(
+                    self.function, setup
+                )
                 result = program(*inputs)
             else:
-                program, result = _built(function, setup, inputs, name)
+                program = _tuned(self.function, setup, inputs, name)
+                program, result = _first_call(program, _plain(self.function, setup), inputs)
         _remember(name, program)
         return result
 
-    return call
+    def ahead(self, setup: Setup, args: tuple, *rest: Any) -> None:
+        """Trace now, and compile on another thread while the caller traces what comes next."""
+        setup, inputs, name = self._named(setup, args, rest)
+        if setup.mesh is not None or meshes.callers_mesh(inputs) is not None or _recall(name):
+            return
+        with _no_collection():
+            program: Any = _tuned(self.function, setup, inputs, name)
+            lowered, double = program.lower(*inputs), jax.config.read("jax_enable_x64")
+
+        def build() -> None:
+            # A failure comes again in the first call, which deals with it.
+            with jax.enable_x64(double), cache.keeping_all(), contextlib.suppress(Exception):
+                lowered.compile()
+
+        def first(*inputs: Any) -> Any:
+            worker.join()
+            kept, result = _first_call(program, _plain(self.function, setup), inputs)
+            _remember(name, kept)
+            return result
+
+        (worker := threading.Thread(target=build)).start()
+        _remember(name, first)

@@ -1,10 +1,11 @@
-"""The probability model for a convex follower: a mixture about the best distinct points.
+"""A sampler for many variables: a mixture about the best distinct points.
 
-A sample copies a member of its island's elite and draws a few variables anew: from the elite's own
-values of that variable, from a normal distribution, or from the whole box. In many dimensions that
-keeps what refinement has put on a vertex, which one normal over all variables would not.
+A sample copies a member of its island's elite and draws a few variables anew: from a normal
+distribution about its value, or from the whole box. In many dimensions that keeps what refinement
+has put on a vertex, which one normal over all variables would not.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,28 +14,25 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, lanewise, largest
+from jaxbl._arrays import concatenate, lanewise, largest, pick_lanes, side_by_side
 from jaxbl._certificate import members
 from jaxbl._certificate.members import Members
 from jaxbl._model.task import Task
-from jaxbl._search import gaussian
+from jaxbl._parts import Batch, Evaluated, Generation, Guess, Knowledge, Offers, Samples
+from jaxbl._search import gaussian, repair
 from jaxbl._tolerances import tolerances
 
 SIZE = 12  # members on each island
 _WIDEST = 0.5  # a normal draw's deviation, in units
 _NARROWING = 0.02  # and the least share of that
-_ANYWHERE, _NORMAL = 0.4, 0.4  # the shares of lanes that draw so; the others borrow from the elite
+_ANYWHERE = 0.5  # the share of lanes that draw from the whole box instead
 _FOCUSED = 0.5  # the share of lanes that change only integers which the follower feels
-_GREED = 3  # a parent's rank is a uniform draw to this power
 _TWIN = 10  # in margins: members that are this close in value may be one point
+_OPENING = 6  # until this many refinements have finished, all samples come from the whole box
+_FRESH = 0.4  # and later this share
+_FRESH_INTEGERS = 0.05  # less, since no refinement takes them far
+_SPARE_DRAWS = 4  # integer draws for each sample, so that those seen before can be passed over
 _MEMORY = 2**15  # the integer points that are remembered
-
-
-class Elite(NamedTuple):
-    """Each island's members in order, island after island."""
-
-    members: Members
-    levels: Array  # where in its range lay the first penalty weight of the path that found each
 
 
 class Draws(NamedTuple):
@@ -46,26 +44,6 @@ class Draws(NamedTuple):
     fresh: Array  # whether it came from the whole box instead
 
 
-def empty(task: Task, islands: int) -> Elite:
-    return Elite(Members.blank(task.flat, islands * SIZE), jnp.ones(islands * SIZE) / 2)
-
-
-def badness(candidates: Members) -> Array:
-    """0 for a feasible member. The follower counts as infeasible only if nothing else was seen."""
-    return candidates.penalty + jnp.where(candidates.verdict >= members.INFEASIBLE, 2, 0)
-
-
-def best(elite: Elite) -> Members:
-    heads = elite.members.take(np.arange(0, len(elite.levels), SIZE))
-    return heads.take(members.first_of(badness(heads), heads.leader_value)[None])
-
-
-def ranked(found: Members, islands: int) -> Array:
-    """The lanes from best to worst within each island, with the islands in turn."""
-    keys = (badness(found), found.leader_value, jnp.arange(found.x.shape[1], dtype=jnp.int32))
-    return jax.lax.sort([key.reshape(-1, islands) for key in keys], 0, num_keys=2)[2].ravel()
-
-
 def fingerprint(task: Task, x: Array) -> Array:
     """A 32-bit hash of the integers in each lane."""
     whole = jnp.where(task.flat.x.integer[:, None], x, 0).astype(jnp.int32)
@@ -73,21 +51,21 @@ def fingerprint(task: Task, x: Array) -> Array:
     return _random.fold(salt, whole).sum(0, jnp.uint32) | np.uint32(1)
 
 
-def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
+def merged(task: Task, elite: Offers, newcomers: list[Offers]) -> Offers:
     """Each island's best members, of which no two are one point found twice.
 
     A newcomer goes ahead of an equal, so that the elite can drift across a plateau.
     """
     islands = len(elite.levels) // SIZE
-    pool = jax.tree.map(lambda *parts: concatenate(parts, -1), *newcomers, elite)
+    pool = side_by_side(*newcomers, elite)
     found, count = pool.members, len(pool.levels) - len(elite.levels)
     home = np.append(np.arange(count) % islands, np.arange(islands).repeat(SIZE))
     lanes = jnp.asarray(np.argsort(home, kind="stable").reshape(islands, -1), jnp.int32)
     keys = (
-        badness(found),
+        found.badness,
         found.leader_value,
         found.margin,
-        fingerprint(task, jnp.where(task.known.seen[:, None], found.x, 0)),
+        fingerprint(task, jnp.where(task.seen[:, None], found.x, 0)),
     )
     *keys, lanes = jax.lax.sort([*(key[lanes] for key in keys), lanes], num_keys=2)  # type: ignore[assignment]
     bad, value, margin, mark = ((key[:, :, None], key[:, None]) for key in keys)
@@ -96,17 +74,16 @@ def merged(task: Task, elite: Elite, newcomers: list[Elite]) -> Elite:
     )
     twin = (same & np.tri(lanes.shape[1], k=-1, dtype=bool)[None]).any(2)
     kept = jax.lax.sort([twin, lanes], num_keys=1)[1][:, :SIZE].ravel()
-    return Elite(found.take(kept), pool.levels[kept])
+    return Offers(found.take(kept), pool.levels[kept])
 
 
-def _redrawn(task: Task, base: Array, borrowed: Array, anywhere: Array, seed: Array) -> Array:
+def _redrawn(task: Task, base: Array, anywhere: Array, seed: Array) -> Array:
     """A new value for every variable. Each lane draws all of its values in one style."""
     space, unit = task.flat.x, task.x_unit[:, None]
     style, width = _random.uniform(seed, (2, 1, base.shape[1]))
     noise = _random.normal(~seed, base.shape)
     spread = jnp.maximum(unit, abs(base - space.origin[:, None])) * _WIDEST * _NARROWING**width
-    near = jnp.where(style < _ANYWHERE + _NORMAL, base + noise * spread, borrowed)
-    drawn = space.snap(jnp.where(style < _ANYWHERE, anywhere, near))
+    drawn = space.snap(jnp.where(style < _ANYWHERE, anywhere, base + noise * spread))
     # An integer must change, and turns back at its bound.
     rising = (noise > 0) & (base < space.high[:, None]) | (base <= space.low[:, None])
     stuck = space.integer[:, None] & (drawn == base)
@@ -125,7 +102,7 @@ def _felt(task: Task, parents: Members) -> Array:
 
 def _changing(task: Task, parents: Members, seed: Array) -> Array:
     """The variables to draw anew: at least one, and a number with a long tail."""
-    space, seen = task.flat.x, task.known.seen
+    space, seen = task.flat.x, task.seen
     breadth, focus = _random.uniform(seed, (2, 1, parents.x.shape[1]))
     chance = _random.uniform(~seed, parents.x.shape)
     if space.integer.any():
@@ -137,27 +114,19 @@ def _changing(task: Task, parents: Members, seed: Array) -> Array:
     return (chance < rate) | (chance == chance.min(0, keepdims=True))
 
 
-def sample(task: Task, elite: Elite, seed: Array, lanes: int, fresh_share: Array) -> Draws:
+def _sample(task: Task, elite: Offers, seed: Array, lanes: int, fresh_share: Array) -> Draws:
     """Draw from the mixture, and a share of the lanes from the whole box."""
     island = np.arange(lanes, dtype=np.int32) % (len(elite.levels) // SIZE)
     known = (elite.members.verdict <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
     rank, origin = _random.uniform(_random.fold(seed, 0), (2, lanes))
-    parent = island * SIZE + (known * rank**_GREED).astype(jnp.int32)
+    parent = island * SIZE + (known * rank).astype(jnp.int32)
     parents = elite.members.take(parent)
-    donors = known[None] * _random.uniform(_random.fold(seed, 1), parents.x.shape)
-    borrowed = jnp.take_along_axis(
-        elite.members.x, island[None] * SIZE + donors.astype(jnp.int32), 1
-    )
     anywhere = gaussian.explore(task, _random.fold(seed, 2), lanes)
-    drawn = _redrawn(task, parents.x, borrowed, anywhere, _random.fold(seed, 3))
+    drawn = _redrawn(task, parents.x, anywhere, _random.fold(seed, 3))
     changed = _changing(task, parents, _random.fold(seed, 4))
     fresh = (origin < fresh_share) | (known == 0)
     x = jnp.where(fresh[None], anywhere, jnp.where(changed, drawn, parents.x))
     return Draws(x=x, changed=changed & ~fresh[None], parent=parent, fresh=fresh)
-
-
-def blank_memory() -> Array:
-    return jnp.zeros(_MEMORY, jnp.uint32)
 
 
 def unseen(
@@ -173,3 +142,53 @@ def unseen(
         for a in jax.lax.sort([old.reshape(-1, islands), lanes.reshape(-1, islands)], 0, num_keys=1)
     )
     return lanes, ~old, memory.at[slots[lanes]].set(marks[lanes])
+
+
+class EliteState(NamedTuple):
+    elite: Offers  # each island's members in order, island after island
+    memory: Array | None  # hashes of the integer points that were answered lately
+
+
+@dataclasses.dataclass(frozen=True)
+class Elite:
+    """If x is `combinatorial`, refinement has little to move, and samples do the searching."""
+
+    islands: int
+    combinatorial: bool
+
+    def init(self, task: Task, guess: Guess) -> EliteState:
+        count = self.islands * SIZE
+        elite = Offers(Members.blank(task.flat, count), jnp.ones(count) / 2)
+        return EliteState(elite, jnp.zeros(_MEMORY, jnp.uint32) if self.combinatorial else None)
+
+    def sample(
+        self, task: Task, state: EliteState, known: Knowledge, now: Generation
+    ) -> tuple[EliteState, Samples]:
+        """The first sample of a search is its guess. All meet the rows in the integers alone."""
+        lanes = count = task.plan.budget.lanes
+        share, new = jnp.where(now.trials < _OPENING, 1, _FRESH), jnp.ones(lanes, bool)
+        if self.combinatorial:
+            count, share = lanes * _SPARE_DRAWS, jnp.asarray(_FRESH_INTEGERS)
+        draws = _sample(task, state.elite, _random.fold(now.seed, 0), count, share)
+        x = jnp.where((now.first & (np.arange(count) == 0))[None], known.best.x, draws.x)
+        x = repair.repaired(task, x, draws.changed.astype(float), _random.fold(now.seed, 1))
+        draws = draws._replace(x=x)
+        if state.memory is not None:
+            picked, new, memory = unseen(task, state.memory, x, self.islands, lanes)
+            draws, state = pick_lanes(draws, picked), state._replace(memory=memory)
+        parents = known.best.where(now.first, state.elite.members.take(draws.parent))
+        points = concatenate([draws.x, parents.y, parents.multipliers])
+        batch = Batch(points, proposed=jnp.zeros(lanes, bool), active=new)
+        return state, Samples(batch, draws.x, draws.fresh, state.elite.levels[draws.parent])
+
+    def ranked(self, population: Members) -> Array:
+        lanes = jnp.arange(population.x.shape[1], dtype=jnp.int32)
+        keys = (population.badness, population.leader_value, lanes)
+        return jax.lax.sort([k.reshape(-1, self.islands) for k in keys], 0, num_keys=2)[2].ravel()
+
+    def update(
+        self, task: Task, state: EliteState, evaluated: Evaluated, offers: list[Offers]
+    ) -> EliteState:
+        sampled = Offers(evaluated.answers.population, evaluated.samples.levels)
+        sampled = pick_lanes(sampled, evaluated.order[: 2 * self.islands * SIZE])
+        return state._replace(elite=merged(task, state.elite, [*offers, sampled]))

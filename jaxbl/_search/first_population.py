@@ -14,13 +14,11 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._arrays import concatenate
 from jaxbl._certificate.members import truncate
-from jaxbl._followers.multistart import search
+from jaxbl._followers.global_search import search
 from jaxbl._followers.starts import Request, first_pool
 from jaxbl._model.task import Task
 from jaxbl._model.units import spread
-from jaxbl._refiners import single_level
-from jaxbl._search.driver import Guess
-from jaxbl._search.plan import chunk_lanes, round_up
+from jaxbl._parts import Guess
 from jaxbl._tolerances import tolerances
 
 _ROUNDS = 50  # of drawing, at most
@@ -67,7 +65,7 @@ def _answered(task: Task, x: Array, y: Array, seed: Array) -> tuple[Array, Array
     )
     found = search(task, request, tolerances().strict)
     return (
-        found.best.table[: single_level.size(flat)],
+        found.best.points,
         found.best.penalty,
         (found.rounds - 1) * lanes,
     )
@@ -75,8 +73,7 @@ def _answered(task: Task, x: Array, y: Array, seed: Array) -> tuple[Array, Array
 
 def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[Array, Array]:
     """`size` points [x; y; multipliers], and the follower solves that they took."""
-    flat, chunk = task.flat, chunk_lanes(task, size)
-    lanes = round_up(size, chunk)
+    flat, (lanes, chunk) = task.flat, task.plan.budget
 
     def redraw(old: _Drawn) -> _Drawn:
         x = _next_x(task, old, _random.fold(~seed, old.rounds), guess)
@@ -92,7 +89,7 @@ def first_population(task: Task, size: int, seed: Array, guess: Guess) -> tuple[
 
     none = _Drawn(
         rounds=jnp.int32(0),
-        points=jnp.zeros((single_level.size(flat), lanes)),
+        points=jnp.zeros((flat.size, lanes)),
         penalty=jnp.full(lanes, jnp.inf),
         solves=jnp.int32(0),
     )

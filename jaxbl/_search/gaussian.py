@@ -1,10 +1,11 @@
-"""The probability model of `NestedEDA`: islands of normal distributions over x.
+"""A sampler: islands of normal distributions over x.
 
 Each island re-estimates its covariance from its best samples, measured from the old mean so that
 it stretches along a slope, and adapts its overall width from the path of its mean. The rates are
 those of Hansen's CMA-ES tutorial (2016).
 """
 
+import dataclasses
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -15,9 +16,12 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxbl import _random
-from jaxbl._certificate.members import precedes
+from jaxbl._arrays import concatenate
+from jaxbl._certificate import members
+from jaxbl._certificate.members import Members, precedes
 from jaxbl._model.task import Task
 from jaxbl._model.units import scattered
+from jaxbl._parts import Batch, Evaluated, Generation, Guess, Knowledge, Offers, Samples
 from jaxbl._tolerances import tolerances
 
 FULL_COVARIANCE = 40  # with more variables than this, an island learns only their variances
@@ -25,6 +29,7 @@ _OPENING_WIDTH = 0.2  # of an island about the best of its draws from the whole 
 _FASTEST = 0.7  # the most of a covariance that one generation replaces
 _GROWTH = (-0.5, 0.7)  # the range of the change in a width's logarithm, in one generation
 _NEAR, _MARGIN = 0.6, 0.05  # of `scattered`, for draws from the whole box
+_GUESS_WIDTH = 0.02  # in units, of the island about the user's guess
 _COUNTED = 32  # up to this many samples, counting who is ahead of whom beats XLA's sort
 
 
@@ -48,7 +53,7 @@ def placed(task: Task, mean: Array, width: Array | float) -> Islands:
     return Islands(mean=mean, root=root, path=jnp.zeros_like(mean), fresh=fresh)
 
 
-def choose(first: Array, a: Islands, b: Islands) -> Islands:
+def _choose(first: Array, a: Islands, b: Islands) -> Islands:
     """Islands from `a` where `first` is true, and from `b` elsewhere."""
     return jax.tree.map(lambda p, q: jnp.where(first.reshape(-1, *[1] * (p.ndim - 1)), p, q), a, b)
 
@@ -59,7 +64,7 @@ def explore(task: Task, seed: Array, lanes: int) -> Array:
     return scattered(task.flat.x, task.units.x, draws[:-1], draws[-1:], _NEAR, _MARGIN)
 
 
-def sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
+def _sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
     """(variables, islands * size) draws. Clipping puts mass on the faces and corners of the box."""
     count, variables = islands.mean.shape
     noise = _random.normal(seed, (count, variables, size))
@@ -68,7 +73,7 @@ def sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
     return task.flat.x.clip(jnp.swapaxes(points, 0, 1).reshape(variables, -1))
 
 
-def widths(task: Task, islands: Islands) -> Array:
+def _widths(task: Task, islands: Islands) -> Array:
     """Each island's largest standard deviation along a variable that can move."""
     root = abs(islands.root).max(2) if islands.root.ndim == 3 else islands.root
     return jnp.where(task.units.x[None] > 0, root, 0).max(1)
@@ -143,7 +148,7 @@ def _next_root(root: Array, steps: Array, growth: Array, least: Array, rates: _R
     return jnp.linalg.cholesky(jnp.where(diagonal, lifted, covariance), symmetrize_input=False)
 
 
-def update(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
+def _updated(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
     """Re-estimate each island from the (variables, lanes) samples that `rank` selected."""
     unit, rates = task.x_unit, _rates(len(samples), order.shape[1], samples.dtype)
     elite = jnp.swapaxes(jnp.take(samples, order, axis=1, mode="clip"), 0, 1)
@@ -152,4 +157,90 @@ def update(task: Task, islands: Islands, samples: Array, order: Array) -> Island
     path = _next_path(islands, shift, rates)
     root = _next_root(islands.root, steps, _growth(path, rates), _least_variances(task), rates)
     moved = islands._replace(mean=islands.mean + shift * unit[None], root=root, path=path)
-    return choose(islands.fresh, placed(task, elite[..., 0], _OPENING_WIDTH), moved)
+    return _choose(islands.fresh, placed(task, elite[..., 0], _OPENING_WIDTH), moved)
+
+
+class GaussianState(NamedTuple):
+    islands: Islands
+    records: Array  # each island's best penalty and value so far, and the generations since
+    leading: Array  # the last generation's best x, which stays until it is beaten or checked
+
+
+def aged(records: Array, leaders: Members, margin: Array) -> Array:
+    """The records after a generation in which these were the islands' best samples."""
+    penalty, value = leaders.penalty, leaders.leader_value
+    beaten = precedes((penalty, value + margin), (records[0], records[1]))
+    later = records + np.array([[0], [0], [1]], records.dtype)
+    return jnp.where(beaten[None], jnp.stack([penalty, value, jnp.zeros_like(value)]), later)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussian:
+    """Its lanes are [incumbent, explorers, the islands' samples, more explorers, best sample].
+
+    Attributes:
+        islands: The distributions.
+        size: The samples of each.
+        explorers: Lanes that draw from the whole box, and that a refiner may take over.
+        lifetime: The generations without a gain after which an island begins again.
+    """
+
+    islands: int
+    size: int
+    explorers: int
+    lifetime: int
+
+    @property
+    def _span(self) -> slice:
+        return slice(1 + self.explorers, 1 + self.explorers + self.islands * self.size)
+
+    def init(self, task: Task, guess: Guess) -> GaussianState:
+        islands = placed(task, jnp.tile(guess.x[None], (self.islands, 1)), _GUESS_WIDTH)
+        return GaussianState(
+            islands=islands._replace(fresh=(jnp.arange(self.islands) > 0) | ~guess.given),
+            records=jnp.full((3, self.islands), jnp.inf, float),
+            leading=guess.x[:, None],
+        )
+
+    def sample(
+        self, task: Task, state: GaussianState, known: Knowledge, now: Generation
+    ) -> tuple[GaussianState, Samples]:
+        flat, best, lane = task.flat, known.best, np.arange(task.plan.budget.lanes)
+        spare = (self._span.start, len(lane) - self._span.stop)
+        sampled = _sample(task, state.islands, _random.fold(now.seed, 0), self.size)
+        fresh = jnp.pad(jnp.repeat(state.islands.fresh, self.size), spare, constant_values=True)
+        explored = explore(task, _random.fold(now.seed, 1), len(lane))
+        drawn = jnp.where(fresh[None], explored, jnp.pad(sampled, ((0, 0), spare)))
+        drawn = jnp.where(lane[None] == lane[-1], state.leading, drawn)
+        x, rest = jnp.where(lane[None] == 0, best.x, flat.x.snap(drawn)), best.points[flat.x.size :]
+        batch = Batch(
+            points=concatenate([x, jnp.broadcast_to(rest, (len(rest), len(lane)))]),
+            # Where the follower has ties, the incumbent's y may be the choice at other x too.
+            proposed=((lane == 0) | known.tied) & (best.verdict[0] == members.RESPONSE),
+            active=jnp.ones(len(lane), bool),
+        )
+        return state, Samples(batch, drawn, fresh, levels=jnp.full(len(lane), 0.5))
+
+    def ranked(self, population: Members) -> Array:
+        keys = (population.penalty, population.leader_value)
+        order = rank(*(key[self._span].reshape(self.islands, -1) for key in keys))
+        return order.T.ravel() + self._span.start
+
+    def update(
+        self, task: Task, state: GaussianState, evaluated: Evaluated, offers: list[Offers]
+    ) -> GaussianState:
+        """An island that has collapsed, blown up or stalled draws from the whole box again."""
+        (population, known, *_), order = evaluated.answers, evaluated.order
+        selected = order.reshape(-1, self.islands).T
+        islands = _updated(task, state.islands, evaluated.samples.drawn, selected)
+        records = aged(state.records, population.take(order[: self.islands]), known.best.margin)
+        widths = _widths(task, islands)
+        alive = (
+            (widths > tolerances().collapse) & (widths < jnp.inf) & ~(records[2] > self.lifetime)
+        )
+        leading = members.first_of(population.penalty, population.leader_value)
+        return GaussianState(
+            islands=islands._replace(fresh=~alive),
+            records=jnp.where(alive[None], records, jnp.inf),
+            leading=population.take(leading[None]).x,
+        )

@@ -13,15 +13,12 @@ from jax.scipy.special import erf, erfinv
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate, lanewise, split_at, total
-from jaxbl._certificate.check import audit
-from jaxbl._certificate.members import Members, truncate
-from jaxbl._followers import local
+from jaxbl._certificate.members import truncate
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._refiners import single_level
-from jaxbl._search.driver import Guess, Method, Report
+from jaxbl._parts import Guess
+from jaxbl._search.driver import Method, Outcome
 from jaxbl._search.first_population import first_population
-from jaxbl._search.plan import check_population
 from jaxbl._search.status import Status
 from jaxbl._solvers.nonlinear import Bounds
 
@@ -52,7 +49,6 @@ class KKTEDA(Method):
     selected: int | None = None
     patience: int = 5
     penalty: float = 1e4
-    _certifies = False
 
     def __post_init__(self) -> None:
         self._check_counts(population_size=3, max_generations=1, selected=2, patience=1)
@@ -78,7 +74,6 @@ class KKTEDA(Method):
         return task.across_devices(kernel, padded)[:count]
 
     def _init(self, task: Task, seed: Array, guess: Guess) -> tuple[KKTState, Array]:
-        check_population(task.flat, self.population_size)
         points, solves = first_population(task, self.population_size, seed, guess)
         points = _with_bound_multipliers(task, points)
         parents, values = truncate(points, self._fitness(task, points), self._parents)
@@ -86,7 +81,7 @@ class KKTEDA(Method):
 
     def _step(
         self, task: Task, state: KKTState, seed: Array, generation: Array
-    ) -> tuple[KKTState, Report]:
+    ) -> tuple[KKTState, Outcome]:
         flat = task.flat
         uniform = _random.uniform(seed, (len(state.parents), self.population_size))
         offspring = sample(*estimate(state.parents), *bounds(flat), uniform)
@@ -98,25 +93,21 @@ class KKTEDA(Method):
         )
         stall = jnp.where(values[0] > state.fitness[0], 0, state.stall + 1)
         status = jnp.where(stall >= self.patience, Status.CONVERGED, Status.RUNNING)
-        x, y, multipliers = single_level.split(flat, parents[: single_level.size(flat), 0])
+        x, y, multipliers = flat.split(parents[: flat.size, 0])
         ours = task.leader(x, y, multipliers)
         rows = [
             _violations(ours[1:], flat.leader.inequalities),
             _violations(task.follower(x, y)[len(flat.players) :], flat.inequalities),
         ]
-        report = Report(
+        outcome = Outcome(
+            point=parents[: flat.size, 0],
             leader_value=ours[0],
             violation=concatenate(rows).max(initial=0),
             evaluations=self.population_size,
             follower_solves=0,
             status=status,
         )
-        return KKTState(parents, values, stall), report
-
-    def _best(self, task: Task, state: KKTState) -> Members:
-        return audit(
-            task, *single_level.split(task.flat, state.parents[: single_level.size(task.flat), 0])
-        )
+        return KKTState(parents, values, stall), outcome
 
     def _population(self, task: Task, state: KKTState) -> Array:
         return state.parents[: task.flat.x.size]
@@ -140,10 +131,10 @@ def bounds(flat: Flat) -> tuple[Array, Array]:
 def fitness(task: Task, z: Array, penalty: float) -> Array:
     """H(z) of equation (19), with the NCP function (20). Higher is better; NaN loses."""
     flat, (below, above) = task.flat, _bounded(task.flat)
-    x, y, multipliers = single_level.split(flat, z[: single_level.size(flat)])
-    lower, upper = split_at(z[single_level.size(flat) :], [len(below)])
+    x, y, multipliers = flat.split(z[: flat.size])
+    lower, upper = split_at(z[flat.size :], [len(below)])
     ours = task.leader(x, y, multipliers)
-    theirs, gradient = local.lagrangian_gradient(task, x, y, multipliers)
+    theirs, gradient = task.lagrangian_gradient(x, y, multipliers)
     g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
 
     def on_y(entries: np.ndarray, values: Array) -> Array:
@@ -194,9 +185,9 @@ def replace(
 
 def _with_bound_multipliers(task: Task, points: Array) -> Array:
     """The points z for these [x; y; multipliers]. The bounds take up what is left of ∇L."""
-    gradient_at = lanewise(lambda *point: local.lagrangian_gradient(task, *point)[1])
+    gradient_at = lanewise(lambda *point: task.lagrangian_gradient(*point)[1])
     gradient, (below, above) = (
-        gradient_at(*single_level.split(task.flat, points)),
+        gradient_at(*task.flat.split(points)),
         _bounded(task.flat),
     )
     return concatenate([points, jnp.maximum(gradient[below], 0), jnp.maximum(-gradient[above], 0)])

@@ -29,12 +29,14 @@ def _integer_rows(structure: Structure) -> tuple[np.ndarray, Jacobian]:
     return 1 + rows, Jacobian(Pattern(pattern[rows]))
 
 
-def repaired(task: Task, x: Array, reluctance: Array, seed: Array) -> Array:
+def repaired(task: Task, x: Array, priority: Array, seed: Array) -> Array:
     """Move one integer at a time by 1, at random among the moves that lessen the violation.
 
-    A variable whose `reluctance` is higher by 1 moves only when no other can. So a flip that
+    A variable whose `priority` is later by 1 moves only when no other can. So a flip that
     breaks a budget becomes a swap.
     """
+    if task.structure is None:
+        return x
     flat, (outputs, jacobian) = task.flat, _integer_rows(task.known)
     if not jacobian.pattern.size:
         return x
@@ -60,7 +62,7 @@ def repaired(task: Task, x: Array, reluctance: Array, seed: Array) -> Array:
         )
         up = (up < -tolerances().close) & (x < space.high[:, None])
         down = (down < -tolerances().close) & (x > space.low[:, None])
-        order = reluctance + _random.uniform(_random.fold(seed, count), x.shape)
+        order = priority + _random.uniform(_random.fold(seed, count), x.shape)
         picked = jax.nn.one_hot(jnp.where(up | down, order, jnp.inf).argmin(0), space.size, axis=0)
         step = picked * jnp.where(up, 1.0, jnp.where(down, -1.0, 0))
         return count + 1, x + step, values + pattern.times(entries, step), (up | down).any()
@@ -69,8 +71,7 @@ def repaired(task: Task, x: Array, reluctance: Array, seed: Array) -> Array:
     return jax.lax.while_loop(lambda c: c[3] & (c[0] < space.size + _EXTRA_MOVES), move, first)[1]
 
 
-def rounded(task: Task, x: Array, noise: Array, seed: Array) -> Array:
-    """Round the integers of a relaxed x, shifted by the `noise`; those that moved most yield."""
-    space = task.flat.x
-    whole = space.snap(x + jnp.where(space.integer[:, None], jnp.tanh(noise) / 2, 0))
+def rounded(task: Task, x: Array, seed: Array) -> Array:
+    """Round the integers of a relaxed x. Those that moved most are the first to be repaired."""
+    whole = task.flat.x.snap(x)
     return repaired(task, whole, -4 * abs(whole - x), seed)

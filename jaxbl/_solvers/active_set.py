@@ -127,10 +127,11 @@ def _checked(program: _Normalized, end: _Held) -> Minimum:
     imbalance, values = errors(z, duals)
     slack = _CHECKED * eps * (abs(z).max() + abs(gradient).max())
     violation = jnp.where(member.any(0), abs(values), values)
+    optimal = (abs(imbalance) <= slack).all() & (violation <= slack).all()
     return Minimum(
-        z=jnp.where(end.stuck, last, z),
-        duals=jnp.where(end.stuck, 0, member.T @ duals),
-        optimal=(abs(imbalance) <= slack).all() & (violation <= slack).all(),
+        z=jnp.where(end.stuck & ~optimal, last, z),
+        duals=member.T @ duals,
+        optimal=optimal,
         infeasible=end.stuck & (before.max() > eps**-0.4 * slack),
     )
 

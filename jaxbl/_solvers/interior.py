@@ -16,7 +16,6 @@ from jaxbl._solvers.nonlinear import Derivatives, Program, Stage
 from jaxbl._solvers.updates import FAILED, RUNNING, SETTLED
 from jaxbl._tolerances import tolerances
 
-_DENSE_WORK = 4e8  # the arithmetic for one lane's dense step; about 700 variables, with no rows
 _INSET = 0.3  # a start lies this many roots of the barrier inside its bounds and rows
 _OFF_CENTRE = 1e-4  # the least product of a slack and its dual, over the barrier weight
 _PATIENCE = 12  # steps for which even stragglers are waited for
@@ -77,17 +76,10 @@ class _Iterate(NamedTuple):
         return _Scalars(*self.stacked)
 
 
-def is_dense(variables: int, rows: int) -> bool:
-    """Whether a program of this size is solved with explicit matrices."""
-    return variables**2 * (variables + rows) <= _DENSE_WORK
-
-
 def linearize(
     program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array
 ) -> Derivatives:
-    """The program's derivatives, in the form that suits its size."""
-    form = Dense if is_dense(len(z), program.rows) else MatrixFree
-    return form(program, z, unit, data, stage, duals)
+    return (Dense if program.dense else MatrixFree)(program, z, unit, data, stage, duals)
 
 
 def _subproblem(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) -> Subproblem:
@@ -221,7 +213,7 @@ def minimize(
         start: (variables, lanes) starting points; they need not be feasible.
         unit: Each variable's natural size in each lane. A unit of 0 fixes the variable.
         data: Each lane's own argument to `program.evaluate`.
-        level: Each lane's first barrier weight. A low one stays close to its start.
+        barrier: Each lane's first barrier weight. A low one stays close to its start.
         active: The lanes to solve.
         iterations: The most Newton steps.
         horizon: The distance from the origin, in units, at which a lane has diverged.

@@ -63,6 +63,7 @@ class Program(NamedTuple):
     quadratic: bool = False  # a quadratic objective and linear rows need no line search
     remember: Callable[[Array, Any, Array], Any] = lambda z, data, barrier: None
     smooth: bool = True  # if not, it may have kinks that `evaluate` does not round
+    dense: bool = True  # whether its Newton systems are explicit matrices
     accelerated: bool = False  # whether it runs where lanes are cheap and the tests of loops dear
 
     @property

@@ -19,7 +19,6 @@ from jaxbl._arrays import largest, total, where_lanes
 from jaxbl._solvers import looping
 from jaxbl._tolerances import tolerances
 
-MOST_VARIABLES = 128  # a solve costs their cube
 _SHRINK = 1 / 3  # of a step across a kink, each time that it is crossed
 _FIRST_STEP = 1e-3
 _GROWTH = 1.2  # of a step that did not reach the minimum on its line

@@ -1,0 +1,80 @@
+"""What keeps a follower from the fast solvers, in the words of the user's own code."""
+
+import functools
+import inspect
+import itertools
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbl._analysis.curvature import curvatures
+from jaxbl._analysis.degree import node_degrees
+from jaxbl._jaxpr.graph import Graph
+from jaxbl._jaxpr.listing import Operation
+from jaxbl._jaxpr.lowering import lower
+from jaxbl._jaxpr.rounder import is_piecewise
+from jaxbl._model.flat import Flat
+
+_KINK = (
+    "Give the kink a variable of its own: for max(a, b), a t with the rows a <= t and b <= t; for "
+    "abs(a), the rows a <= t and -a <= t. Or use a smooth form, such as jnp.logaddexp."
+)
+_ROW = "If the model allows it, write the row linearly in y, or move it into the objective."
+_CURVE = (
+    "If it is convex, write it as a sum of squares, powers, exp, -log and logaddexp of linear "
+    "terms, with weights that are not negative anywhere in their Boxes."
+)
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def _first(
+    flat: Flat, graph: Graph, values: dict[int, int], marked: list[np.ndarray]
+) -> Operation | None:
+    """The first operation with a marked entry that reaches the graph's output."""
+    makers = {value: op for op in flat.players[0].original.operations for value in op.results}
+    nodes = [i for i, live in enumerate(graph.live()) if (marked[i] & live).any()]
+    return next((makers[values[i]] for i in nodes if values.get(i) in makers), None)
+
+
+def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any] = ()) -> str:
+    """Why the sparse solvers do not take the follower, and what to write instead."""
+    if convexity:
+        return (
+            "Too many variables are coupled for a sparse factorization. Give each long sum that "
+            "enters a nonlinear function a variable of its own, with an equality."
+        )
+    if flat.is_game:
+        return (
+            "If the followers are independent, one follower with their summed objective is alike."
+        )
+    player = flat.players[0]
+    graph, values = lower(player.original, data or [None] * len(flat.source.shapes))
+    in_y = player.role_of == "y"
+    if player.linear_rows:
+        graph, fault, fix = graph.outputs([0]), "keeps its objective from a proof", _CURVE
+        box = (np.append(*sides) for sides in zip(flat.x.bounds[:2], flat.y.bounds, strict=False))
+        intervals = curvatures(graph, in_y, *box)
+        tests = [[(c[0] < 0) & (c[1] > 0) for c in intervals], [c.any(0) for c in intervals]]
+    else:
+        graph, fault, fix = graph.outputs(slice(1, None)), "makes a row nonlinear in y", _ROW
+        tests = [[degree > 1 for degree in node_degrees(graph, in_y)]]
+    operation = next(filter(None, (_first(flat, graph, values, test) for test in tests)), None)
+    if operation is None:
+        return f"An operation {fault}. {fix}"
+    name, place = operation.written()
+    return f"The follower's {name} at {place} {fault}. {_KINK if is_piecewise(operation) else fix}"
+
+
+@functools.lru_cache(maxsize=256)
+def warn(flat: Flat, convexity: str | None) -> None:
+    """Once for each model, at the user's own call."""
+    stack = (frame.filename for frame in inspect.stack(0))
+    depth = len(list(itertools.takewhile(lambda name: name.startswith(_PACKAGE), stack)))
+    warnings.warn(
+        f"This follower has {flat.y.size:,} variables, and misses jaxbl's fast solvers. "
+        f"{obstacle(flat, convexity)} See jaxbl.explain(problem).",
+        stacklevel=depth + 1,
+    )

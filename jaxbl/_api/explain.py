@@ -1,0 +1,84 @@
+"""`explain`: the plan for a problem, in words."""
+
+import dataclasses
+
+import jax
+
+from jaxbl import _plan
+from jaxbl._analysis import structure
+from jaxbl._analysis.obstacles import obstacle
+from jaxbl._api import inputs
+from jaxbl._api.stepping import DEFAULT_METHOD
+from jaxbl._certificate.evidence import Evidence
+from jaxbl._exact.method import Exact
+from jaxbl._model.flat import Flat, flat_form
+from jaxbl._model.problem import Problem
+from jaxbl._runtime import meshes
+from jaxbl._runtime.binding import convexity, readable
+from jaxbl._search.driver import Method
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    """A plan as text, with one choice and its reason on each line."""
+
+    _lines: dict[str, str]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:11}{text}" for name, text in self._lines.items())
+
+
+def _model(flat: Flat) -> str:
+    player, rows = flat.players[0], flat.leader.inequalities + flat.leader.equalities
+    kind = "linear" if player.linear else "quadratic" if flat.quadratic else "smooth"
+    kind = kind if flat.smooth else "non-smooth"
+    follower = f"{len(flat.players)} followers" if flat.is_game else f"a {kind} follower"
+    return (
+        f"a leader with {flat.x.size:,} variables and {rows:,} rows; "
+        f"{follower} with {flat.y.size:,} and {flat.rows:,}"
+    )
+
+
+def _reductions(flat: Flat, facts: _plan.Facts) -> str:
+    if not facts.sparse:
+        return "none, since only the sparse solvers gain from them"
+    known = structure.read(flat, facts.lifted)
+    count = known.follower.sums + known.leader.sums
+    if not count:
+        return "none, since there is no long sum or kink to lift"
+    return f"{count:,} long sums or kinks become variables, since that keeps the matrices sparse"
+
+
+def explain(
+    problem: Problem, *, args: tuple = (), method: Method | Exact = DEFAULT_METHOD
+) -> Explanation:
+    """How `solve` would treat a problem, and why. It compiles no search.
+
+    Where the model misses a faster solver, the text names the operation and the line that decided
+    it, and how to write it otherwise.
+
+    Example:
+        >>> import jaxbl
+        >>> leader = jaxbl.Level(jaxbl.Box(0, 5), lambda x, y: (x - 3) ** 2 + (y - 1) ** 2)
+        >>> follower = jaxbl.Level(jaxbl.Box(0, 5), lambda x, y: (y - x) ** 2)
+        >>> "proven convex" in str(explain(jaxbl.Problem(leader, follower)))
+        True
+    """
+    args = inputs.checked_args(problem, args)
+    flat = flat_form(problem, args)
+    lines = {"model": _model(flat)}
+    if isinstance(method, Exact):
+        return Explanation(
+            lines | {"method": "branch and bound in SCIP, since Exact was asked for"}
+        )
+    inputs.check_method(method)
+    inputs.check_integers(flat, method)
+    facts = _plan.facts(flat, convexity(flat, args, flat.x.low, flat.x.high), method)
+    plan, reasons = _plan.plan(flat, facts, method, 1, meshes.is_accelerator())
+    lines |= {"reductions": _reductions(flat, facts), **reasons}
+    origin = "as was asked" if method.population_size else "by the cost of a response"
+    lines["budget"] = f"{plan.budget.lanes} samples in chunks of {plan.budget.chunk}, {origin}"
+    lines["evidence"] = Evidence(plan.follower.evidence).message
+    if not (facts.sparse or flat.integers or (facts.small and facts.convexity)):
+        lines["faster"] = obstacle(flat, facts.convexity, readable(jax.tree.leaves(args)))
+    return Explanation(lines)

@@ -1,0 +1,66 @@
+"""The most that a convex follower can gain, by weak duality.
+
+The Lagrangian lies below the objective wherever the rows hold, and above its own tangent at y. So
+the least of that tangent over the Box is a lower bound, whatever the multipliers are.
+
+Rounding leaves every variable some slope, and on an open side any slope makes the bound infinite.
+So a slope is followed beyond its variable's natural size only if it exceeds `reduced_cost` times
+its own terms. It is then followed to the end of the Box, however far that is.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._arrays import concatenate, lanewise, total
+from jaxbl._model.task import Task
+from jaxbl._tolerances import tolerances
+
+_PROBES = 3  # of each of two sizes
+_SHORTEST = 0.4  # the least share of that size by which a probe moves each variable
+_ROUNDINGS = 2  # the rounding errors of its terms that a slope may hold
+
+
+def _terms(task: Task, point: Array, slope: Array, sizes: Array) -> Array:
+    """For each of two `sizes` of [x; y; multipliers]: the size of the terms of each slope.
+
+    Terms cancel in the slope itself, but not in its change when all of them move at random.
+    """
+    flat, probe = task.flat, tolerances().probe
+    draws = 2 * _random.constants(2, _PROBES, flat.size) - 1
+    steps = probe * sizes[:, None] * np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
+
+    def change(step: Array) -> Array:
+        x, y, multipliers = flat.split(point + step)
+        mirrored = flat.y.clip(flat.split(point - step)[1])
+        y = jnp.where((flat.y.low < y) & (y < flat.y.high), y, mirrored)
+        return abs(task.lagrangian_gradient(x, y, multipliers)[1] - slope)
+
+    changes = jax.vmap(jax.vmap(change))(steps)
+    return jnp.where(jnp.isfinite(changes), changes, 0).max(1) / probe
+
+
+def _gap(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -> Array:
+    flat, tol = task.flat, tolerances()
+    values, slope = task.lagrangian_gradient(x, y, multipliers)
+    own = abs(task.lagrangian_gradient(x, y, jnp.zeros_like(multipliers))[1])
+    point, reach = concatenate([x, y, multipliers]), jnp.maximum(task.units.y, abs(y))
+    # A solver leaves a multiplier that should be 0 at a tiny value, which is doubtful as a whole.
+    doubt = jnp.minimum(abs(multipliers) / tol.reduced_cost, dual_unit)
+    sizes = jnp.stack([abs(point), concatenate([abs(x), reach, abs(multipliers) + doubt])])
+    exact, natural = own[None] + _terms(task, point, slope, sizes)
+
+    room = jnp.where(slope > 0, y - flat.y.low, flat.y.high - y)
+    far = flat.y.loose & (abs(slope) > tol.reduced_cost * natural)
+    room = jnp.where(far, room, jnp.minimum(room, reach))
+    gains = jnp.where(room > 0, (abs(slope) - _ROUNDINGS * tol.eps * exact).clip(0) * room, 0)
+    gap = total(gains) - total(jnp.where(multipliers == 0, 0, multipliers * values[1:]))
+    valid = (multipliers[: flat.inequalities] >= 0).all() & ~jnp.isnan(gap)
+    return jnp.where(valid, gap, jnp.inf)
+
+
+def duality_gap(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -> Array:
+    """For each lane. `dual_unit` holds the multipliers' natural sizes."""
+    return lanewise(lambda *point: _gap(task, *point))(x, y, multipliers, dual_unit)

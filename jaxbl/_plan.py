@@ -1,0 +1,368 @@
+"""The plan: every rule and size threshold that picks a solver, each with its reason."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbl._analysis import structure
+from jaxbl._analysis.sparsity import TooDense
+from jaxbl._analysis.structure import Structure
+from jaxbl._arrays import round_up
+from jaxbl._certificate.evidence import Evidence
+from jaxbl._followers import sparse_convex
+from jaxbl._followers.convex import DenseConvex
+from jaxbl._followers.multistart import MultiStart
+from jaxbl._followers.sparse_convex import SparseConvex
+from jaxbl._followers.ties import DenseTies, SparseTies
+from jaxbl._model.flat import Flat
+from jaxbl._model.joint import joint_of
+from jaxbl._parts import FollowerSolver, Refiner, Sampler, Ties
+from jaxbl._refiners import descent, paths
+from jaxbl._refiners.descent import Descent
+from jaxbl._refiners.linearized import Linearized
+from jaxbl._refiners.penalty import PenaltyPath
+from jaxbl._refiners.relaxed_kkt import RelaxedKKT
+from jaxbl._search.driver import Method
+from jaxbl._search.elite import Elite
+from jaxbl._search.gaussian import Gaussian
+from jaxbl._search.nested import NestedEDA
+from jaxbl._search.stopping import Patience, StoppingRule, Work
+
+# Sizes of a model.
+SMALL = 24  # variables and follower rows: sampling covers the box, and dense steps cost little
+SLOW = 50  # of the follower's, from which several starts for each x take minutes
+LARGE = 128  # of the follower's, past which a solve is too dear to spend freely
+_ACTIVE_SET = 64  # of the follower's, up to which the active-set method beats the sparse solver
+_SUBGRADIENT = 128  # variables, up to which the subgradient method's metric is affordable
+_DENSE_WORK = 4e8  # variables² × (variables + rows), up to which a Newton system is written out
+_JACOBIAN = 1e7  # the most entries of a dense derivative of the response
+_PAIRS = 4  # complementary pairs for each leader variable, beyond which the pieces are tiny
+# Costs of a sparse Newton step, in the unit of `Elimination.cost`.
+_CHEAP = 1e5  # a smooth follower's penalty paths are worth a try
+_DEAR = 3e5  # it gets fewer lanes, and shorter generations
+# Lanes.
+WIDER = 8  # times as many on an accelerator, where a kernel costs its launch
+_CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
+_CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
+_SPARSE_CHUNK = 32  # the same for the sparse solver
+_MAX_NUMBERS = 2**29  # in a whole population
+_SOLVES = 1024  # that the members of a population should take together
+_ISLANDS, _ISLAND_LANES = 4, 24  # the most islands, and the lanes that each needs to learn from
+_SAMPLES_PER_TRIAL = 32  # where samples do the searching, this many count as one refinement
+
+Reasons = dict[str, str]  # for each line of `explain`: what was picked, and why
+
+
+class Facts(NamedTuple):
+    """What is known of a model beyond its `Flat` form."""
+
+    convexity: str | None  # how the follower is proven convex over linear rows
+    patterns: str | None  # the key of its `Structure`, if the sparse solvers are to use that
+    small: bool
+    rivals: bool  # whether a stationary point of a continuous follower's may be no minimum
+    boxed: bool  # whether x is not known yet, and the proof needs it to be in its box
+
+    @property
+    def sparse(self) -> bool:
+        return self.patterns is not None
+
+    @property
+    def lifted(self) -> bool:
+        """A quadratic that is convex only as a whole need not be so in its lifted sums."""
+        return self.convexity == "terms"
+
+
+class Newton(NamedTuple):
+    """Settings of the general interior-point method. What is not dense uses conjugate gradients."""
+
+    dense: bool  # on the follower's problem
+    dense_joint: bool  # on the single-level problem
+    dense_leader: bool  # on the leader's, along a linearised response
+    subgradient: bool  # whether a subgradient method finishes its stalls at kinks
+    starts: int  # the fewest local solves behind a multi-start certificate
+
+
+class Budget(NamedTuple):
+    lanes: int = 1  # in a generation: a whole number of chunks
+    chunk: int = 1  # answered at once
+
+
+class Search(NamedTuple):
+    """The parts of `NestedEDA`."""
+
+    sampler: Sampler
+    refiners: tuple[Refiner, ...]
+    stopping: StoppingRule
+    period: int  # generations between two that refine, and check their best sample
+    step_cost: float  # of a Newton step in one sample's lane
+
+
+class Plan(NamedTuple):
+    """All choices for one model, method and kind of device. It is the key of a compiled program."""
+
+    facts: Facts
+    follower: FollowerSolver
+    ties: Ties | None
+    newton: Newton
+    active_set: bool  # whether `respond` first tries the active-set method
+    sequential: bool  # whether a `vmap` of `respond` solves one instance after another
+    accelerated: bool  # whether lanes are cheap, and the tests of loops dear
+    budget: Budget
+    searching: Search | None
+
+    @property
+    def search(self) -> Search:
+        assert self.searching is not None
+        return self.searching
+
+
+def _size(flat: Flat) -> int:
+    return flat.y.size + flat.rows
+
+
+def _is_dense(variables: int, rows: int) -> bool:
+    return variables**2 * (variables + rows) <= _DENSE_WORK
+
+
+@functools.lru_cache(maxsize=64)
+def _patterns(flat: Flat, lift: bool) -> str | None:
+    try:
+        known = structure.read(flat, lift)
+        _ = sparse_convex.form_of(known).system, joint_of(known).form
+    except TooDense:
+        return None
+    return known.key
+
+
+def facts(
+    flat: Flat, convexity: str | None, method: Method | None = None, boxed: bool = False
+) -> Facts:
+    """With `boxed`, the proof of `convexity` holds only for an x in its box."""
+    small = flat.size <= SMALL
+    if small and boxed:  # several starts cost little, and serve any x
+        convexity, boxed = None, False
+    wanted = not (small or flat.integers) and isinstance(method, NestedEDA | None)
+    patterns = _patterns(flat, convexity == "terms") if convexity and wanted else None
+    rivals = not (convexity or flat.is_game or flat.integers)
+    return Facts(convexity, patterns, small, rivals, boxed)
+
+
+@functools.lru_cache(maxsize=64)
+def has_sparse_kkt(known: Structure | None) -> bool:
+    """Whether the single-level problem can be differentiated, and is sparse enough to factor."""
+    if known is None or not known.flat.leader.differentiable:
+        return False
+    try:
+        return joint_of(known).form.system.size > 0
+    except TooDense:
+        return False
+
+
+def is_slow(flat: Flat, plan: Plan) -> bool:
+    """Whether a large model has fallen to a solver that will take long on it."""
+    return _size(flat) >= SLOW and not (plan.facts.sparse or flat.integers)
+
+
+def _newton(flat: Flat) -> Newton:
+    rows = flat.leader.inequalities + flat.leader.equalities
+    return Newton(
+        dense=_is_dense(flat.y.size, flat.rows),
+        dense_joint=_is_dense(flat.size, rows + 2 * _size(flat)),
+        dense_leader=_is_dense(flat.x.size, rows),
+        subgradient=flat.y.size <= _SUBGRADIENT,
+        starts=1 if flat.only_integers else 8 if _size(flat) > LARGE else 64,
+    )
+
+
+def _follower(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver, str]:
+    if flat.integers:
+        evidence = (
+            Evidence.ENUMERATION if flat.only_integers or facts.convexity else Evidence.STARTS
+        )
+        count = f"{flat.integers.combinations:,.0f}"
+        return MultiStart(evidence), f"enumeration, since its integers have {count} combinations"
+    if facts.sparse:
+        reason = "sparse interior point, since it is proven convex over linear rows"
+        return SparseConvex(proposals, tries=1), reason
+    if facts.convexity:
+        size = f"the model has at most {SMALL} variables and rows" if facts.small else "not sparse"
+        reason = f"general interior point, since it is proven convex and {size}"
+        return DenseConvex(proposals, tries=1 if _size(flat) > LARGE else 4), reason
+    reason = "local solves from several starts, since it is not proven convex over linear rows"
+    return MultiStart(Evidence.STARTS), reason
+
+
+def _wants_paths(known: Structure) -> bool:
+    """Whether paths can find what descents cannot: a vertex, or a tie that the leader cares about.
+
+    A large smooth follower's programs are dear, so it gets paths only for such ties.
+    """
+    flat, form = known.flat, sparse_convex.form_of(known)
+    vertices = flat.quadratic or (flat.rows > 0 and form.system.cost < _CHEAP)
+    return (vertices or paths.minds_ties(known)) and has_sparse_kkt(known)
+
+
+def _paths_suffice(known: Structure) -> bool:
+    """Whether the paths' programs model the problem well enough that descents would add nothing.
+
+    Over a mostly curved follower that takes a convex leader, and few pieces to cross.
+    """
+    joint, flat = joint_of(known), known.flat
+    quadratic = known.leader.degrees("x", "y", "multipliers", "sum")[0] <= 2
+    curved = sparse_convex.form_of(known).hessian.matrix.diagonal().mean() > 0.5
+    curved |= known.follower.sums > 0
+    easy = not curved or (known.convex_leader and len(joint.duals) <= _PAIRS * flat.x.size)
+    return bool(joint.polyhedral and quadratic and easy)
+
+
+def _can_descend(known: Structure) -> bool:
+    try:
+        return bool(known.flat.x.continuous.any()) and descent.form_of(known)[0].system.size > 0
+    except TooDense:
+        return False
+
+
+def _ties(flat: Flat, known: Structure | None, newton: Newton) -> tuple[Ties | None, str]:
+    if known is not None:
+        if _wants_paths(known):
+            return SparseTies(), "a sparse program on the response's piece, to favour the leader"
+        if paths.minds_ties(known):
+            return None, "not broken, since the single-level problem is too dense"
+        return None, "not broken, since the leader reads only what the follower's objective curves"
+    if flat.only_integers:
+        return None, "the enumeration breaks them, to favour the leader"
+    if flat.is_game or not newton.dense_joint:
+        cause = "there are several followers" if flat.is_game else "the model is too large"
+        return None, f"not broken by respond, since {cause}"
+    return DenseTies(), "a local solve of the single-level problem, to favour the leader"
+
+
+def _dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -> Budget:
+    """Chunks that divide the population about evenly, and keep memory bounded."""
+    columns = flat.y.size if _is_dense(flat.y.size, flat.rows) else 16
+    widest = max(1, min(_CHUNK_LANES, _CHUNK_NUMBERS // (columns * _size(flat) + 8 * flat.x.size)))
+    chunks = -(-population // (widest * (WIDER if accelerated else 1) * devices))
+    chunk = round_up(-(-population // chunks), devices)
+    return Budget(round_up(population, chunk), chunk)
+
+
+def _usual_population(flat: Flat) -> int:
+    """The dearer a response, the fewer."""
+    size = flat.y.size
+    usual = 16 if size > 1000 else 32 if _size(flat) > LARGE else 64 if size >= 8 else 128
+    if flat.integers and flat.integers.mixed:  # each member takes a solve for each combination
+        return int(min(usual, max(32, _SOLVES // flat.integers.combinations)))
+    return usual
+
+
+def _dense_refiners(flat: Flat, lanes: int, islands: int) -> tuple[tuple[Refiner, ...], str]:
+    if flat.only_integers and not flat.x.continuous.any():
+        return (), "none, since no variable is continuous"
+    if _newton(flat).dense_joint:
+        reason = "relaxed KKT conditions, since the single-level problem fits dense Newton steps"
+        return (RelaxedKKT(lanes, leading=1 + min(islands, lanes - 1)),), reason
+    reverse = flat.x.size * _size(flat) > _JACOBIAN
+    if reverse and (1 + flat.leader.inequalities + flat.leader.equalities) * flat.size > _JACOBIAN:
+        return (), "none, since the leader has too many variables and rows to linearise"
+    reason = "a linearised response, since the single-level problem is too large for dense steps"
+    return (Linearized(lanes, reverse),), reason
+
+
+def _dense_search(
+    flat: Flat, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+) -> tuple[Budget, Search]:
+    width = WIDER if accelerated and _size(flat) <= LARGE else 1
+    usual = max(width * _usual_population(flat), 16 * (method.islands or 1))
+    population = method.population_size or usual
+    islands = method.islands or max(1, min(width * _ISLANDS, population // _ISLAND_LANES))
+    lanes = 16 if flat.size <= 32 and flat.y.size < 8 else 8 if flat.size <= 128 else 4
+    lanes = max(1, min(width * lanes, population // 4))
+    refiners, why["refiners"] = _dense_refiners(flat, lanes, islands)
+    # Linearised steps are cheap and need repeating, so they run in every generation.
+    period, patience = 1, 4
+    if _newton(flat).dense_joint:
+        period, patience = 4, min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
+    why["sampler"] = f"{islands} normal distribution(s), since no pattern shows what to keep"
+    why["stopping"] = f"after up to {2 * patience} generations with no gain; early if solves agree"
+    sampler = Gaussian(islands, (population - 2 - lanes) // islands, lanes, 4 + patience // 4)
+    stopping = Patience(patience, hits=max(6, int(1.6 * lanes)))  # more than one round can give
+    budget = _dense_budget(flat, population, devices, accelerated)
+    return budget, Search(sampler, refiners, stopping, period, step_cost=0.0)
+
+
+def _sparse_search(
+    known: Structure, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+) -> tuple[Budget, Search]:
+    flat, islands, width = known.flat, method.islands or 1, WIDER if accelerated else 1
+    combinatorial = bool(flat.x.integer.any() and not flat.x.continuous.any())
+    walking = _wants_paths(known)
+    descending = not (walking and _paths_suffice(known)) and _can_descend(known)
+    walking |= not (descending or combinatorial) and has_sparse_kkt(known)
+    cost = float(sparse_convex.form_of(known).system.cost)
+    path_cost = float(joint_of(known).form.system.cost) if walking else 0.0
+    dear, multiple = max(path_cost, cost) > _DEAR, int(np.lcm(islands, devices))
+    lanes = round_up(width * (2 if dear else 4), multiple)
+    usual = width * (4 if dear else _SAMPLES_PER_TRIAL) if combinatorial else lanes
+    samples = method.population_size or usual
+    chunks = -(-samples // (width * _SPARSE_CHUNK * devices))
+    chunk = round_up(max(lanes, -(-samples // chunks)), multiple)
+
+    def share(lanes: int) -> float:
+        """Lanes share the cost of indexing. An accelerator runs `width` for the price of one."""
+        return 0.4 / width + 2.4 / lanes
+
+    refiners: dict[str, Refiner] = {}
+    if walking:
+        steps = 2 if combinatorial else 3 if dear else 6
+        refiner = PenaltyPath(lanes, steps, path_cost * share(lanes), combinatorial)
+        refiners["penalty paths, since the optimum may be a vertex or a tie"] = refiner
+    if descending:
+        reason = "quasi-Newton descent on implicit gradients, since the objective may be curved"
+        refiners[reason] = Descent(lanes, 3 if dear else 8, cost * share(lanes))
+    why["refiners"] = "; ".join(refiners) or "none, since x is integer or the model is too dense"
+    why["sampler"] = "a mixture about the best points, since that keeps most of a vertex"
+    why["stopping"] = "after a counted amount of work with no gain; less if refinements agree"
+    stopping = Work(chunk * chunks / _SAMPLES_PER_TRIAL if combinatorial or not refiners else None)
+    parts = Elite(islands, combinatorial), tuple(refiners.values()), stopping
+    return Budget(chunk * chunks, chunk), Search(*parts, period=1, step_cost=cost * share(chunk))
+
+
+def _check_population(flat: Flat, population: int | None) -> None:
+    if population and population * (flat.size + 16) > _MAX_NUMBERS:
+        raise ValueError(
+            f"population_size={population:,} is too large for this problem. "
+            f"Use at most {_MAX_NUMBERS // (flat.size + 16):,}."
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def plan(
+    flat: Flat, facts: Facts, method: Method | None, devices: int, accelerated: bool
+) -> tuple[Plan, Reasons]:
+    """The plan and its reasons. With no `method`, it is for questions about one x."""
+    known = structure.read(flat, facts.lifted) if facts.sparse else None
+    newton, budget, search = _newton(flat), Budget(), None
+    why: Reasons = {}
+    _check_population(flat, population := method.population_size if method else None)
+    follower, why["follower"] = _follower(flat, facts, proposals=known is None)
+    ties, why["ties"] = _ties(flat, known, newton)
+    if isinstance(method, NestedEDA):
+        if known is None:
+            budget, search = _dense_search(flat, method, devices, accelerated, why)
+        else:
+            budget, search = _sparse_search(known, method, devices, accelerated, why)
+        if method.patience is not None:
+            why["stopping"] = f"after {method.patience} generations with no gain, as was asked"
+            search = search._replace(stopping=Patience(method.patience))
+    elif population:
+        budget = _dense_budget(flat, population, devices, accelerated)
+
+    player, rows = flat.players[0], flat.rows + 2 * flat.y.size
+    curved = player.quadratic and not player.linear
+    active_set = curved and not (flat.is_game or flat.uses_multipliers or flat.integers)
+    active_set &= _size(flat) <= _ACTIVE_SET if facts.sparse else _is_dense(flat.y.size, rows)
+    # One dense solve already fills a CPU's lanes. Batched, all would wait for the slowest.
+    sequential = not accelerated and (active_set or not facts.sparse)
+    choices = facts, follower, ties, newton, active_set, sequential, accelerated, budget, search
+    return Plan(*choices), why
