@@ -76,7 +76,7 @@ def model_overhead(repeats: int, size: int, population: int = 128) -> Row:
                 task, islands, _random.fold(seed.astype(jnp.uint32), i), population // count
             )
             values = jnp.sum(x**2, 0).reshape(count, -1)
-            return gaussian.update(task, islands, x, gaussian.rank(jnp.zeros_like(values), values))
+            return gaussian.updated(task, islands, x, gaussian.rank(jnp.zeros_like(values), values))
 
         return jax.lax.fori_loop(
             0, _GENERATIONS, generation, gaussian.placed(task, jnp.ones((count, size)), 0.1)

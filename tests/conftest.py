@@ -2,12 +2,16 @@
 
 import gc
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxbl._runtime import meshes
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,6 +20,20 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects and little garbage
+
+
+def pytest_configure(config):
+    """All processes of a run share one compilation cache, which the first of them makes."""
+    if not hasattr(config, "workerinput"):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxbl-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Plan for an accelerator, though the CPU runs the plan."""
+    monkeypatch.setattr(meshes, "is_accelerator", lambda *_: True)
 
 
 @pytest.fixture(params=["float64", "float32"])
@@ -40,7 +58,7 @@ def release_programs():
 
 @pytest.fixture(scope="session")
 def python(tmp_path_factory):
-    """Start a Python process. All of them share one compilation cache."""
+    """Start a Python process."""
     environment = os.environ | {
         "PYTHONPATH": str(ROOT / "tests"),
         "JAX_PLATFORMS": "cpu",
@@ -52,7 +70,7 @@ def python(tmp_path_factory):
     def start(*arguments, **variables):
         return subprocess.Popen(
             [sys.executable, *map(str, arguments)],
-            env=environment | variables,
+            env={k: v for k, v in (environment | variables).items() if v is not None},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,

@@ -11,13 +11,7 @@ import jaxbl
 from jaxbl import Box, Level, Problem, problems
 from jaxbl._followers import local
 from jaxbl._jaxpr.listing import equations
-from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import Setup, unread
-
-
-@pytest.fixture
-def accelerator(monkeypatch):
-    monkeypatch.setattr(meshes, "is_accelerator", lambda *_: True)
+from jaxbl._runtime.binding import unread
 
 
 def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
@@ -26,7 +20,7 @@ def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
     start = np.random.default_rng(0).uniform(-4, 4, (3, 8))
 
     def solve(accelerated):
-        task = Setup(model, accelerated=accelerated).bind(model.flat.numbers(()))
+        task = model._replace(plan=model.plan._replace(accelerated=accelerated)).task()
         return local.solve(task, (start[:1] / 4, start, lanes < 0), start, lanes / 99, lanes > 0, 0)
 
     traced = [jax.jit(solve, static_argnums=0).trace(flag) for flag in (False, True)]

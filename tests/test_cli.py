@@ -32,7 +32,9 @@ def run(monkeypatch, capsys):
 
 def test_second_process_finds_the_first_ones_compilation(python):
     for hit in (False, True):
-        process = python("-m", "jaxbl", "solve", "ex2", JAX_LOG_COMPILES="1")
+        process = python(
+            "-m", "jaxbl", "solve", "ex2", JAX_LOG_COMPILES="1", JAX_COMPILATION_CACHE_DIR=None
+        )
         output, log = process.communicate()
         assert process.returncode == 0, log
         assert "leader value    -29.2\n" in output

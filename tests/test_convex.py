@@ -117,4 +117,4 @@ def test_leader_that_jax_cannot_differentiate_keeps_the_sparse_solver():
     problem = Problem(
         Level(Box(0, 1, 13), simulate), Level(Box(shape=13), lambda x, y: y @ (y - 2 * x))
     )
-    assert jax.eval_shape(lambda: jaxbl.init(problem))._setup.model.sparse
+    assert jax.eval_shape(lambda: jaxbl.init(problem))._setup.plan.facts.sparse

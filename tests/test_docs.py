@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import jaxbl
+from jaxbl._certificate.evidence import Evidence
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,7 +30,15 @@ def test_code_runs_in_jaxs_default_precision(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["_model.problem", "_search.nested", "_api.solve", "problems", "problems.families"]
+    "name",
+    [
+        "_model.problem",
+        "_search.nested",
+        "_api.solve",
+        "_api.explain",
+        "problems",
+        "problems.families",
+    ],
 )
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"jaxbl.{name}"))
@@ -44,7 +53,12 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize(
-    ("page", "names"), [("reference", jaxbl.__all__), ("results", jaxbl.Status(range(10)).name)]
+    ("page", "names"),
+    [
+        ("reference", jaxbl.__all__),
+        ("results", jaxbl.Status(range(10)).name),
+        ("accuracy", Evidence(range(6)).name),
+    ],
 )
 def test_every_public_name_and_status_is_explained(page, names):
     text = (ROOT / "docs" / f"{page}.md").read_text("utf-8")

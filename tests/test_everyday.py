@@ -16,7 +16,7 @@ import jaxbl
 from jaxbl import Box, Level, Problem, Status
 from jaxbl._api import pacing
 from jaxbl._model.flat import flat_form
-from jaxbl._runtime.binding import model_of
+from jaxbl._runtime.binding import setup_of
 from jaxbl._search import elite, repair
 from jaxbl.problems import families
 
@@ -62,10 +62,10 @@ def test_first_generation_is_certified_and_a_guess_comes_first():
     assert_solved(solve(3, guess=best, time_limit=0), best.leader_value)
 
 
-@pytest.mark.parametrize("name", ["checkpoint-1-market.npz", "checkpoint-2-market.npz"])
-def test_stored_checkpoints_resume(name, tmp_path):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_stored_checkpoints_resume(version, tmp_path):
     """Format 1 held this model in the general search. Never regenerate these files."""
-    (path := tmp_path / "run").write_bytes((DATA / name).read_bytes())
+    (path := tmp_path / "run").write_bytes((DATA / f"checkpoint-{version}-market.npz").read_bytes())
     stored, seen = np.load(path)["history"][0, 0], []
     resumed = solve(checkpoint=path, callback=seen.append)
     assert seen[0].generation == 2
@@ -131,7 +131,7 @@ def test_ctrl_c_interrupts_a_plain_call_inside_a_generation(endless_second_slice
     assert caught.value.state.generation == 1
 
 
-def test_lowers_for_cuda_under_vmap_and_strict_promotion():
+def test_lowers_for_cuda_under_vmap_and_strict_promotion(accelerator):
     def values(stocks):
         return jax.vmap(lambda stock: solve(stock=stock).leader_value)(stocks)
 
@@ -191,9 +191,9 @@ def test_leaders_own_dispatch_and_binaries_under_vmap():
     np.testing.assert_array_equal(solutions.x["first"][0], cost[0] == 1)
 
 
-def test_integer_samples_keep_the_budget_and_are_never_answered_twice():
+def test_integer_samples_keep_the_budget_and_remembered_ones_are_passed_over():
     problem = families.interdiction(8)
-    model = model_of(problem, ())
+    model = setup_of(problem, ())
 
     @jax.jit
     def draw(memory, x, changed):
@@ -203,7 +203,7 @@ def test_integer_samples_keep_the_budget_and_are_never_answered_twice():
         return x, x[:, lanes], new, memory
 
     changed = np.eye(32, 64) + np.eye(32, 64, 32)
-    x, picked, new, memory = draw(elite.blank_memory(), np.ones((32, 64)), changed)
+    x, picked, new, memory = draw(np.zeros(2**15, np.uint32), np.ones((32, 64)), changed)
     spare = jax.vmap(problem.leader.inequalities, (1, None))(x, None)
     assert (spare <= 0).all() and (spare > -3).all()
     assert (x[changed == 1] == 1).all()
@@ -220,6 +220,6 @@ def test_families_are_seeded_and_convex(family):
         return flat.follower(np.ones(flat.x.size), np.ones(flat.y.size), flat.constants).tolist()
 
     assert probe(1) == probe(1) != probe(2)
-    assert model_of(build(8), ()).sparse
+    assert setup_of(build(8)).plan.facts.sparse
     with pytest.raises(ValueError, match="must be an int of at least"):
         build(0)

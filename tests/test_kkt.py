@@ -12,7 +12,7 @@ from scipy import stats
 import jaxbl
 from jaxbl import problems
 from jaxbl._runtime import compiled
-from jaxbl._runtime.binding import Setup, unread
+from jaxbl._runtime.binding import unread
 from jaxbl._search import kkt_eda
 
 EX6 = problems.get("ex6").problem
@@ -99,7 +99,7 @@ def test_initialization_rules_and_stopping():
 def test_compiler_draws_the_offspring_once():
     task, method = unread(EX6).task(), jaxbl.KKTEDA(population_size=50)
     state = kkt_eda.KKTState(jnp.ones((5, 20)), jnp.zeros(20), jnp.int32(0))
-    options = compiled._options(Setup(unread(EX6), method))
+    options = compiled._options(unread(EX6))
     step = jax.jit(partial(method._step, task), compiler_options=options)
     text = step.lower(state, jnp.uint32(0), jnp.int32(0)).compile().as_text()
     assert len(re.findall(r"\[5,50\]\S* minimum\(", text)) == 1  # the draw ends by clipping

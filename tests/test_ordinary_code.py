@@ -159,7 +159,7 @@ def products(function, *inputs):
 @pytest.mark.parametrize(
     ("problem", "args"), [(TRACKING, (3.0, 4.0)), (MARKET, (WISH, 30.0))], ids=["general", "sparse"]
 )
-def test_products_of_a_solve_and_its_gradient_ask_for_full_precision(problem, args):
+def test_products_of_a_solve_and_its_gradient_ask_for_full_precision(problem, args, accelerator):
     found = products(jax.grad(lambda args: jaxbl.solve(problem, args=args).leader_value), args)
     assert found
     assert all("HIGHEST" in line for line in found)

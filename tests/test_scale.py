@@ -10,21 +10,20 @@ import pytest
 from models import TRACKING, assert_solved
 
 import jaxbl
-from jaxbl import Box, Level, Problem, problems
-from jaxbl._runtime import binding
-from jaxbl._solvers.interior import is_dense
+from jaxbl import Box, Level, Problem, _plan, problems
+from jaxbl._runtime.binding import unread
 from jaxbl.problems import large
 
 
 @pytest.fixture
 def general(monkeypatch):
     """Keep a convex model on the general solvers."""
-    monkeypatch.setattr(binding, "SMALL", np.inf)
+    monkeypatch.setattr(_plan, "_patterns", lambda *_: None)
 
 
 def test_matrix_free_follower_and_its_derivative(general):
     example = large.chain(800, 2)
-    assert not is_dense(800, 0)
+    assert not unread(example.problem).plan.newton.dense
     answer = jax.jit(
         lambda x: jax.jvp(lambda x: jaxbl.respond(example.problem, x).y, (x,), (jnp.ones(2),))
     )

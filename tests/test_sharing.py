@@ -18,7 +18,7 @@ from jaxbl import Box, Level, Problem
 from jaxbl._api import stepping
 from jaxbl._model.flat import flat_form
 from jaxbl._runtime import cache, compiled
-from jaxbl._runtime.binding import model_of
+from jaxbl._runtime.binding import setup_of
 
 
 def tracking(k, bend=lambda z: z**2):
@@ -53,17 +53,18 @@ def market(k):
 
 
 def key(problem):
-    return model_of(problem, ()).key
+    return setup_of(problem, ()).key
 
 
 def program_text(problem):
     """The whole search as this very model would trace it."""
-    setup = stepping.Setup(model_of(problem, ()), jaxbl.NestedEDA())
+    setup = setup_of(problem, (), jaxbl.NestedEDA())
 
     def search(numbers):
-        run = stepping._start.__wrapped__(setup, numbers, np.zeros(2, np.uint32), None)
-        run = stepping._advance.__wrapped__(setup, numbers, run, 9)
-        return stepping._finish.__wrapped__(setup, numbers, run)
+        run = stepping._start.function(setup, numbers, np.zeros(2, np.uint32), None)
+        run = stepping._advance.function(setup, numbers, run, 9)
+        checked = stepping._check.function(setup, numbers, run.units, run.point)
+        return stepping._finish.function(setup, numbers, run, checked)
 
     return jax.jit(search).lower(setup.flat.numbers(())).as_text()
 
@@ -182,15 +183,16 @@ def test_gradient_reaches_a_value_that_the_model_closes_over():
 def doubling(monkeypatch):
     """A small compiled function that counts its traces, with no program in memory."""
     monkeypatch.setattr(compiled, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(cache, "folder", lambda: None)
 
-    @compiled.compiled
+    @compiled.Compiled
     def outputs(setup, numbers):
         call.traces += 1
         task = setup.bind(numbers)
         return jax.grad(lambda y: task.follower(task.flat.x.high, y)[0])(jnp.ones(1))
 
     def call(problem):
-        return float(outputs(stepping.Setup(model_of(problem, ())), ())[0])
+        return float(outputs(setup_of(problem), ())[0])
 
     call.traces = 0
     return call

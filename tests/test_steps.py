@@ -17,17 +17,19 @@ from jaxbl._certificate.members import (
     UNSETTLED,
     Members,
 )
-from jaxbl._followers import population, rounds, starts
+from jaxbl._followers import multistart, rounds, starts
 from jaxbl._model import units
 from jaxbl._model.flat import flat_form
-from jaxbl._refiners import relaxed_kkt
+from jaxbl._parts import Batch, Generation, Knowledge, Trials
+from jaxbl._refiners.relaxed_kkt import RelaxedKKT
 from jaxbl._runtime.binding import unread
-from jaxbl._search import gaussian, nested, restarts
-from jaxbl._search.plan import Plan
+from jaxbl._search import gaussian
+from jaxbl._search.stopping import Patience, Tally, Work, counted
 from jaxbl._solvers import updates
 from jaxbl._solvers.interior import Result
 
-PLAN = Plan(islands=3, island_size=8, scouts=4, chunk=32, lanes=32, patience=12)
+NO = np.False_
+KNOWN = Knowledge(None, None, jnp.zeros((1, 1)), NO, NO, NO, NO)
 
 
 def flat():
@@ -62,28 +64,28 @@ def test_proposal_stays_only_if_it_is_worth_something_and_audits_pool():
         assert rounds.winners(flat(), plan, rounds.WARM, old, new).leader_value.tolist() == expected
 
 
-def test_only_an_audit_crowns_and_a_refuted_best_point_falls():
+def test_only_an_audit_gives_an_incumbent_and_a_refuted_one_falls():
     no, yes = np.False_, np.True_
-    known = population.Knowledge(members(5), jnp.zeros((1, 8)), no, no, no, no)
+    known = KNOWN._replace(best=members(5))
     found = rounds.Found(members(3), members(3), no, no, no, 2)
 
     def after(**flags):
-        return population.learnt(
+        return multistart.learnt(
             flat(), known, found, **{"refuted": no, "audit": no, "first": no} | flags
         )
 
     assert [after(audit=flag).best.leader_value for flag in (no, yes)] == [5, 3]
     fallen = after(refuted=yes, first=yes)
-    assert (fallen.has_rival, fallen.pool.max()) == (True, 3)
+    assert (fallen.has_rival, fallen.rival.max()) == (True, 3)
     assert fallen.best.verdict > REFUTED
 
 
 def test_audits_wait_for_a_thorough_generation_or_a_vacancy():
     no, yes, vacant = np.False_, np.True_, Members.blank(flat(), 1)
-    assert population.deserves_audit(members(3), members(5), thorough=yes)
-    assert not population.deserves_audit(members(3), members(5), thorough=no)
-    assert not population.deserves_audit(members(5), members(5), thorough=yes)
-    assert population.deserves_audit(members(3, verdict=REFUTED), vacant, thorough=no)
+    assert multistart.deserves_audit(members(3), members(5), thorough=yes)
+    assert not multistart.deserves_audit(members(3), members(5), thorough=no)
+    assert not multistart.deserves_audit(members(5), members(5), thorough=yes)
+    assert multistart.deserves_audit(members(3, verdict=REFUTED), vacant, thorough=no)
 
 
 def test_search_is_stricter_than_the_certificate_and_only_great_noise_excuses_more():
@@ -125,7 +127,7 @@ def test_wide_box_does_not_excuse_a_row_that_a_tiny_variable_breaks(dtype):
         (updates.SETTLED, 1, 0, True, NOT_FINITE),
     ],
 )
-def test_standing(outcome, value, excess, broken, expected):
+def test_verdict(outcome, value, excess, broken, expected):
     assert judge.verdict(outcome, jnp.array([value], float), excess, broken) == expected
 
 
@@ -137,7 +139,7 @@ def test_start_is_the_forced_or_the_cheapest_candidate_and_never_an_undefined_on
     assert starts.cheapest(candidates, scores, considered, forced).tolist() == [[2, 1, 0, 1]]
 
 
-def test_contest_starts_on_the_far_side_of_a_jump():
+def test_crossing_starts_on_the_far_side_of_a_jump():
     pool = jnp.zeros((1, starts.POOL)).at[0, starts.RIVAL].set(10)
     assert starts.other_side(pool, jnp.ones(1), jnp.array([[1.0, 8]])).tolist() == [[10, 0]]
 
@@ -155,61 +157,64 @@ def test_island_moves_to_its_best_samples_and_widens_on_a_slope():
     samples = jnp.array([[0.3, 0.3, -0.3, -0.3, -0.4, 0.4, 0.0, 0.0]])
     order = gaussian.rank(jnp.zeros((2, 4)), jnp.array([[1.0, 2, 3, 4], [4, 3, 2, 1]]))
     assert order.tolist() == [[0, 1], [7, 6]]
-    moved = gaussian.update(task, islands, samples, order)
+    moved = gaussian.updated(task, islands, samples, order)
     np.testing.assert_allclose(moved.mean, [[0.3], [0]])
-    assert (gaussian.widths(task, moved) > 0.01).tolist() == [True, False]
+    assert (gaussian.widths_of(task, moved) > 0.01).tolist() == [True, False]
 
 
-def test_island_is_spent_once_it_collapses_or_stops_beating_its_record():
-    records = restarts.Records.none(PLAN)
+def test_island_ages_until_it_clearly_beats_its_record():
+    records = jnp.full((3, 2), jnp.inf)
     for generation in range(9):
-        records = records.after(members(5 - generation / 1000, -generation, -generation), 0.1)
-    assert records.age.tolist() == [8, 0, 0]
-    spent = restarts.are_spent(PLAN, jnp.array([0.1, 0.1, 1e-12]), records)
-    assert spent.tolist() == [True, False, True]
+        records = gaussian.aged(records, members(5 - generation / 1000, -generation), 0.1)
+    assert records[2].tolist() == [8, 0]
+
+
+def tally(before, best, *trials):
+    return counted(Patience(12), Tally.first()._replace(hits=3.0), before, best, 1.0, list(trials))
 
 
 def test_progress_is_a_clear_gain_in_value_or_in_feasibility():
-    assert [nested.has_gained(members(5), members(value)) for value in (4.5, 3)] == [False, True]
+    assert [tally(members(5), members(value)).idle_generations for value in (4.5, 3)] == [1, 0]
     far, *nearer = (members(5, verdict=INFEASIBLE + excess) for excess in (0.5, 0.49, 0.4))
-    assert [nested.has_gained(far, member) for member in nearer] == [False, True]
+    assert [tally(far, member).idle_generations for member in nearer] == [1, 0]
 
 
 def test_compiler_leaves_the_refinement_to_the_generations_that_refine():
-    task, no = unread(TRACKING, (3.0, 4.0)).task((3.0, 4.0)), np.False_
+    task, refiner = unread(TRACKING, (3.0, 4.0)).task((3.0, 4.0)), RelaxedKKT(4, 4)
+    batch = Batch(jnp.zeros((3, 32)), *np.ones((2, 32), bool))
 
-    def propose(scouts, best, refining):
-        known = population.Knowledge(best, None, no, no, no, no)
-        drawn = jnp.zeros((1, PLAN.lanes))
-        return relaxed_kkt.propose(task, PLAN, scouts, known, drawn, refining, jnp.uint32(0))
+    def propose(seeds, best, refining):
+        now = Generation(jnp.uint32(0), NO, refining, NO, 0)
+        return refiner.propose(task, seeds, KNOWN._replace(best=best), batch, now)
 
-    text = (
-        jax.jit(propose).lower(relaxed_kkt.first(flat(), PLAN), members(5), no).compile().as_text()
-    )
+    text = jax.jit(propose).lower(refiner.init(task), members(5), NO).compile().as_text()
     always = text.partition("\nENTRY")[2]
     assert always.count(" while(") + always.count(" call(") == 1  # a small loop becomes a call
 
 
 def test_refinements_confirm_the_best_value_or_dissent():
-    def tally(*values, gained=False):
-        scouts, arrived = relaxed_kkt.first(flat(), PLAN)._replace(hits=3), np.arange(4) < 3
-        scouts = relaxed_kkt.tallied(scouts, members(*values), members(5), arrived, False, gained)
-        return scouts.hits, scouts.dissent
+    def after(before, *values):
+        trials = Trials(members(*values), finished=np.arange(4) < 3, fresh=np.ones(4, bool), work=0)
+        return tally(members(before), members(5), trials)[2:4]
 
-    assert tally(5, 5, 6, 99) == (6, False)
-    assert tally(5, 5, 99, 5, gained=True) == (2, True)
+    assert after(5, 5, 5, 6, 99) == (6, 0)
+    assert after(9, 5, 5, 99, 5) == (2, 1)
 
 
 @pytest.mark.parametrize(
-    ("hits", "dissent", "rugged", "wait"),
-    [(6, False, False, 2), (6, False, True, 8), (6, True, False, 12), (5, False, False, 24)],
+    ("hits", "dissent", "nonconvex", "wait"),
+    [(6, 0, False, 2), (6, 0, True, 8), (6, 1, False, 12), (5, 0, False, 24)],
 )
 def test_search_waits_longer_the_less_its_refinements_agree(hits, dissent, nonconvex, wait):
-    no, blank = np.False_, dict.fromkeys(nested.NestedState._fields)
-    state = nested.NestedState(**blank)._replace(
-        knowledge=population.Knowledge(None, None, nonconvex, no, no, no),
-        scouts=relaxed_kkt.first(flat(), PLAN)._replace(hits=hits, dissent=np.bool_(dissent)),
-        stall=np.arange(30),
+    known = KNOWN._replace(nonconvex=nonconvex)
+    idle = Tally.first()._replace(
+        hits=jnp.array(hits), dissent=dissent, idle_generations=np.arange(30)
     )
-    assert nested.is_done(PLAN, None, state).argmax() == wait
-    assert nested.is_done(PLAN, 5, state).argmax() == 5
+    assert Patience(12, hits=6).is_done(idle, known).argmax() == wait
+    assert Patience(5).is_done(idle, known).argmax() == 5
+
+
+def test_counted_work_ends_a_search_sooner_the_larger_the_share_of_hits():
+    idle = Tally.first()._replace(fresh=12.0, idle_trials=10.0, idle_work=1e8 * jnp.arange(30))
+    waits = [Work(None).is_done(idle._replace(hits=hits), KNOWN).argmax() for hits in (12, 6, 2)]
+    assert waits == [1, 4, 20]

@@ -14,7 +14,7 @@ from jaxbl._jaxpr.listing import Listing
 from jaxbl._jaxpr.lowering import lower
 from jaxbl._model.flat import flat_form
 from jaxbl._refiners import paths
-from jaxbl._runtime.binding import model_at, model_of
+from jaxbl._runtime.binding import setup_at, setup_of
 from jaxbl._solvers.coloring import Jacobian
 from jaxbl._solvers.pattern import Pattern
 from jaxbl.problems import families
@@ -87,6 +87,14 @@ def test_a_dense_row_and_a_dense_column_take_few_colours():
     assert jacobian.forward.max() + jacobian.reverse.max() + 2 == 3
 
 
+def facts_of(problem, args):
+    return setup_of(problem, args).plan.facts
+
+
+def facts_at(problem, args, x):
+    return setup_at(problem, args, x).plan.facts
+
+
 def with_follower(objective, low=0, rows=None):
     leader = Level(Box(1, 2, 12), lambda x, y, *args: x.sum())
     return Problem(leader, Level(Box(low, 5, 13), objective, rows))
@@ -129,17 +137,17 @@ NOT_PROVEN = {
 
 @pytest.mark.parametrize("name", [*CONVEX, *NOT_PROVEN])
 def test_convexity(name):
-    assert model_of(with_follower((CONVEX | NOT_PROVEN)[name]), ()).sparse == (name in CONVEX)
+    assert facts_of(with_follower((CONVEX | NOT_PROVEN)[name]), ()).sparse == (name in CONVEX)
 
 
 def test_convexity_needs_linear_rows_and_holds_only_in_the_boxes():
-    assert not model_of(with_follower(lambda x, y: y @ y, rows=lambda x, y: 1 - y @ y), ()).sparse
-    assert not model_of(with_follower(CONVEX["traffic"], low=-1), ()).sparse
+    assert not facts_of(with_follower(lambda x, y: y @ y, rows=lambda x, y: 1 - y @ y), ()).sparse
+    assert not facts_of(with_follower(CONVEX["traffic"], low=-1), ()).sparse
     problem = with_follower(CONVEX["weights that x sets"])
-    assert model_at(problem, (), [np.full(12, 0.5)]).sparse
-    assert not model_at(problem, (), [np.full(12, -0.5)]).sparse
+    assert facts_at(problem, (), [np.full(12, 0.5)]).sparse
+    assert not facts_at(problem, (), [np.full(12, -0.5)]).sparse
     traced = []
-    jax.eval_shape(lambda x: traced.append(model_at(problem, (), [x])), np.ones(12))
+    jax.eval_shape(lambda x: traced.append(facts_at(problem, (), [x])), np.ones(12))
     assert traced[0].boxed
 
 
@@ -149,11 +157,11 @@ def test_convexity_needs_linear_rows_and_holds_only_in_the_boxes():
 )
 def test_convexity_that_hangs_on_args_is_decided_for_each_value(objective, convex):
     problem = with_follower(objective)
-    assert model_of(problem, (convex,)).sparse
-    assert not model_of(problem, (-convex,)).sparse
-    assert model_of(problem, (2 * convex,)) == model_of(problem, (convex,))
+    assert facts_of(problem, (convex,)).sparse
+    assert not facts_of(problem, (-convex,)).sparse
+    assert facts_of(problem, (2 * convex,)) == facts_of(problem, (convex,))
     traced = []
-    jax.eval_shape(lambda a: traced.append(model_of(problem, (a,))), convex)
+    jax.eval_shape(lambda a: traced.append(facts_of(problem, (a,))), convex)
     assert not traced[0].sparse
 
 
@@ -179,7 +187,7 @@ def test_link_loads_are_lifted_and_keep_their_values():
     x, y = RANDOM.random(flat.x.size), RANDOM.random(flat.y.size)
     lifted = jax.jit(lambda: reading.follower(x, y, np.zeros(0), np.zeros(48), flat.constants))()
     np.testing.assert_allclose(lifted, np.append(flat.follower(x, y, flat.constants), np.zeros(48)))
-    assert not paths._minds_ties(reading)
+    assert not paths.minds_ties(reading)
 
 
 UNARY = [

@@ -3,7 +3,9 @@
 test_docs.py covers the same ground in float32, by running docs/training.md.
 """
 
+import dataclasses
 import os
+import pickle
 import signal
 from collections import namedtuple
 from pathlib import Path
@@ -17,7 +19,9 @@ from models import TRACKING, assert_solved, tracking_value
 
 import jaxbl
 from jaxbl import Box, Level, Problem, Status
+from jaxbl._api import stepping
 from jaxbl._io import archive
+from jaxbl._io.checkpoint import Checkpoint
 
 ARGS = (3.0, 4.0)
 DATA = Path(__file__).parent / "data"
@@ -229,13 +233,67 @@ def test_file_from_a_newer_release_is_refused(tmp_path, monkeypatch):
         jaxbl.load(tmp_path / "best")
 
 
-def test_files_of_format_1_still_open(tmp_path):
-    """The files in tests/data were written by the first release. Never regenerate them."""
-    stored = jaxbl.load(DATA / "solution-1.npz", problem=TRACKING, args=ARGS)
+@pytest.mark.parametrize("version", [1, 3])
+def test_files_of_earlier_formats_still_open(version, tmp_path):
+    """The files in tests/data were written by earlier releases. Never regenerate them."""
+    stored = jaxbl.load(file := DATA / f"solution-{version}.npz", problem=TRACKING, args=ARGS)
     assert_solved(stored, 2)
-    assert stored.status == Status.CONVERGED
-    assert stored.bound == jaxbl.load(DATA / "solution-1.npz").bound == -np.inf
-    (path := tmp_path / "run").write_bytes((DATA / "checkpoint-1.npz").read_bytes())
-    resumed = solve(checkpoint=path)
+    assert (stored.status, stored.certificate.evidence.name) == (Status.CONVERGED, "UNKNOWN")
+    assert stored.bound == jaxbl.load(file).bound == -np.inf
+    (path := tmp_path / "run").write_bytes((DATA / f"checkpoint-{version}.npz").read_bytes())
+    generation, seen = np.load(path)["generation"], []
+    resumed = solve(checkpoint=path, callback=seen.append)
     assert_solved(resumed, 2)
+    assert seen[0].generation == generation + 1
     assert resumed.history.leader_value[0] == stored.history.leader_value[0]
+
+
+def test_pickled_solutions_open():
+    stored = pickle.loads((DATA / "solution-3.pickle").read_bytes())
+    chex.assert_trees_all_equal(stored, jaxbl.load(DATA / "solution-3.npz"))
+    assert pickle.loads(pickle.dumps(solve())).certificate.evidence.name == "BOUND"
+
+
+def test_certificate_is_still_a_tuple_of_four_that_keeps_its_evidence():
+    certificate = jax.jit(lambda c: c._replace(violation=1.0))(solve().certificate)
+    violation, *_, feasible = certificate
+    assert (len(certificate), violation, feasible) == (4, 1, True)
+    assert certificate.evidence.name == "BOUND"
+    assert jaxbl.Certificate(*certificate).evidence.name == "UNKNOWN"
+
+
+def test_finish_trusts_no_verdict_of_the_search():
+    state = jaxbl.step(jaxbl.init(TRACKING, args=ARGS), generations=99)
+    run = state._run._replace(point=state._run.point.at[1].add(-0.5))
+    solution = jaxbl.finish(dataclasses.replace(state, _run=run))
+    assert (solution.success, solution.status) == (False, Status.NOT_CERTIFIED)
+    assert solution.certificate.follower_gap == pytest.approx(0.25)
+    assert solution.leader_value == pytest.approx(1.25)
+
+
+def test_files_are_refused_by_a_model_that_differs_only_at_their_point(tmp_path):
+    def model(width):
+        def keep_out(x, y, *_):
+            return jnp.maximum(width - abs(x["x"] - 2), 0)
+
+        leader = dataclasses.replace(TRACKING.leader, inequalities=keep_out)
+        return Problem(leader, TRACKING.follower)
+
+    state = stepping.prepare(model(0.0), 0, ARGS, jaxbl.NestedEDA(), solve(), None)
+    Checkpoint(tmp_path / "run", state).write(state)
+    with pytest.raises(ValueError, match="its problem"):
+        jaxbl.solve(model(0.01), args=ARGS, checkpoint=tmp_path / "run")
+    jaxbl.save(tmp_path / "best", solve())
+    assert jaxbl.load(tmp_path / "best", problem=model(0.0), args=ARGS).success
+    with pytest.raises(ValueError, match="another problem"):
+        jaxbl.load(tmp_path / "best", problem=model(0.01), args=ARGS)
+
+
+@pytest.mark.slow
+def test_checkpoint_of_the_papers_method_resumes_whole(tmp_path):
+    (path := tmp_path / "run").write_bytes((DATA / "checkpoint-3-kkt.npz").read_bytes())
+    method, stored = jaxbl.KKTEDA(population_size=20), np.load(path)
+    state = Checkpoint(path, stepping.prepare(TRACKING, 0, ARGS, method, None, None)).resume()
+    np.testing.assert_array_equal(state._run.inner.parents, stored["inner.parents"])
+    assert jaxbl.finish(state).x["x"] == stored["inner.parents"][0, 0]
+    assert solve(method=method, checkpoint=path).stats.generations > 1

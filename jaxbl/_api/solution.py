@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import Numeric, PyTree
 from jaxbl._certificate.check import Certificate
 from jaxbl._codes import is_concrete
 from jaxbl._model.flat import Flat, Multipliers
@@ -49,10 +50,10 @@ class Response(NamedTuple):
         follower_value: The follower's objective, in its own sign.
     """
 
-    y: Any
+    y: PyTree
     multipliers: Multipliers
     success: Array
-    follower_value: Any
+    follower_value: PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -76,18 +77,18 @@ class Solution:
         bound_history: From `Exact`, the bound at each entry of `history`.
     """
 
-    x: Any
-    y: Any
+    x: PyTree
+    y: PyTree
     leader_value: Array
-    follower_value: Any
+    follower_value: PyTree
     multipliers: Multipliers
     success: Array
     status: Status
     certificate: Certificate
     stats: Stats
     history: History
-    bound: Any = -np.inf
-    bound_history: Any = None
+    bound: Numeric | float = -np.inf
+    bound_history: Numeric | None = None
 
     def __repr__(self) -> str:
         if not all(map(is_concrete, jax.tree.leaves(self))) or self.success is None:

@@ -23,11 +23,11 @@ _ROUNDINGS = 50  # ways in which a point is rounded to float32, until one meets 
 class Verdict(NamedTuple):
     """A point as the user's own functions see it."""
 
-    point: Any  # [x; y; multipliers]
-    leader_value: Any  # minimised
-    follower_values: Any
+    point: Array  # [x; y; multipliers]
+    leader_value: Array  # minimised
+    follower_values: Array
     certificate: Certificate
-    responds: Any  # whether y is a response, whatever the leader's rows say
+    responds: Array  # whether y is a response, whatever the leader's rows say
 
     def parts(self, flat: Flat) -> list[np.ndarray]:
         """x, y and the multipliers, on the host."""
@@ -39,7 +39,7 @@ def vector(leaves: list[Any]) -> np.ndarray:
 
 
 def no_point(flat: Flat) -> Verdict:
-    nothing = np.full(flat.size, np.nan, flat.source.dtype)
+    nothing: Any = np.full(flat.size, np.nan, flat.source.dtype)
     far: Any = np.array(np.inf, nothing.dtype)
     return Verdict(
         point=nothing,

@@ -175,9 +175,16 @@ def judge(
     ours_broken, theirs_broken = (broken[s].any(0) for s in (outputs.leader, outputs.follower))
     theirs_broken |= ~jnp.isfinite(duals).all(0) & flat.uses_multipliers
 
-    price = total(jnp.nan_to_num(abs(duals)) * violation[outputs.players.stop :])
+    their_violation = violation[outputs.players.stop :]
+    price = total(jnp.nan_to_num(abs(duals)) * their_violation)
     cost, outcome = values[outputs.players] + price[None], result.outcome
     best_cost = jnp.where(((their_excess == 0) & ~theirs_broken)[None], cost, jnp.inf)
+    if strict == 1:  # A rival may owe its lead to a violation, which can be worth its root.
+        real = (violation > _COARSEST * probed.rounding)[outputs.players.stop :]
+        worth = 2 * jnp.fmax(abs(duals), result.dual_units) * their_violation
+        root = jnp.sqrt(tolerances().probe * their_violation / slope[outputs.players.stop :])
+        worth = jnp.fmin(worth, 2 * root * total(slope[outputs.players])[None])
+        best_cost += total(jnp.where(real, worth, 0))[None]
     if gap is not None:
         best_cost = values[outputs.players] - gap[None]
         limit = max(strict, MARGIN) * certified[outputs.players][0]

@@ -143,8 +143,8 @@ def _is_convex(objective: Polynomial, own: list[int], symbols: Symbols) -> bool:
     place = {v: i for i, v in enumerate(own)}
     entries: dict[Monomial, list[tuple[float, int, int]]] = collections.defaultdict(list)
     for row, slope in gradient(objective, place).items():
-        for column, bend in gradient(slope, place).items():
-            for factor, coefficient in bend.items():
+        for column, second in gradient(slope, place).items():
+            for factor, coefficient in second.items():
                 entries[factor].append((coefficient, place[row], place[column]))
     least = sparse.csc_array((len(own), len(own)))
     for factor, triples in entries.items():

@@ -20,7 +20,7 @@ from jaxbl._exact.system import System, leaders_part
 from jaxbl._search.status import Status
 
 
-class Conditions(NamedTuple):
+class Optimality(NamedTuple):
     """One follower's KKT conditions."""
 
     stationarity: dict[int, Polynomial]  # for each variable that can move; 0 at a response
@@ -37,7 +37,7 @@ class Conditions(NamedTuple):
         return max(0.0, tilt + idle - unmet)
 
 
-def _conditions(player: Player, symbols: Symbols) -> Conditions:
+def _conditions(player: Player, symbols: Symbols) -> Optimality:
     objective, inequalities, equalities = player.functions
     signed, free = player.multipliers
     signed = signed + [symbols.add(0) for _ in inequalities[len(signed) :]]
@@ -65,10 +65,10 @@ def _conditions(player: Player, symbols: Symbols) -> Conditions:
                 stationarity[v] = stationarity[v] | {(force,): -float(sign)}
                 zero = combined([(1, zero), (-sign * bound, variable(force))])
         zeros.append(zero)
-    return Conditions(stationarity=stationarity, pairs=pairs, balances=balances, zeros=zeros)
+    return Optimality(stationarity=stationarity, pairs=pairs, balances=balances, zeros=zeros)
 
 
-def _statement(player: Player, symbols: Symbols) -> Conditions | IntegerFollower:
+def _statement(player: Player, symbols: Symbols) -> Optimality | IntegerFollower:
     if not player.integer:
         return _conditions(player, symbols)
     for multiplier in itertools.chain(*player.multipliers):
@@ -90,7 +90,7 @@ class Reformulation:
         if x is not None:  # only now, so that every x has the same symbols
             symbols.low[: len(x)] = symbols.high[: len(x)] = x.tolist()
         self.system = system = leaders_part(algebra, symbols)
-        self.conditions = [own for own in self.followers if isinstance(own, Conditions)]
+        self.conditions = [own for own in self.followers if isinstance(own, Optimality)]
         self._add_followers(system, optimal=True)
         fixed = symbols.fixed()
         zeros = [[polynomial.substituted(z, fixed) for z in own.zeros] for own in self.conditions]
@@ -108,7 +108,7 @@ class Reformulation:
         for player, own in zip(self.algebra.players, self.followers, strict=True):
             system.add_inequalities(player.functions.inequalities)
             system.equalities += player.functions.equalities
-            if optimal and isinstance(own, Conditions):
+            if optimal and isinstance(own, Optimality):
                 system.equalities += own.stationarity.values()
                 system.choices += [(slack, variable(m)) for slack, m in own.pairs]
             elif optimal and isinstance(own, IntegerFollower):

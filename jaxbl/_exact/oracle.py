@@ -64,7 +64,7 @@ class Oracle:
         return max(0.0, value - bound) if bound < math.inf else math.inf
 
     def _opened(self, system: System) -> Mip:
-        mip = Mip(system, tolerance=_TOLERANCE, floor=system.floor(DEEPEST), seed=0)
+        mip = Mip(system, tolerance=_TOLERANCE, lower_limit=system.lower_limit(DEEPEST), seed=0)
         if self._rushing:
             for choose in (mip.model.setPresolve, mip.model.setHeuristics, mip.model.setSeparating):
                 choose(SCIP_PARAMSETTING.OFF)
@@ -98,7 +98,7 @@ class Oracle:
         point = mip.point(mip.model.getBestSol())
         point = np.where(self._whole, point.round() + 0.0, point)
         bound = min(mip.bound, polynomial.value(self._system.objective, point))
-        bound = -math.inf if mip.is_floored(bound) else bound
+        bound = -math.inf if mip.is_limited(bound) else bound
         return Reply(y=point[: len(self.follower.own)], bound=bound, final=True)
 
     def close(self) -> None:

@@ -15,7 +15,7 @@ _EXACT = 1e-14  # with no larger error, a point is left as it is
 _MET = 1e-11  # with a larger one in the end, it is given up
 _ACTIVE = 1e-7  # an optimum with no more slack than this lies on the row
 _SMALLEST = 1e-2  # the size, in its units, that a variable counts as having at least
-_GIVE = 1e-12  # keeps a step's system solvable where rows are dependent
+_DUAL_RIDGE = 1e-12  # keeps a step's system solvable where rows are dependent
 _RIDGE = 1e-6  # and where the objective is flat
 _STEPS = 25
 _DESCENTS = 3
@@ -56,8 +56,8 @@ class Polisher:
         return point
 
     def _errors(self, point: np.ndarray, smallest: float = _SMALLEST) -> np.ndarray:
-        tables, floor = self._tables(point), np.maximum(abs(point), smallest * self.unit)
-        sizes = np.concatenate([table.sizes(floor) for table in tables])
+        tables, least = self._tables(point), np.maximum(abs(point), smallest * self.unit)
+        sizes = np.concatenate([table.sizes(least) for table in tables])
         return np.concatenate([table.values(point) for table in tables]) / np.where(sizes, sizes, 1)
 
     def _chosen(self, point: np.ndarray) -> np.ndarray:
@@ -78,12 +78,12 @@ class Polisher:
         values = weights * np.concatenate([table.values(point) for table in tables])[held]
         hessian, slope = sparse.eye_array(len(free)), np.zeros(len(free))
         if descending:
-            bend = unit @ self._slopes.jacobian(point)[free][:, free] @ unit
-            scale = abs(bend).max() or 1
-            hessian = bend / scale + _RIDGE * hessian
+            curvature = unit @ self._slopes.jacobian(point)[free][:, free] @ unit
+            scale = abs(curvature).max() or 1
+            hessian = curvature / scale + _RIDGE * hessian
             slope = unit @ self._slopes.values(point)[free] / scale
-        give = -_GIVE * sparse.eye_array(len(values))
-        matrix = sparse.block_array([[hessian, jacobian.T], [jacobian, give]], format="csc")
+        ridge = -_DUAL_RIDGE * sparse.eye_array(len(values))
+        matrix = sparse.block_array([[hessian, jacobian.T], [jacobian, ridge]], format="csc")
         step = np.zeros_like(point)
         step[free] = -unit @ splu(matrix).solve(np.append(slope, values))[: len(free)]
         return step

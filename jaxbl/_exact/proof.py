@@ -17,7 +17,7 @@ from jaxbl._exact import polynomial
 from jaxbl._exact.algebra import Algebra
 from jaxbl._exact.enforcement import Enforcer
 from jaxbl._exact.integer import IntegerFollower
-from jaxbl._exact.kkt import Conditions, Reformulation
+from jaxbl._exact.kkt import Optimality, Reformulation
 from jaxbl._exact.oracle import Oracle
 from jaxbl._exact.polish import Polisher
 from jaxbl._exact.scip import Mip
@@ -25,7 +25,7 @@ from jaxbl._exact.system import DEEPEST, System
 from jaxbl._search.status import Status
 
 _TOLERANCES = (1e-7, 1e-8, 1e-9)  # of SCIP, in one attempt after another
-_FLOORS = (1e7, DEEPEST)  # in the objective's own size
+_LOWER_LIMITS = (1e7, DEEPEST)  # in the objective's own size
 _TRIAL = 4.0  # the seconds that each formulation gets before the best one goes on alone
 _SEARCH = 30.0  # the most seconds of the search; it is left out if less than half of that remains
 _ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
@@ -69,7 +69,7 @@ class Proof:
         self.nodes = self.checks = 0
         self._searched = False
         self._oracles: dict[IntegerFollower, Oracle] = {}
-        self._floors = list(_FLOORS)
+        self._lower_limits = list(_LOWER_LIMITS)
 
     @property
     def value(self) -> float:
@@ -93,7 +93,7 @@ class Proof:
         widths = self._polisher.high - self._polisher.low
         sizes = np.minimum(widths, np.maximum(abs(point), self._polisher.unit))
         gaps = [
-            own.gap(point, sizes) if isinstance(own, Conditions) else self._oracle(own).gap(point)
+            own.gap(point, sizes) if isinstance(own, Optimality) else self._oracle(own).gap(point)
             for own in self.form.followers
         ]
         if (verdict := self.caller.certify(point, sizes, np.array(gaps))) is not None:
@@ -128,7 +128,12 @@ class Proof:
             mip.seek_below(self.value - self._slack(self.value) / 2)
 
     def _opened(self, system: System, tolerance: float = _TOLERANCES[0]) -> Any:
-        mip = Mip(system, tolerance=tolerance, floor=system.floor(self._floors[0]), seed=self.seed)
+        mip = Mip(
+            system,
+            tolerance=tolerance,
+            lower_limit=system.lower_limit(self._lower_limits[0]),
+            seed=self.seed,
+        )
         for follower in system.lazy:
             Enforcer(mip, self._oracle(follower), functools.partial(self._offer, mip))
         return contextlib.closing(mip)
@@ -160,7 +165,7 @@ class Proof:
         return status
 
     def _raise_bound(self, mip: Mip) -> None:
-        if not mip.is_floored(mip.bound):
+        if not mip.is_limited(mip.bound):
             self.bound = max(self.bound, mip.bound)
 
     def begin_at(self, x: np.ndarray) -> None:
@@ -189,18 +194,18 @@ class Proof:
             else:
                 mip = max(mips, key=lambda mip: mip.bound)
                 status = self._run(mip, math.inf)
-            floored = status != "failed" and mip.is_floored(min(mip.value, self.value))
-            return "floor" if floored else status
+            limited = status != "failed" and mip.is_limited(min(mip.value, self.value))
+            return "limited" if limited else status
 
     def run(self) -> int:
         """Prove what can be proven in time, and give the status."""
         tolerances = list(_TOLERANCES)
         while tolerances and not self.closed:
             status = self._attempt(tolerances[0])
-            if status == "floor" and len(self._floors) == 1:
+            if status == "limited" and len(self._lower_limits) == 1:
                 return Status.LEADER_UNBOUNDED
-            if status == "floor":
-                self._floors.pop(0)
+            if status == "limited":
+                self._lower_limits.pop(0)
             elif (status in _PAUSED or self._seconds_left <= 0) and not self.closed:
                 return Status.RUNNING
             elif status == "infeasible" and self.best is None:

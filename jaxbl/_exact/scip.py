@@ -93,12 +93,12 @@ class Mip:
     Args:
         system: The problem.
         tolerance: SCIP's, on rows and on integers.
-        floor: The objective counts as no lower than this, so that no relaxation is unbounded.
+        lower_limit: The objective counts as no lower than this, so that no relaxation is unbounded.
         seed: Of SCIP's random choices.
     """
 
-    def __init__(self, system: System, *, tolerance: float, floor: float, seed: int) -> None:
-        self.system, self.floor, self.model = system, floor, pyscipopt.Model()
+    def __init__(self, system: System, *, tolerance: float, lower_limit: float, seed: int) -> None:
+        self.system, self.lower_limit, self.model = system, lower_limit, pyscipopt.Model()
         (self.unit, self.scale), symbols = system.scales, system.symbols
         self.tolerance = tolerance
         self.error: BaseException | None = None  # from a callback
@@ -175,12 +175,12 @@ class Mip:
         objective = self.system.objective if self.system.restated is None else self.system.restated
         offset = objective.get((), 0.0)
         varying = self.expression(polynomial.minus(objective, {(): offset}), self.scale)
-        if varying.degree() > 1 or self.floor > self.system.lowest:
-            value = self._variable((self.floor - offset) / self.scale, math.inf)
+        if varying.degree() > 1 or self.lower_limit > self.system.lowest:
+            value = self._variable((self.lower_limit - offset) / self.scale, math.inf)
             self.model.addCons(varying <= value)
             varying = value
         elif self.system.restated is not None:
-            self.model.addCons(varying >= (self.floor - offset) / self.scale)
+            self.model.addCons(varying >= (self.lower_limit - offset) / self.scale)
         self.model.setObjective(varying + offset / self.scale)
 
     def _guard_integers(self) -> None:
@@ -240,9 +240,11 @@ class Mip:
     def bound(self) -> float:
         return min(self._limit, self._forgone, self._unscaled(self.model.getDualbound()))
 
-    def is_floored(self, value: float) -> bool:
-        """Whether only the floor keeps a value from being lower."""
-        return self.floor > self.system.lowest and value <= self.floor + 1e-6 * abs(self.floor)
+    def is_limited(self, value: float) -> bool:
+        """Whether only the lower limit keeps a value from being lower."""
+        return self.lower_limit > self.system.lowest and value <= self.lower_limit + 1e-6 * abs(
+            self.lower_limit
+        )
 
     def restart_with(self, values: dict[int, float]) -> None:
         """Forget the last run, and fix these variables."""

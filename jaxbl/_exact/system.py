@@ -58,7 +58,7 @@ class System:
         """The objective's bound from the boxes alone."""
         return self.symbols.interval(self.objective)[0]
 
-    def floor(self, depth: float) -> float:
+    def lower_limit(self, depth: float) -> float:
         """A value this many of the objective's sizes down, unless its boxes bound it anyway."""
         offset, size = self.objective.get((), 0.0), self.scales.objective
         return self.lowest if self.lowest > offset - DEEPEST * size else offset - depth * size

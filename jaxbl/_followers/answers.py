@@ -14,6 +14,7 @@ from jaxbl._model.task import Task
 from jaxbl._tolerances import tolerances
 
 _CONVERGED = 10  # times the tolerance on stationarity: the most that a converged solve leaves
+_NEARLY = 0.05  # the same, as a share of the slope, where there may be no multipliers
 _LARGE = 0.5  # a KKT residual of this share of the objective's slope refutes a point
 _STRAGGLERS = 32  # outside an audit, a round does not wait for one lane in this many
 
@@ -34,19 +35,22 @@ class Orders(NamedTuple):
     ceiling: Array  # a stall at a higher cost is not worth finishing
 
 
-def _stationary(task: Task, judged: Members, solving: Array, strict: float) -> Members:
+def _stationary(task: Task, judged: Members, orders: Orders, strict: float) -> Members:
     """The members, held to the KKT conditions as far as a minimum must meet those."""
-    flat, tol, slope = task.flat, tolerances(), judged.follower_slope
+    flat, tol, slope, solving = task.flat, tolerances(), judged.follower_slope, orders.solving
     plain = flat.smooth and not (flat.is_game or flat.integers)
     if not (plain or flat.uses_multipliers):
         return judged
     imbalance = lanewise(lambda *point: local.imbalance(task, *point))
     error = largest(abs(imbalance(judged.x, judged.y, judged.multipliers)))
     stalled = refuted = jnp.zeros_like(error, bool)
+    # Over linear rows multipliers exist at every minimum. Elsewhere a solve may only approach them.
     if plain:
-        scale = jnp.maximum(slope, judged.follower_scale)
-        stalled = solving & (error > _CONVERGED * tol.stationary * scale)
-    if plain and flat.players[0].linear_rows:  # multipliers then exist at every minimum
+        share = _CONVERGED * tol.stationary if flat.players[0].linear_rows else _NEARLY
+        stalled = (
+            solving & orders.auditing & (error > share * jnp.maximum(slope, judged.follower_scale))
+        )
+    if plain and flat.players[0].linear_rows:
         refuted = (
             (error > _LARGE * slope + judged.tie[0] / tol.probe) & (error < jnp.inf) & ~solving
         )
@@ -70,7 +74,7 @@ def _solved(task: Task, orders: Orders, strict: float) -> tuple[Members, Array]:
     result = jax.tree.map(lambda a, b: jnp.where(solving, a, b), result, given)
     others = jnp.where(orders.frozen[None], orders.rivals, result.z) if task.flat.is_game else None
     judged = judge(task, x, result, strict, others)
-    return _stationary(task, judged, solving, strict), result.curved
+    return _stationary(task, judged, orders, strict), result.curved
 
 
 def answer(task: Task, orders: Orders, strict: float, cautious: bool) -> tuple[Members, Array]:

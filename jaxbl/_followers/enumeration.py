@@ -107,7 +107,7 @@ def _preferred(choices: _Choice, span: Array) -> _Choice:
 
 
 def evaluated(
-    task: Task, x: Array, given: Array, solving: Any, strict: float, cautious: bool
+    task: Task, x: Array, given: Array, solving: Array, strict: float, cautious: bool
 ) -> Members:
     """The judged responses of a follower with integers alone; or the `given`, unless `solving`."""
     flat, lanes, (their_spans, our_spans) = task.flat, x.shape[1], spans(task, x)
@@ -144,8 +144,8 @@ def solved(
     solve: Callable[[Array, Callable[[Any], Any]], tuple[Members, Array]],
     x: Array,
     start: Array,
-    solving: Any,
-    shared: Any,
+    solving: Array,
+    shared: Array,
     cautious: bool,
 ) -> tuple[Members, Array]:
     """The best local solve over all combinations, and the lanes that met negative curvature.

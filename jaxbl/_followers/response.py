@@ -41,7 +41,7 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
     eye, cuts = np.eye(len(origin), dtype=origin.dtype), [1, 1 + flat.inequalities]
 
     def outputs(step: Array, x: Array = x) -> Array:
-        return task.follower(x, origin + jnp.where(free, step, 0))
+        return task.follower(x, jnp.where(free, step, 0) + origin)
 
     zero = jnp.zeros_like(origin)
     hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free

@@ -186,7 +186,9 @@ def advance(task: Task, request: Request, strict: float, before: Progress) -> Pr
 
     # Two equilibria do not refute each other; only a deviation does.
     comparable = (number > JUDGING) & (schedule.deviating | (not flat.is_game))
-    witness = jnp.where(comparable & (new.verdict == RESPONSE)[None], new.cost, jnp.inf).min(1)
+    # Another point may use the rows' tolerance more than this one, so its price counts in reverse.
+    vouched = new.follower_value - (new.cost - new.follower_value)
+    witness = jnp.where(comparable & (new.verdict == RESPONSE)[None], vouched, jnp.inf).min(1)
     lowest = jnp.where(schedule.pooling, new.best_cost.min(1, keepdims=True), new.best_cost)
     best_cost = jnp.where(
         comparable, jnp.minimum(found.best.best_cost, lowest), found.best.best_cost

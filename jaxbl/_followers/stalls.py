@@ -91,7 +91,7 @@ def resolved(
     task: Task,
     data: tuple,
     newton: interior.Result,
-    stragglers: Any,
+    stragglers: Array,
     checked: Array,
     ceiling: Array,
 ) -> interior.Result:
@@ -99,7 +99,7 @@ def resolved(
 
     Args:
         task: The problem.
-        data: (x, rivals, frozen), as for `follower.solve`.
+        data: (x, rivals, frozen), as for `local.solve`.
         newton: Its result.
         stragglers: Up to this many stalls are not worth finishing.
         checked: The lanes to take on even if they have not stalled, for a second opinion.

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 from numpy.typing import NDArray
 
-from jaxbl._arrays import split_at
+from jaxbl._arrays import PyTree, split_at
 from jaxbl._jaxpr.fingerprint import digest
 from jaxbl._jaxpr.skeleton import Pool
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
@@ -33,8 +33,8 @@ class Multipliers(NamedTuple):
     no such function. With several followers it is a tuple with one entry for each.
     """
 
-    inequalities: Any
-    equalities: Any
+    inequalities: PyTree
+    equalities: PyTree
 
 
 class Numbers(NamedTuple):
@@ -65,7 +65,7 @@ class Source(NamedTuple):
     problem: Problem
     structure: Any  # of the pytree `args`
     shapes: tuple[Any, ...]  # of its leaves
-    dtype: Any
+    dtype: np.dtype
     precision: str  # of matrix products
     mesh: AbstractMesh = AbstractMesh((), ())
 

@@ -1,7 +1,7 @@
 """The single-level problem, in which the follower's KKT conditions stand for the follower."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,20 @@ from jaxbl._solvers.form import Form
 from jaxbl._solvers.nonlinear import Bounds
 from jaxbl._solvers.pattern import Pattern, collect, take
 
+Part = TypeVar("Part")
 
-class Parts(NamedTuple):
+
+class Parts(NamedTuple, Generic[Part]):
     """The variables of the single-level problem, in order."""
 
-    x: Any
-    y: Any
-    sums: Any  # the follower's lifted sums
-    multipliers: Any  # of the follower's inequalities and equalities
-    sum_prices: Any  # those of the rows that define its sums
-    lower: Any  # those of its finite lower bounds
-    upper: Any
-    leader_sums: Any
+    x: Part
+    y: Part
+    sums: Part  # the follower's lifted sums
+    multipliers: Part  # of the follower's inequalities and equalities
+    sum_prices: Part  # those of the rows that define its sums
+    lower: Part  # those of its finite lower bounds
+    upper: Part
+    leader_sums: Part
 
 
 class Joint:
@@ -89,7 +91,7 @@ class Joint:
             signs(pairs, pairs + len(at.leader_sums)),
         )
 
-    def split(self, point: Array) -> Parts:
+    def split(self, point: Array) -> Parts[Array]:
         return Parts(*split_at(point, self._cuts))
 
     def outputs(self, point: Array, args: Any) -> Array:
@@ -104,7 +106,7 @@ class Joint:
         ours = structure.leader(*inputs)
         return concatenate([ours, rows, take(gradient, self._moving)])
 
-    def stationarity(self, parts: Parts, args: Any) -> tuple[Array, Array]:
+    def stationarity(self, parts: Parts[Array], args: Any) -> tuple[Array, Array]:
         """The follower's rows, and its Lagrangian's gradient in (y, sums) apart from the bounds."""
         values, pullback = jax.vjp(
             lambda y, sums: self.structure.follower(parts.x, y, jnp.zeros(0), sums, args),
@@ -128,7 +130,7 @@ class Joint:
     def slacks(self, flat: Flat, point: Array, rows: Array) -> Array:
         """Each pair's slack at one point, given all rows there."""
         y = self.split(point).y
-        below, above = take(y - flat.y.low, self.below), take(flat.y.high - y, self.above)
+        below, above = take(y - flat.y.low, self.below), take(-(y - flat.y.high), self.above)
         return concatenate([-take(rows, self.inequalities), below, above])
 
     def split_pairs(self, array: Array) -> list[Array]:

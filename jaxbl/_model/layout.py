@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import Numeric, concatenate
 from jaxbl._model.named import Named
 from jaxbl._model.problem import Box
 from jaxbl._solvers.nonlinear import Bounds
@@ -66,9 +66,9 @@ class Space:
     """One level's variables as flat vectors. In a compiled program only the masks are known."""
 
     layout: Layout
-    low: Any
-    high: Any
-    origin: Any  # where the search begins
+    low: Numeric
+    high: Numeric
+    origin: Numeric  # where the search begins
     has_low: NDArray[np.bool_]
     has_high: NDArray[np.bool_]
     free: NDArray[np.bool_]  # its bounds differ
@@ -117,7 +117,7 @@ class Space:
         low, high = self.low if low is None else low, self.high if high is None else high
         return dataclasses.replace(self, low=low, high=high, origin=origin)
 
-    def clip(self, points: Array) -> Array:
+    def clip(self, points: Numeric) -> Array:
         """The nearest points in the box; variables lie on the first axis."""
         return jnp.clip(points, column(self.low, points), column(self.high, points))
 

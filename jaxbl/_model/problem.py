@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxbl._arrays import PyTree
+
 _CHECKED = 10**7  # no solve takes a larger Box, so its bounds are not even compared
 _ADDRESSABLE = 2**59  # the most float64 entries that NumPy can count
 
@@ -131,7 +133,7 @@ class Level:
         uses_multipliers: For the leader: its functions become `fn(x, y, multipliers, *args)`.
     """
 
-    variables: Any
+    variables: PyTree
     objective: Callable[..., Any]
     inequalities: Callable[..., Any] | None = None
     equalities: Callable[..., Any] | None = None

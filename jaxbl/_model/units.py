@@ -146,13 +146,13 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: Array) -> Array:
     def sweep(number: Array, unit: Array) -> Array:
         missing, last = jnp.isnan(unit), number == 2
         known = jnp.where(missing, jnp.where(last, fallback, 0), unit)
-        found = _walked(flat, args, box, box.origin + offsets * jnp.where(number == 0, 0, known))
+        found = _walked(flat, args, box, offsets * jnp.where(number == 0, 0, known) + box.origin)
         return jnp.where(loose & (missing | ~last), jnp.fmax(unit, found), unit)
 
     unit = jax.lax.fori_loop(0, 3, sweep, jnp.where(loose, np.nan, width))
     unit = jnp.where(jnp.isnan(unit), fallback, unit)
     # A finite bound must never look like infinity.
-    sides = (jnp.where(jnp.isfinite(b), abs(b - box.origin), 0) for b in (box.low, box.high))
+    sides = (jnp.where(jnp.isfinite(b), jnp.abs(b - box.origin), 0) for b in (box.low, box.high))
     unit = jnp.clip(unit, jnp.maximum(*sides) * 100 / tolerances().horizon, width)
     whole = np.concatenate([flat.x.integer, flat.y.integer])
     return jnp.where(whole & loose, jnp.maximum(unit, _LEAST_INTEGERS), unit)

@@ -114,7 +114,7 @@ def metric(task: Task, program: Quadratic) -> Quadratic:
 
 
 def with_proximal(task: Task, program: Quadratic, strength: Array) -> Quadratic:
-    """Pull x towards the program's point, with this curvature in its units."""
+    """Add a proximal term in x, with this curvature in its units."""
     in_x = np.arange(len(program.unit))[:, None] < task.flat.x.size
     return program._replace(
         ridge=program.ridge + jnp.where(in_x, strength[None] / program.unit**2, 0)
@@ -122,7 +122,7 @@ def with_proximal(task: Task, program: Quadratic, strength: Array) -> Quadratic:
 
 
 def with_curvature(program: Quadratic, metric: Quadratic, multiple: Array) -> Quadratic:
-    """Add the metric's curvature, times each lane's stiffness."""
+    """Add the metric's curvature, times each lane's multiple."""
     return program._replace(
         hessian=program.hessian + multiple[None] * metric.hessian,
         ridge=multiple[None] * metric.ridge,

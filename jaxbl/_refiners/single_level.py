@@ -6,13 +6,13 @@ feasible sets, and gives the last digits. Its results are only proposals: a KKT 
 the follower's choice, so each is checked like any sample.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbl._arrays import concatenate, lanewise, largest, split_at
+from jaxbl._arrays import Flag, concatenate, lanewise, largest, split_at
 from jaxbl._certificate.members import Members
 from jaxbl._followers import local
 from jaxbl._model.flat import Flat
@@ -99,7 +99,7 @@ def program(task: Task, guards: int = 0) -> Program:
         theirs, gradient = task.lagrangian_gradient(x, y, multipliers, rounded)
         gradient = jnp.where(space.integer, 0, gradient) if flat.integers else gradient
         g, h = split_at(theirs[len(flat.players) :], [flat.inequalities])
-        # The gradient may push against a bound only at that bound. This needs no multiplier.
+        # The gradient may point out of the box only at a bound. This needs no multiplier.
         below = jnp.where(space.has_low, y - space.low, unit)
         above = jnp.where(space.has_high, space.high - y, unit)
         products = [-multipliers[: flat.inequalities] * g, gradient * below, -gradient * above]
@@ -127,7 +127,7 @@ def program(task: Task, guards: int = 0) -> Program:
     )
 
 
-def frame(task: Task, seeds: Members, move_x: Any) -> tuple[Array, Array, tuple]:
+def frame(task: Task, seeds: Members, move_x: Flag) -> tuple[Array, Array, tuple]:
     """The single-level problem's start, units and data, from members that may be far from sound."""
     lanes = seeds.x.shape[1]
 
@@ -154,7 +154,7 @@ def solve(
     task: Task,
     seeds: Members,
     barrier: Array,
-    move_x: Any = True,
+    move_x: Flag = True,
     rivals: Rivals | Guards | None = None,
 ) -> interior.Result:
     """Solve the single-level problem from each seed.

@@ -31,7 +31,8 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _IDLE_SETTINGS = ("cache", "log", "explain", "traceback")  # these change no program
 
 _SOURCE = digest(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-_lock = threading.RLock()
+_lock = threading.Lock()
+_thresholds: list[float] = []  # the user's, and then 0 for each further compilation under way
 
 
 class NotExportable(Exception):
@@ -67,13 +68,14 @@ def keeping_all() -> Iterator[None]:
     if folder() is None:
         yield
         return
-    with _lock:
-        before = jax.config.values[_THRESHOLD]
+    with _lock:  # several threads may be compiling
+        _thresholds.append(jax.config.values[_THRESHOLD])
         jax.config.update(_THRESHOLD, 0)
-        try:
-            yield
-        finally:
-            jax.config.update(_THRESHOLD, before)
+    try:
+        yield
+    finally:
+        with _lock:
+            jax.config.update(_THRESHOLD, _thresholds.pop())
 
 
 def prune(place: Path, limit: int) -> None:

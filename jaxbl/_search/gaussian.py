@@ -64,7 +64,7 @@ def explore(task: Task, seed: Array, lanes: int) -> Array:
     return scattered(task.flat.x, task.units.x, draws[:-1], draws[-1:], _NEAR, _MARGIN)
 
 
-def _sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
+def sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
     """(variables, islands * size) draws. Clipping puts mass on the faces and corners of the box."""
     count, variables = islands.mean.shape
     noise = _random.normal(seed, (count, variables, size))
@@ -73,7 +73,7 @@ def _sample(task: Task, islands: Islands, seed: Array, size: int) -> Array:
     return task.flat.x.clip(jnp.swapaxes(points, 0, 1).reshape(variables, -1))
 
 
-def _widths(task: Task, islands: Islands) -> Array:
+def widths_of(task: Task, islands: Islands) -> Array:
     """Each island's largest standard deviation along a variable that can move."""
     root = abs(islands.root).max(2) if islands.root.ndim == 3 else islands.root
     return jnp.where(task.units.x[None] > 0, root, 0).max(1)
@@ -148,7 +148,7 @@ def _next_root(root: Array, steps: Array, growth: Array, least: Array, rates: _R
     return jnp.linalg.cholesky(jnp.where(diagonal, lifted, covariance), symmetrize_input=False)
 
 
-def _updated(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
+def updated(task: Task, islands: Islands, samples: Array, order: Array) -> Islands:
     """Re-estimate each island from the (variables, lanes) samples that `rank` selected."""
     unit, rates = task.x_unit, _rates(len(samples), order.shape[1], samples.dtype)
     elite = jnp.swapaxes(jnp.take(samples, order, axis=1, mode="clip"), 0, 1)
@@ -207,7 +207,7 @@ class Gaussian:
     ) -> tuple[GaussianState, Samples]:
         flat, best, lane = task.flat, known.best, np.arange(task.plan.budget.lanes)
         spare = (self._span.start, len(lane) - self._span.stop)
-        sampled = _sample(task, state.islands, _random.fold(now.seed, 0), self.size)
+        sampled = sample(task, state.islands, _random.fold(now.seed, 0), self.size)
         fresh = jnp.pad(jnp.repeat(state.islands.fresh, self.size), spare, constant_values=True)
         explored = explore(task, _random.fold(now.seed, 1), len(lane))
         drawn = jnp.where(fresh[None], explored, jnp.pad(sampled, ((0, 0), spare)))
@@ -232,9 +232,9 @@ class Gaussian:
         """An island that has collapsed, blown up or stalled draws from the whole box again."""
         (population, known, *_), order = evaluated.answers, evaluated.order
         selected = order.reshape(-1, self.islands).T
-        islands = _updated(task, state.islands, evaluated.samples.drawn, selected)
+        islands = updated(task, state.islands, evaluated.samples.drawn, selected)
         records = aged(state.records, population.take(order[: self.islands]), known.best.margin)
-        widths = _widths(task, islands)
+        widths = widths_of(task, islands)
         alive = (
             (widths > tolerances().collapse) & (widths < jnp.inf) & ~(records[2] > self.lifetime)
         )

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, lanewise, split_at, total
+from jaxbl._arrays import Numeric, concatenate, lanewise, split_at, total
 from jaxbl._certificate.members import truncate
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
@@ -122,7 +122,7 @@ def _bounded(flat: Flat) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(flat.y.has_low), np.flatnonzero(flat.y.has_high)
 
 
-def bounds(flat: Flat) -> tuple[Array, Array]:
+def bounds(flat: Flat) -> tuple[Numeric, Numeric]:
     """The box of z = (x, y, the rows' multipliers, the lower and the upper bounds' multipliers)."""
     count = sum(map(len, _bounded(flat)))
     return Bounds.joined(flat.bounds, Bounds.of_multipliers(count, count))[:2]
@@ -159,7 +159,7 @@ def estimate(parents: Array) -> tuple[Array, Array]:
     return mean, jnp.sqrt(jnp.sum((parents - mean[:, None]) ** 2, 1) / (parents.shape[1] - 1))
 
 
-def sample(mean: Array, deviation: Array, low: Array, high: Array, uniform: Array) -> Array:
+def sample(mean: Array, deviation: Array, low: Numeric, high: Numeric, uniform: Array) -> Array:
     """Normals (25) redrawn until they lie within bounds, which is to say truncated normals."""
     width = jnp.where(deviation > 0, deviation, 1) * 2**0.5
     start, end = (erf((bound - mean) / width)[:, None] for bound in (low, high))

@@ -73,7 +73,7 @@ def _unconstrained(program: _Normalized, convex: Array) -> _Held:
 
 
 def _exchange(program: _Normalized, at: _Held) -> _Held:
-    """Push on the entering row until it is met and held, or until a held row lets go."""
+    """Raise the entering row's dual until the row is met, or an active row's dual reaches 0."""
     size, small = len(program.hessian), tolerances().eps ** 0.7
     row, (z, duals) = program.rows[at.entering], split_at(at.state, [size])
     fall = at.inverse_kkt @ row

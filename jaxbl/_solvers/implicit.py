@@ -84,8 +84,8 @@ class _Frame:
         self.size = jnp.where(size > 0, size, 1)
         self.active = self._active_set()
 
-        stiff = jnp.maximum(self.curvature, tolerances().rough * self.size)
-        scales = self.unit * jax.lax.rsqrt(jnp.where(self.curvature > 0, stiff, self.size))
+        bounded = jnp.maximum(self.curvature, tolerances().rough * self.size)
+        scales = self.unit * jax.lax.rsqrt(jnp.where(self.curvature > 0, bounded, self.size))
         self.columns = jnp.where(self.active.pinned, 0, scales)
         norms = self.matrix.row_norms(self.columns)
         self.rows = jnp.where(self.active.held & (norms > 0), 1 / norms, 0)

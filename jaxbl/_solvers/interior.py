@@ -1,12 +1,12 @@
 """A batched primal-dual interior-point method for smooth, possibly non-convex programs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbl._arrays import lanewise, largest
+from jaxbl._arrays import Count, PyTree, lanewise, largest
 from jaxbl._solvers import line_search, looping, newton, updates
 from jaxbl._solvers.dense import Dense
 from jaxbl._solvers.line_search import Ray
@@ -31,7 +31,7 @@ class Result(NamedTuple):
     error: Array  # the larger of the barrier weight and the last relative Newton decrement
     outcome: Array  # RUNNING if the iterations ran out
     curved: Array  # whether negative curvature was met
-    residual: Any = 0.0  # `error`, or the squared slope that the last step's shift held back
+    residual: Array | float = 0.0  # `error`, or the squared slope that the last shift held back
 
     @staticmethod
     def at(z: Array, duals: Array) -> "Result":
@@ -69,7 +69,7 @@ class _Iterate(NamedTuple):
     rest: Array
     norms: Array
     stacked: Array
-    memory: Any
+    memory: PyTree
 
     @property
     def scalars(self) -> _Scalars:
@@ -77,7 +77,7 @@ class _Iterate(NamedTuple):
 
 
 def linearize(
-    program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array
+    program: Program, z: Array, unit: Array, data: PyTree, stage: Stage, duals: Array
 ) -> Derivatives:
     return (Dense if program.dense else MatrixFree)(program, z, unit, data, stage, duals)
 
@@ -114,7 +114,7 @@ def _subproblem(rows: Rows, derivatives: Derivatives, it: _Iterate, count: int) 
 
 
 def _iterate(
-    program: Program, rows: Rows, unit: Array, data: Any, horizon: Any, it: _Iterate
+    program: Program, rows: Rows, unit: Array, data: PyTree, horizon: Array | float, it: _Iterate
 ) -> _Iterate:
     """One Newton step in each lane that is still running."""
     old, gradual = it.scalars, program.gradual
@@ -164,7 +164,7 @@ def _first(
     rows: Rows,
     start: Array,
     unit: Array,
-    data: Any,
+    data: PyTree,
     barrier: Array,
     active: Array,
 ) -> _Iterate:
@@ -198,13 +198,13 @@ def minimize(
     program: Program,
     start: Array,
     unit: Array,
-    data: Any,
+    data: PyTree,
     *,
     barrier: Array,
     active: Array,
-    iterations: Any,
-    horizon: Any,
-    stragglers: Any = 0,
+    iterations: Count,
+    horizon: Array | float,
+    stragglers: Count = 0,
 ) -> Result:
     """Find a local minimum in each lane.
 

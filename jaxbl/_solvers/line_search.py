@@ -5,14 +5,14 @@ true functions miss that model. A linear or quadratic program therefore always t
 step, and curved rows do not slow convergence as they do under a stiff penalty.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import concatenate, lanewise, total
+from jaxbl._arrays import PyTree, concatenate, lanewise, total
 from jaxbl._solvers.newton import Direction, Rows, Subproblem
 from jaxbl._solvers.nonlinear import Derivatives, Program, Stage
 from jaxbl._tolerances import tolerances
@@ -38,7 +38,7 @@ class Ray(NamedTuple):
     """A program along a direction, in each lane."""
 
     program: Program
-    data: Any
+    data: PyTree
     start: Array
     step: Array
 
@@ -51,7 +51,7 @@ class Ray(NamedTuple):
         """The change in the outputs at those points, from their `values` at the start."""
         program = self.program
 
-        def change(trial: Array, z: Array, values: Array, data: Any, barrier: Array) -> Array:
+        def change(trial: Array, z: Array, values: Array, data: PyTree, barrier: Array) -> Array:
             changes = program.evaluate(trial, trial, data, Stage(barrier)) - values
             if program.owners is None:
                 return changes

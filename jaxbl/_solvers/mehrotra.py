@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbl._arrays import largest, total
+from jaxbl._arrays import Flag, largest, total
 from jaxbl._solvers import looping
 from jaxbl._solvers.ldl import Elimination, Factors
 from jaxbl._solvers.quadratic import Quadratic, Scaled, Sides, Smooth, each
@@ -86,7 +86,7 @@ def _or_zero(side: Array | None) -> Any:
     return 0.0 if side is None else side
 
 
-def first_point(program: Scaled, start: Array, barrier: Any) -> Point:
+def first_point(program: Scaled, start: Array, barrier: Array | float) -> Point:
     """A centred point near `start`, at which each slack times its dual is about `barrier`."""
     inset = jnp.sqrt(barrier)
     margin = jnp.minimum(inset, (program.high - program.low) / 2)
@@ -131,7 +131,7 @@ def residuals_at(program: Scaled, point: Point) -> Residuals:
     )
 
 
-def factor(program: Scaled, point: Point, residuals: Residuals, rigid: Any) -> Factors:
+def factor(program: Scaled, point: Point, residuals: Residuals, rigid: Flag) -> Factors:
     """Factor the Newton system, from which the slacks and the bounds' duals are eliminated."""
     rows, lower, upper = map(_or_zero, each(jnp.divide, point.duals, point.slack))
     primal, dual = (tolerances().proximal * jnp.where(rigid, factor, 1) for factor in _RIGID)
@@ -283,7 +283,7 @@ def reviewed(program: Scaled, old: _Course, point: Point, accuracy: Any) -> _Cou
     )
 
 
-def _iterate(program: Scaled, accuracy: Any, rigid: Any, state: _Course) -> _Course:
+def _iterate(program: Scaled, accuracy: Array | float, rigid: Flag, state: _Course) -> _Course:
     point, residuals = state.point, state.residuals
     factors = factor(program, point, residuals, rigid)
     affine = direction(program, factors, point, residuals, each(jnp.zeros_like, point.slack))
@@ -304,10 +304,10 @@ def minimize(
     system: Elimination,
     program: Quadratic,
     *,
-    accuracy: Any = None,
-    barrier: Any = 1.0,
-    active: Any = True,
-    rigid: Any = False,
+    accuracy: Array | float | None = None,
+    barrier: Array | float = 1.0,
+    active: Flag = True,
+    rigid: Flag = False,
     smooth: Smooth | None = None,
     accelerated: bool = False,
 ) -> Optimum:
@@ -317,7 +317,7 @@ def minimize(
         system: The elimination for the program's patterns.
         program: What to minimise.
         accuracy: The relative error at which a lane is solved. By default, nearly all the digits.
-        level: The first product of a slack and its dual. A low one stays close to the start.
+        barrier: The first product of a slack and its dual. A low one stays close to the start.
         active: The lanes to solve.
         rigid: Whether to regularise the rows less and the variables more, which suits rows that
             are nearly dependent.

@@ -1,6 +1,6 @@
 """The primal-dual Newton direction of a barrier problem.
 
-Rows are given a little give, as in a proximal method of multipliers. That keeps the system
+The duals are regularised, as in a proximal method of multipliers. That keeps the system
 solvable when rows are dependent, leave no interior, or cannot all be met. Every quantity is
 relative to the objective's and the row's own slope, so the user's units drop out.
 """
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import concatenate, largest, total
+from jaxbl._arrays import Numeric, concatenate, largest, total
 from jaxbl._solvers import looping
 from jaxbl._solvers.nonlinear import Derivatives, Program
 from jaxbl._tolerances import tolerances
 
 _REGULARIZATION = 1e-2  # of a row, over the barrier
-_FAR = 10  # past this many units from the origin all lengths grow, and the give with them
+_FAR = 10  # past this many units from the origin all lengths grow, and the regularisation with them
 _SHIFTS, _RAISE = 16, 10  # the most shifts that one step tries, and the factor between them
 _SLIGHT_SHIFT = 1e-6  # the first to try, which is enough if rounding was to blame
 _FIRM_SHIFT = 1e-3  # the next
@@ -28,7 +28,7 @@ _AT_ONCE = 32  # up to this many variables, an accelerator tries them all side b
 
 class _Side(NamedTuple):
     sign: float  # -1 for the lower bounds
-    bound: Array  # 0 where it is not finite
+    bound: Numeric  # 0 where it is not finite
     finite: np.ndarray
 
 
@@ -139,11 +139,11 @@ def _all_shifts(attempt: Attempt, shift: Array, _: Array) -> tuple[Array, Array]
 
 
 class Condensed(NamedTuple):
-    """The rows, with their slacks and duals eliminated. Each then acts like a spring."""
+    """The rows, with their slacks and duals eliminated. Each then acts as a quadratic penalty."""
 
     row_weights: Array
     dual_drift: Array  # the change in its dual if the point stayed
-    estimate: Array  # on the point
+    estimate: Array  # of its dual
 
 
 def condensed(rows: Rows, at: Subproblem, reach: Array) -> Condensed:

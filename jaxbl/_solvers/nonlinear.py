@@ -11,23 +11,23 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import Numeric, PyTree, concatenate
 
 
 class Stage(NamedTuple):
     """How far a solve has come."""
 
     barrier: Array  # falls from about 1 to about 0; a program may relax itself by this much
-    memory: Any = None  # what `Program.remember` returned at the previous iterate
+    memory: PyTree = None  # what `Program.remember` returned at the previous iterate
     width: Array | None = None  # if given, how far kinks are rounded, whatever the barrier
 
 
 class Bounds(NamedTuple):
     """A box. Its numbers may be traced, but which of them are finite is known."""
 
-    low: Any
-    high: Any
-    origin: Any
+    low: Numeric
+    high: Numeric
+    origin: Numeric
     has_low: NDArray[np.bool_]
     has_high: NDArray[np.bool_]
 
@@ -59,7 +59,7 @@ class Program(NamedTuple):
     equalities: int
     bounds: Bounds
     owners: NDArray[np.bool_] | None  # for a game: the variables of each output's player
-    gradual: bool  # whether `evaluate` depends on the barrier, which must then fall gently
+    gradual: bool  # whether `evaluate` depends on the barrier, which must then fall slowly
     quadratic: bool = False  # a quadratic objective and linear rows need no line search
     remember: Callable[[Array, Any, Array], Any] = lambda z, data, barrier: None
     smooth: bool = True  # if not, it may have kinks that `evaluate` does not round
@@ -89,7 +89,7 @@ class Derivatives(Protocol):
         """The Hessian times `step`."""
 
     def solver(self, row_weights: Array) -> Callable[[Array, Array], Array]:
-        """A function of (diagonal, rhs) that solves with H + Jᵀ diag(stiffness) J + diag(diagonal).
+        """A function of (diagonal, rhs) that solves with H + Jᵀ diag(weights) J + diag(diagonal).
 
         It returns NaN in the lanes where that matrix proves not to be positive definite.
         """

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import largest
+from jaxbl._arrays import Numeric, PyTree, largest
 from jaxbl._solvers.ldl import Elimination
 from jaxbl._solvers.pattern import take
 from jaxbl._tolerances import tolerances
@@ -28,11 +28,11 @@ class Quadratic(NamedTuple):
     hessian: Array
     rows: Array
     jacobian: Array
-    equality: Any
-    low: Any
-    high: Any
+    equality: Numeric
+    low: Numeric
+    high: Numeric
     unit: Array  # each variable's natural size
-    ridge: Any = 0.0
+    ridge: Array | float = 0.0
 
 
 class Smooth(NamedTuple):
@@ -45,9 +45,9 @@ class Smooth(NamedTuple):
 class Sides(NamedTuple):
     """An array for each kind of inequality, or None where a program has none of that kind."""
 
-    rows: Any
-    lower: Any
-    upper: Any
+    rows: PyTree
+    lower: PyTree
+    upper: PyTree
 
 
 def each(function: Callable[..., Array], first: Sides, *others: Sides) -> Sides:

@@ -1,0 +1,164 @@
+"""The contract that every follower solver keeps, and false claims that it rules out."""
+
+import dataclasses
+import re
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import assert_solved
+
+import jaxbl
+from jaxbl import Box, Level, Problem, _plan
+from jaxbl._api import stepping
+from jaxbl._certificate import members
+from jaxbl._certificate.check import certificate_of
+from jaxbl._certificate.judge import MARGIN
+from jaxbl._followers import convex
+from jaxbl._parts import Batch, Generation, Guess, Knowledge
+from jaxbl._refiners.relaxed_kkt import RelaxedKKT
+from jaxbl._runtime.binding import setup_of, unread
+from jaxbl._search.elite import Elite
+from jaxbl._search.gaussian import Gaussian
+
+
+def capped(size, integer=False, extra=lambda y: 0):
+    """Each y tracks x up to a cap of 2. Where x is below -1, the follower is infeasible."""
+    follower = Level(
+        Box(0, 4, size, integer=integer),
+        lambda x, y: jnp.sum((y - x) ** 2 + extra(y - x)),
+        lambda x, y: [y - 2, -1 - x],
+    )
+    return Problem(Level(Box(-3, 3), lambda x, y: (x - 3) ** 2 + y.mean()), follower)
+
+
+# A new follower solver adds a line here.
+SOLVERS = {
+    ("DenseConvex", "BOUND"): capped(2),
+    ("SparseConvex", "BOUND"): capped(12),
+    ("MultiStart", "STARTS"): capped(2, extra=lambda d: jnp.sin(d / 4) ** 2),
+    ("MultiStart", "ENUMERATION"): capped(2, integer=True),
+}
+
+
+@pytest.mark.parametrize(("name", "evidence"), SOLVERS)
+def test_contract(name, evidence, dtype):
+    setup = setup_of(SOLVERS[name, evidence], (), jaxbl.NestedEDA(population_size=8))
+    solver, flat, error = setup.plan.follower, setup.flat, 1e-6 if dtype == "float64" else 5e-3
+    assert type(solver).__name__ == name
+    one = jnp.ones(flat.y.size)
+
+    @jax.jit
+    def answer(x):
+        task, yes, lanes = setup.task(), jnp.bool_(True), jnp.ones(8, bool)
+        batch = Batch(jnp.zeros((flat.size, 8)).at[0].set(x), ~lanes, lanes)
+        known = Knowledge.first(task, Guess(x[:1], one, ~yes))
+        return solver.answer(task, known, batch, Generation(jnp.uint32(0), yes, yes, yes, 0))
+
+    # It answers each lane, tells an infeasible one, and takes the best as the incumbent.
+    population, known, *_ = answer(jnp.array([-2.0, -1 / 2, 0, 1, 1, 2, 3, 3]))
+    assert population.verdict[0] >= members.INFEASIBLE
+    assert population.verdict[1:].tolist() == [members.RESPONSE] * 7
+    np.testing.assert_allclose(population.y[0, 1:], [0, 0, 1, 1, 2, 2, 2], atol=error)
+    np.testing.assert_allclose(known.best.leader_value, 2, atol=error)
+
+    @jax.jit
+    def certify(x, y):
+        task = setup.task()
+        checked = solver.check(task, x[None], y, known.best.multipliers[:, 0] * (x == 3))
+        return certificate_of(task, checked, solver.evidence)
+
+    # Its check passes a response, with its evidence, and nothing else.
+    for x, y in ((3.0, known.best.y[:, 0]), (1.0, one)):
+        assert certify(x, y).feasible
+        assert certify(x, y).evidence.name == evidence
+    worse, outside = certify(1.0, 0 * one), certify(3.0, 3 * one)
+    assert not any(c.feasible for c in (worse, outside, certify(-2.0, one), certify(np.nan, one)))
+    assert worse.follower_gap == pytest.approx(flat.y.size, rel=0.07)
+    assert outside.violation == pytest.approx(1)
+
+    @jax.jit
+    @jax.jacfwd
+    def slope(x):
+        return solver.differentiable(setup.task(), x, one, jnp.zeros(flat.rows))[0]
+
+    np.testing.assert_allclose(slope(jnp.ones(1)), evidence != "ENUMERATION", atol=error)
+
+
+def network(tolls):
+    """One unit goes from the first node to the last. The best revenue is 4, on two arcs."""
+    ends = np.eye(3)[[0, 1, 0, 0]] - np.eye(3)[[1, 2, 2, 1]]
+    cost = np.array([1.0, 2, 7, 6])
+    return Problem(
+        Level(tolls, lambda x, y: x @ y[:2], maximize=True),
+        Level(
+            Box(low=0, shape=4),
+            lambda x, y: cost @ y + x @ y[:2],
+            equalities=lambda x, y: y @ ends - np.array([1.0, 0, -1]),
+        ),
+    )
+
+
+def test_small_toll_network_has_no_false_revenue(dtype):
+    problem = network(Box(low=0, shape=2))
+    for key in range(10):
+        assert_solved(
+            solution := jaxbl.solve(problem, key), 4, 1e-6 if dtype == "float64" else 1e-3
+        )
+        assert solution.certificate.evidence.name == "BOUND"
+
+
+@pytest.mark.parametrize("size", [2, 30], ids=["dense", "sparse"])
+def test_bound_covers_a_wide_box(size):
+    """A tiny gain on each of a million units is worth 1,000."""
+    follower = Level(
+        [Box(0, 3, size), Box(0, 1e6)],
+        lambda x, y: 1e4 * y[0].sum() - 1e-3 * y[1],
+        lambda x, y: x - y[0],
+    )
+    problem = Problem(Level(Box(1, 2), lambda x, y: x), follower)
+    idle, busy = (jaxbl.certify(problem, 1.0, [np.ones(size), sold]) for sold in (0.0, 1e6))
+    assert (idle.feasible, busy.feasible) == (False, True)
+    assert idle.follower_gap == pytest.approx(1000, rel=1e-3)
+
+
+def test_solves_that_all_stall_are_no_evidence(monkeypatch):
+    monkeypatch.setattr("jaxbl._followers.local._ITERATIONS", 0)
+    task = unread(SOLVERS["MultiStart", "STARTS"]).task()
+    solver, one = task.plan.follower, jnp.ones(1)
+    checked = jax.jit(lambda: solver.check(task, one, jnp.ones(2), jnp.zeros(3)))()
+    certificate = certificate_of(task, checked, solver.evidence)
+    assert (certificate.feasible, certificate.evidence.name) == (False, "NONE")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 12])
+def test_parts_mix(size):
+    """Each follower solver, with the sampler and a refiner that the plan gives to the other."""
+    state = stepping.prepare(capped(size), 0, (), jaxbl.NestedEDA(max_generations=20), None, None)
+    plan = state._setup.plan
+    sampler = Gaussian(1, 10, 4, 5) if plan.facts.sparse else Elite(1, combinatorial=False)
+    plan = plan._replace(
+        follower=dataclasses.replace(plan.follower, proposals=True),
+        searching=plan.search._replace(sampler=sampler, refiners=(RelaxedKKT(4, 2),)),
+        budget=_plan.Budget(16, 16),
+    )
+    setup = state._setup._replace(plan=plan)
+    run = stepping._start(setup, (), np.zeros(2, np.uint32), None)
+    assert_solved(jaxbl.finish(jaxbl.step(jaxbl.State(setup, (), run), generations=20)), 2)
+
+
+def test_solver_from_the_docs_plugs_in(monkeypatch):
+    page = (Path(__file__).parent.parent / "docs" / "architecture.md").read_text("utf-8")
+    solver, rule = map(textwrap.dedent, re.findall(r"```py\n(.*?) *```", page, re.S))
+    scope = vars(convex) | {"MARGIN": MARGIN}
+    exec(f"{solver}\ndef rule(flat, facts, proposals):\n{textwrap.indent(rule, '    ')}", scope)
+    monkeypatch.setattr(_plan, "_follower", scope["rule"])
+    problem = Problem(
+        Level(Box(-1, 2), lambda x, y: x), Level(Box(0, 1), lambda x, y: (y - x) ** 2)
+    )
+    assert "projected gradients" in str(jaxbl.explain(problem))
+    assert [jaxbl.certify(problem, 0.5, y).feasible for y in (0.5, 0.6)] == [True, False]
