@@ -186,7 +186,11 @@ def _follower(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver
         reason = "sparse interior point, since it is proven convex over linear rows"
         return SparseConvex(proposals, tries=1), reason
     if facts.convexity:
-        size = f"the model has at most {SMALL} variables and rows" if facts.small else "not sparse"
+        size = (
+            f"the model has at most {SMALL} variables and rows"
+            if facts.small
+            else "no sparse solver takes it"
+        )
         reason = f"general interior point, since it is proven convex and {size}"
         return DenseConvex(proposals, tries=1 if _size(flat) > LARGE else 4), reason
     reason = "local solves from several starts, since it is not proven convex over linear rows"
@@ -283,7 +287,7 @@ def _dense_search(
     period, patience = 1, 4
     if _newton(flat).dense_joint:
         period, patience = 4, min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
-    why["sampler"] = f"{islands} normal distribution(s), since no pattern shows what to keep"
+    why["sampler"] = "normal distributions, since the general solvers refine few samples"
     why["stopping"] = f"after up to {2 * patience} generations with no gain; early if solves agree"
     sampler = Gaussian(islands, (population - 2 - lanes) // islands, lanes, 4 + patience // 4)
     stopping = Patience(patience, hits=max(6, int(1.6 * lanes)))  # more than one round can give

@@ -58,14 +58,14 @@ def test_complementarity_is_relative_to_the_size_of_the_duals():
     assert updates.complementarity(one_inequality(), at, 3 * at.slack, at.duals) == 3 / 8
 
 
-def test_level_follows_the_gap_but_waits_for_the_step_and_never_rises():
-    def barrier(gap, gradual=False, **fields):
+def test_barrier_weight_follows_the_gap_but_waits_for_the_step_and_never_rises():
+    def weight(gap, gradual=False, **fields):
         return updates.next_barrier(barrier(barrier=1e-4), move(**fields), gap, gradual).item()
 
-    assert barrier(1e-4) == pytest.approx(1e-6)
-    assert barrier(1e-9, gradual=True) == pytest.approx(1e-5)
-    assert barrier(1e-4, length=0.5, decrement=1e-3) == pytest.approx(2.5e-5)
-    assert barrier(9.0) == 1e-4
+    assert weight(1e-4) == pytest.approx(1e-6)
+    assert weight(1e-9, gradual=True) == pytest.approx(1e-5)
+    assert weight(1e-4, length=0.5, decrement=1e-3) == pytest.approx(2.5e-5)
+    assert weight(9.0) == 1e-4
 
 
 def test_convergence_needs_a_still_point_and_no_gap():

@@ -150,6 +150,8 @@ def test_explain_compiles_nothing_and_checks_its_input(caplog):
     assert "lower bound" in text
     assert not any("_advance" in record.message for record in caplog.records)
     assert "SCIP" in str(jaxbl.explain(model(tracking), method=jaxbl.Exact()))
+    whole = model(tracking, box=Box(shape=30, integer=True))
+    assert "lacks finite bounds" in str(jaxbl.explain(whole))
     with pytest.raises(TypeError, match="method must be"):
         jaxbl.explain(model(tracking), method="exact")
 

@@ -21,6 +21,7 @@ def general(monkeypatch):
     monkeypatch.setattr(_plan, "_patterns", lambda *_: None)
 
 
+@pytest.mark.filterwarnings("ignore:This follower has")
 def test_matrix_free_follower_and_its_derivative(general):
     example = large.chain(800, 2)
     assert not unread(example.problem).plan.newton.dense

@@ -1,11 +1,11 @@
 """What keeps a follower from the fast solvers, in the words of the user's own code."""
 
-import functools
 import inspect
 import itertools
 import os
 import warnings
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ _CURVE = (
     "terms, with weights that are not negative anywhere in their Boxes."
 )
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_warned: "weakref.WeakSet[Flat]" = weakref.WeakSet()
 
 
 def _first(
@@ -39,8 +40,11 @@ def _first(
     return next((makers[values[i]] for i in nodes if values.get(i) in makers), None)
 
 
-def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any] = ()) -> str:
-    """Why the sparse solvers do not take the follower, and what to write instead."""
+def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any]) -> str:
+    """Why the sparse solvers do not take the follower, and what to write instead.
+
+    `data` has the leaves of `args`, with None for each that cannot be read.
+    """
     if convexity:
         return (
             "Too many variables are coupled for a sparse factorization. Give each long sum that "
@@ -48,10 +52,10 @@ def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any] = ()) -> str
         )
     if flat.is_game:
         return (
-            "If the followers are independent, one follower with their summed objective is alike."
+            "If the followers are independent, state them as one, with the sum of their objectives."
         )
     player = flat.players[0]
-    graph, values = lower(player.original, data or [None] * len(flat.source.shapes))
+    graph, values = lower(player.original, data)
     in_y = player.role_of == "y"
     if player.linear_rows:
         graph, fault, fix = graph.outputs([0]), "keeps its objective from a proof", _CURVE
@@ -64,17 +68,23 @@ def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any] = ()) -> str
     operation = next(filter(None, (_first(flat, graph, values, test) for test in tests)), None)
     if operation is None:
         return f"An operation {fault}. {fix}"
+    if fix is _CURVE and any(value is None for value in data):
+        fix += (
+            " Under jit, vmap or grad the signs of args are hidden: write w * y**2 as (r * y)**2."
+        )
     name, place = operation.written()
     return f"The follower's {name} at {place} {fault}. {_KINK if is_piecewise(operation) else fix}"
 
 
-@functools.lru_cache(maxsize=256)
-def warn(flat: Flat, convexity: str | None) -> None:
+def warn(flat: Flat, convexity: str | None, data: Callable[[], Sequence[Any]]) -> None:
     """Once for each model, at the user's own call."""
+    if flat in _warned:
+        return
+    _warned.add(flat)
     stack = (frame.filename for frame in inspect.stack(0))
     depth = len(list(itertools.takewhile(lambda name: name.startswith(_PACKAGE), stack)))
     warnings.warn(
         f"This follower has {flat.y.size:,} variables, and misses jaxbl's fast solvers. "
-        f"{obstacle(flat, convexity)} See jaxbl.explain(problem).",
+        f"{obstacle(flat, convexity, data())} See jaxbl.explain(problem).",
         stacklevel=depth + 1,
     )

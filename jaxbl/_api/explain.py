@@ -15,6 +15,7 @@ from jaxbl._model.flat import Flat, flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime import meshes
 from jaxbl._runtime.binding import convexity, readable
+from jaxbl._runtime.compiled import no_collection
 from jaxbl._search.driver import Method
 
 
@@ -34,8 +35,8 @@ def _model(flat: Flat) -> str:
     kind = kind if flat.smooth else "non-smooth"
     follower = f"{len(flat.players)} followers" if flat.is_game else f"a {kind} follower"
     return (
-        f"a leader with {flat.x.size:,} variables and {rows:,} rows; "
-        f"{follower} with {flat.y.size:,} and {flat.rows:,}"
+        f"a leader (variables: {flat.x.size:,}, rows: {rows:,}) and "
+        f"{follower} (variables: {flat.y.size:,}, rows: {flat.rows:,})"
     )
 
 
@@ -64,7 +65,8 @@ def explain(
         >>> "proven convex" in str(explain(jaxbl.Problem(leader, follower)))
         True
     """
-    args = inputs.checked_args(problem, args)
+    with no_collection():
+        args = inputs.checked_args(problem, args)
     flat = flat_form(problem, args)
     lines = {"model": _model(flat)}
     if isinstance(method, Exact):
@@ -72,12 +74,15 @@ def explain(
             lines | {"method": "branch and bound in SCIP, since Exact was asked for"}
         )
     inputs.check_method(method)
-    inputs.check_integers(flat, method)
+    try:
+        inputs.check_integers(flat, method)
+    except ValueError as refusal:
+        return Explanation(lines | {"method": f"none. {refusal}"})
     facts = _plan.facts(flat, convexity(flat, args, flat.x.low, flat.x.high), method)
     plan, reasons = _plan.plan(flat, facts, method, 1, meshes.is_accelerator())
     lines |= {"reductions": _reductions(flat, facts), **reasons}
     origin = "as was asked" if method.population_size else "by the cost of a response"
-    lines["budget"] = f"{plan.budget.lanes} samples in chunks of {plan.budget.chunk}, {origin}"
+    lines["budget"] = f"{plan.budget.lanes} samples, {plan.budget.chunk} at a time, {origin}"
     lines["evidence"] = Evidence(plan.follower.evidence).message
     if not (facts.sparse or flat.integers or (facts.small and facts.convexity)):
         lines["faster"] = obstacle(flat, facts.convexity, readable(jax.tree.leaves(args)))

@@ -119,12 +119,16 @@ def convexity(flat: Flat, args: tuple, low: Any, high: Any) -> str | None:
 
 
 def _planned(
-    flat: Flat, facts: _plan.Facts, method: Method | None = None, mesh: Mesh | None = None
+    flat: Flat,
+    args: tuple,
+    facts: _plan.Facts,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
 ) -> Setup:
     devices = 1 if mesh is None else mesh.size
     plan = _plan.plan(flat, facts, method, devices, meshes.is_accelerator(mesh))[0]
     if _plan.is_slow(flat, plan):
-        obstacles.warn(flat, facts.convexity)
+        obstacles.warn(flat, facts.convexity, lambda: readable(jax.tree.leaves(args)))
     return Setup(flat, plan, method, mesh)
 
 
@@ -140,7 +144,7 @@ def setup_of(
     """For every x in its box."""
     flat = flat_form(problem, args)
     proof = convexity(flat, args, flat.x.low, flat.x.high)
-    return _planned(flat, _plan.facts(flat, proof, method), method, mesh)
+    return _planned(flat, args, _plan.facts(flat, proof, method), method, mesh)
 
 
 def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
@@ -153,4 +157,4 @@ def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
         if not boxed:
             x = np.concatenate([np.ravel(leaf) for leaf in leaves])
             proof = convexity(flat, args, np.fmin(low, x), np.fmax(high, x))
-    return _planned(flat, _plan.facts(flat, proof, boxed=boxed))
+    return _planned(flat, args, _plan.facts(flat, proof, boxed=boxed))

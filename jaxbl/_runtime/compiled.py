@@ -70,7 +70,7 @@ def _options(setup: Setup) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
+def no_collection() -> Iterator[None]:
     """Tracing makes many objects and little garbage. Collecting it takes a fifth of the time."""
     enabled = gc.isenabled()
     gc.disable()
@@ -171,7 +171,7 @@ class Compiled:
         setup, inputs, name = self._named(setup, args, rest)
         if program := _recall(name):
             return program(*inputs)
-        with _no_collection():
+        with no_collection():
             if is_tracing():
                 program = (_plain if self.derivatives else _tuned_if_outermost)(
                     self.function, setup
@@ -188,7 +188,7 @@ class Compiled:
         setup, inputs, name = self._named(setup, args, rest)
         if setup.mesh is not None or meshes.callers_mesh(inputs) is not None or _recall(name):
             return
-        with _no_collection():
+        with no_collection():
             program: Any = _tuned(self.function, setup, inputs, name)
             lowered, double = program.lower(*inputs), jax.config.read("jax_enable_x64")
 
