@@ -45,6 +45,7 @@ def test_respond_in_forward_and_reverse_mode(dtype):
         np.testing.assert_allclose(reverse, forward, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_optimum():
     def value(args):
         solution = jaxbl.solve(TRACKING, args=args)
@@ -86,6 +87,7 @@ def layer(follower, size):
     return Problem(Level(Box(-9, 9, size), lambda x, y: x.sum()), follower)
 
 
+@pytest.mark.slow
 def test_gradients_on_a_simplex_are_those_of_the_assets_held():
     """The equality is two dependent rows to the active-set method."""
     random = np.random.default_rng(7)
@@ -137,6 +139,7 @@ def test_derivative_is_nan_where_the_linear_system_says_nothing(objective, dtype
     assert np.isnan(derivative(objective, jnp.zeros(2))).all()
 
 
+@pytest.mark.slow
 def test_gradient_of_a_batch_of_sparse_responses():
     x = np.random.default_rng(0).normal(0.5, 1, (3, 30))
     problem = layer(Level(Box(0, 1, 30), lambda x, y: jnp.sum((y - x) ** 2)), 30)

@@ -13,13 +13,22 @@ from jaxbl._certificate.evidence import Evidence
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = {"training", "modelling", "methods"}  # each compiles a search or several of its own
 
 
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in LONG))
+        for page in PAGES
+        if blocks(page)
+    ],
+    ids=lambda page: page.name,
+)
 def test_code_runs_in_jaxs_default_precision(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}

@@ -19,6 +19,7 @@ from jaxbl._certificate.check import certificate_of
 from jaxbl._certificate.judge import MARGIN
 from jaxbl._followers import convex
 from jaxbl._parts import Batch, Generation, Guess, Knowledge
+from jaxbl._refiners.linearized import Linearized
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
 from jaxbl._runtime.binding import setup_of, unread
 from jaxbl._search.elite import Elite
@@ -102,6 +103,7 @@ def network(tolls):
     )
 
 
+@pytest.mark.slow
 def test_small_toll_network_has_no_false_revenue(dtype):
     problem = network(Box(low=0, shape=2))
     for key in range(10):
@@ -162,3 +164,32 @@ def test_solver_from_the_docs_plugs_in(monkeypatch):
     )
     assert "projected gradients" in str(jaxbl.explain(problem))
     assert [jaxbl.certify(problem, 0.5, y).feasible for y in (0.5, 0.6)] == [True, False]
+
+
+@pytest.mark.slow
+def test_rival_that_owes_its_lead_to_a_violation_refutes_nothing(dtype):
+    """Only y = 0 meets the first row, and a violation of v is worth its root.
+
+    The second row is broken within its tolerance, and y cannot move it. That excuses no gap.
+    """
+    follower = Level(
+        Box(-10, 10, 2),
+        lambda x, y: y[0] + (y[1] - 1) ** 2,
+        lambda x, y: [y[0] ** 2, x],
+    )
+    problem = Problem(Level(Box(-1, 1), lambda x, y: x), follower)
+    found = [jaxbl.certify(problem, 1e-8, np.array([0, y])).feasible for y in (1.0, 2.0)]
+    assert found == [True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reverse", [False, True])
+def test_linearized_steps_near_the_optimum(reverse):
+    """The response is y = 2 x, so the leader wants x = 0.3."""
+    follower = Level(Box(-9, 9, 3), lambda x, y: jnp.sum((y - 2 * x) ** 2))
+    problem = Problem(Level(Box(-1, 1, 3), lambda x, y: jnp.sum((y - 0.6) ** 2)), follower)
+    task, x, lanes = unread(problem).task(), jnp.zeros(3), jnp.ones(5, bool)
+    known = Knowledge.first(task, Guess(x, x, lanes[0]))
+    batch, now = Batch(jnp.zeros((6, 5)), ~lanes, lanes), Generation(jnp.uint32(0), *lanes[:4])
+    steps = jax.jit(lambda: Linearized(4, reverse).propose(task, None, known, batch, now))().points
+    assert abs(steps[:3] - 0.3).max(0).min() < (0.25 if reverse else 1e-6)

@@ -11,7 +11,7 @@ from models import assert_solved
 from spellings import ROUNDED, SPELLINGS, UNROUNDED
 
 import jaxbl
-from jaxbl import Box, Level, Problem
+from jaxbl import Box, Level, Problem, _plan
 from jaxbl._jaxpr import rounding
 from jaxbl._model.task import Rounding
 from jaxbl._runtime.binding import unread
@@ -109,7 +109,7 @@ def test_unrounded_kink_is_solved_and_has_no_derivative():
 
 @pytest.mark.slow
 def test_stall_that_is_too_large_to_finish_is_no_success(monkeypatch):
-    monkeypatch.setattr(subgradient, "MOST_VARIABLES", 5)
+    monkeypatch.setattr(_plan, "_SUBGRADIENT", 5)
     assert not jaxbl.respond(fused(UNROUNDED["argmax"], 6), 0.3).success
 
 

@@ -10,6 +10,7 @@ from models import MARKET, TRACKING, WISH
 
 import jaxbl
 from jaxbl import Box, Level, Problem, problems
+from jaxbl._analysis.sparsity import TooDense
 from jaxbl._api import cli
 from jaxbl._runtime.binding import setup_at, setup_of
 from jaxbl.problems import families
@@ -159,3 +160,21 @@ def test_explain_compiles_nothing_and_checks_its_input(caplog):
 def test_command(capsys):
     assert cli.main(["explain", "ex2"]) == 0
     assert capsys.readouterr().out == f"{jaxbl.explain(problems.get('ex2').problem)}\n"
+
+
+def test_leader_that_is_too_dense_for_a_descent_gets_paths(monkeypatch):
+    def refuse(_):
+        raise TooDense
+
+    monkeypatch.setattr("jaxbl._refiners.descent.form_of", refuse)
+    assert (
+        parts(model(lambda x, y: jnp.sum(jnp.exp(y) - x * y))) == "SparseConvex Elite PenaltyPath"
+    )
+
+
+def test_function_that_is_named_like_one_of_jaxs_is_read_as_written():
+    @jax.jit
+    def _interp(a, b, t):
+        return a + (b - a) * t
+
+    assert parts(model(lambda x, y: jnp.sum(_interp(y, 2.0, x) ** 2), 2)).startswith("DenseConvex")
