@@ -1,5 +1,7 @@
 """The steps of the search and of the follower's audit, each alone and with no solve."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,6 +116,21 @@ def test_wide_box_does_not_excuse_a_row_that_a_tiny_variable_breaks(dtype):
     judged = jax.jit(lambda x: judge.judge(task, x, result, 1.0))(x)
     np.testing.assert_allclose(judged.violation, [0.02, 0.02, 0, 0], atol=1e-6)
     assert judged.admissible.tolist() == [False, False, True, True]
+
+
+def test_final_check_allows_a_row_its_own_rounding_error_and_no_more():
+    """Near 2,000 a float32 has steps of 1.2e-4, twice the tolerance."""
+    with jax.enable_x64(False):
+        level = Level(Box(0, 5000), lambda x, y: x, lambda x, y: x - 2000)
+        task = unread(Problem(level, Level(Box(0, 1), lambda x, y: y))).task()
+        x, result = (
+            jnp.array([[2000.0001, 2000.002]]),
+            Result.at(jnp.zeros((1, 2)), jnp.zeros((0, 2))),
+        )
+        for rechecking in (False, True):
+            judged = judge.judge(dataclasses.replace(task, rechecking=rechecking), x, result, 1.0)
+            assert judged.admissible.tolist() == [rechecking, False]
+            assert judged.violation[0] == 2.0**-13
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def check(state: State) -> Checked:
 
 @functools.partial(Compiled, derivatives=False)
 def _check(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Checked:
-    task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None)
+    task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None, rechecking=True)
     follower = task.plan.follower
     best = follower.check(task, *task.flat.split(jax.lax.stop_gradient(point)))
     return setup.replicate((best, certificate_of(task, best, follower.evidence)))

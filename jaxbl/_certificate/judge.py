@@ -169,7 +169,11 @@ def judge(
     values, slope, noise, _ = probed
     certified, granted = limits(flat, probed, strict)
 
-    violation, broken = _violations(outputs, values), _are_broken(outputs, values)
+    measured, broken = _violations(outputs, values), _are_broken(outputs, values)
+    violation = measured
+    if task.rechecking:  # two evaluations of one row may differ by the rounding error of each
+        doubt = jnp.fmin(2 * probed.rounding, _OUT_OF_REACH * tolerances().absolute)
+        violation = jnp.maximum(measured - doubt, 0)
     distance = jnp.where(violation > granted, violation / (slope + (1 / _FARTHEST) * violation), 0)
     our_excess, their_excess = (_excess(distance[s]) for s in (outputs.leader, outputs.follower))
     ours_broken, theirs_broken = (broken[s].any(0) for s in (outputs.leader, outputs.follower))
@@ -205,6 +209,6 @@ def judge(
         follower_slope=total(slope[outputs.players]),
         verdict=verdict(outcome, values[outputs.players], their_excess, theirs_broken),
         excess=jnp.where(ours_broken, members.NOT_FINITE, jnp.where(theirs_broken, 0, our_excess)),
-        violation=largest(violation),
+        violation=largest(measured),
         admissible=(violation <= certified).all(0) & ~broken.any(0),
     )

@@ -51,7 +51,8 @@ def _adopt(setup: Setup, numbers: Numbers, run: Run, point: Array) -> Run:
     """The run, begun again from this point, checked anew. A search that had ended goes on."""
     task = setup.bind(numbers, run.units)
     x, y, multipliers = task.flat.split(point)
-    best = task.plan.follower.check(dataclasses.replace(task, mesh=None), x, y, multipliers)
+    alone = dataclasses.replace(task, mesh=None, rechecking=True)
+    best = task.plan.follower.check(alone, x, y, multipliers)
     inner = setup.search._init(task, run.seed, Guess(x, y, jnp.bool_(True)))[0]
     inner = inner._replace(knowledge=inner.knowledge._replace(best=best))
     spent = run.generation >= setup.search.max_generations

@@ -37,6 +37,7 @@ class Task:
     plan: "Plan"
     mesh: Mesh | None = None  # the devices that share the lanes
     structure: Structure | None = None  # where the plan has sparse solvers
+    rechecking: bool = False  # whether its point was found by other kernels, which round otherwise
 
     @property
     def accelerated(self) -> bool:
