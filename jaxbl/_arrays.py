@@ -9,7 +9,7 @@ that always shows, and with more it is a race. A cut's derivative is a concatena
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ Numeric = Array | np.ndarray  # NumPy's where it is known while tracing
 Flag = Array | np.ndarray | bool
 Count = Array | int
 PyTree = Any  # in a structure that the user, or one part of a plan, chooses
+Tree = TypeVar("Tree")
 
 
 def concatenate(parts: Sequence[Any], axis: int = 0) -> Array:
@@ -45,6 +46,23 @@ def split_at(array: Array, cuts: Any) -> list[Array]:
 def lanewise(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function over the last axis of its arguments."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `lanewise`. One lane is not batched, so that its loops and branches skip what they can."""
+
+    def mapped(*trees: Any) -> Any:
+        if jax.tree.leaves(trees)[0].shape[-1] > 1:
+            return lanewise(function)(*trees)
+        results = function(*jax.tree.map(lambda array: array[..., 0], trees))
+        return jax.tree.map(lambda array: array[..., None], results)
+
+    return mapped
+
+
+def either(condition: Array, first: Tree, second: Tree) -> Tree:
+    """The first pytree if a scalar condition holds, and otherwise the second."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def where_lanes(lanes: Array, first: Any, second: Any) -> Any:

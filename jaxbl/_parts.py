@@ -25,6 +25,13 @@ class Guess(NamedTuple):
     given: Array  # false where these are only the boxes' origins
 
 
+class Start(NamedTuple):
+    """An earlier response, for a follower solver to begin from."""
+
+    y: Array
+    duals: Array  # the first of its multipliers, or all
+
+
 class Generation(NamedTuple):
     """What all parts know of the generation that is running."""
 
@@ -136,12 +143,15 @@ class FollowerSolver(Protocol):
 
     @property
     def evidence(self) -> int:
-        """The code of the `Evidence` that `check` gives."""
+        """The code of the `Evidence` that `check` gives at best."""
+
+    def evidence_at(self, task: Task, x: Array) -> Array | int:
+        """The one that it gives at this x."""
 
     def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
         """A generation's responses. The best one, once it is checked, is the new incumbent."""
 
-    def respond(self, task: Task, x: Array) -> Members:
+    def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
         """One member: a best response to `x`."""
 
     def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:

@@ -13,13 +13,17 @@ from jaxbl._certificate.evidence import Evidence
 from jaxbl._followers import sparse_convex
 from jaxbl._followers.convex import DenseConvex
 from jaxbl._followers.multistart import MultiStart
+from jaxbl._followers.newton_cg import NewtonCG
 from jaxbl._followers.sparse_convex import SparseConvex
 from jaxbl._followers.ties import DenseTies, SparseTies
+from jaxbl._jaxpr.outline import Outline, outline
 from jaxbl._model.flat import Flat
+from jaxbl._model.formula import Degree, check_size
 from jaxbl._model.joint import joint_of
 from jaxbl._parts import FollowerSolver, Refiner, Sampler, Ties
 from jaxbl._refiners import descent, paths
 from jaxbl._refiners.descent import Descent
+from jaxbl._refiners.hypergradient import Hypergradient
 from jaxbl._refiners.linearized import Linearized
 from jaxbl._refiners.penalty import PenaltyPath
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
@@ -27,7 +31,7 @@ from jaxbl._search.driver import Method
 from jaxbl._search.elite import Elite
 from jaxbl._search.gaussian import Gaussian
 from jaxbl._search.nested import NestedEDA
-from jaxbl._search.stopping import Patience, StoppingRule, Work
+from jaxbl._search.stopping import Descents, Patience, StoppingRule, Work
 
 # Sizes of a model.
 SMALL = 24  # variables and follower rows: sampling covers the box, and dense steps cost little
@@ -38,6 +42,17 @@ _SUBGRADIENT = 128  # variables, up to which the subgradient method's metric is 
 _DENSE_WORK = 4e8  # variables² × (variables + rows), up to which a Newton system is written out
 _JACOBIAN = 1e7  # the most entries of a dense derivative of the response
 _PAIRS = 4  # complementary pairs for each leader variable, beyond which the pieces are tiny
+_MOST_X, _MOST_Y = 10_000, 100_000  # variables, past which only the matrix-free solver will do
+_WIDE = 5000  # of the follower's, from which products with its Hessian beat a sparse factorization
+_FEW = 16  # of the leader's, up to which many descents can cover its box
+_ROW_SHARE = 8  # variables for each row, down to which the method of multipliers is quick
+_CHOLESKY, _CHOLESKY_WORK = 128, 3e7  # variables, and those times `Outline.work`, for a dense step
+_LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
+# Costs of one evaluation of the follower, as its `Outline` counts them.
+_DATA = 500  # products, from which it is dense in its data
+_HEAVY = 1e4  # from which a population of responses is too dear
+_GRAPH = 2e6  # up to which its entries are written out for a proof
+_ROUNDS, _ROUND_WORK = 10, 3e7  # the most responses in a lane's generation, and their work together
 # Costs of a sparse Newton step, in the unit of `Elimination.cost`.
 _CHEAP = 1e5  # a smooth follower's penalty paths are worth a try
 _DEAR = 3e5  # it gets fewer lanes, and shorter generations
@@ -62,6 +77,10 @@ class Facts(NamedTuple):
     small: bool
     rivals: bool  # whether a stationary point of a continuous follower's may be no minimum
     boxed: bool  # whether x is not known yet, and the proof needs it to be in its box
+    degrees: tuple[Degree, ...] = ()  # of each level, where a solver reads those
+    outline: Outline | None = None  # the follower's, if it is solved matrix-free
+    composed: bool = False  # whether its weights' signs can then prove it convex
+    positive: bool = False  # whether that proof knows y to be at 0 or above
 
     @property
     def sparse(self) -> bool:
@@ -79,6 +98,7 @@ class Newton(NamedTuple):
     dense: bool  # on the follower's problem
     dense_joint: bool  # on the single-level problem
     dense_leader: bool  # on the leader's, along a linearised response
+    dense_reduced: bool  # on the same along the true response, for the derivative of an optimum
     subgradient: bool  # whether a subgradient method finishes its stalls at kinks
     starts: int  # the fewest local solves behind a multi-start certificate
 
@@ -96,6 +116,7 @@ class Search(NamedTuple):
     stopping: StoppingRule
     period: int  # generations between two that refine, and check their best sample
     step_cost: float  # of a Newton step in one sample's lane
+    rounds: int = 1  # of samples in a generation
 
 
 class Plan(NamedTuple):
@@ -107,6 +128,7 @@ class Plan(NamedTuple):
     newton: Newton
     active_set: bool  # whether `respond` first tries the active-set method
     sequential: bool  # whether a `vmap` of `respond` solves one instance after another
+    envelope: bool  # whether the envelope theorem gives the derivative of the follower's value
     accelerated: bool  # whether lanes are cheap, and the tests of loops dear
     budget: Budget
     searching: Search | None
@@ -135,17 +157,96 @@ def _patterns(flat: Flat, lift: bool) -> str | None:
     return known.key
 
 
+@functools.lru_cache(maxsize=64)
+def _outlined(flat: Flat, nested: bool) -> Facts | None:
+    """The facts for the matrix-free solver, if it can take the follower at all."""
+    player = flat.players[0]
+    if not nested or flat.is_game or flat.integers or flat.uses_multipliers:
+        return None
+    if flat.size <= SMALL and not any(a.ndim > 1 for a in player.listing.avals):  # it has no data
+        return None
+    found = outline(player.listing, player.listing.inputs[1], player.numbers)
+    if found.degree <= 1 or not player.differentiable:
+        return None
+    composed = not found.rough and flat.composition(found).may_be_convex(player.numbers)
+    return Facts(None, None, False, not composed, False, outline=found, composed=composed)
+
+
+def _has_few_rows(flat: Flat, found: Outline) -> bool:
+    """Without a ridge, rows make vertices and ties, which the interior-point methods are for."""
+    return not flat.rows or (found.ridge and _ROW_SHARE * flat.rows <= flat.y.size)
+
+
+def _prefers_products(flat: Flat, found: Outline, composed: bool) -> bool:
+    """Whether the follower is solved matrix-free, whatever its graph might prove."""
+    if flat.x.size > _MOST_X or flat.y.size > _MOST_Y:
+        return True
+    if flat.x.integer.any() or not _has_few_rows(flat, found):
+        return False
+    if not composed:
+        return found.work > _GRAPH and not flat.rows
+    data, heavy = found.products >= _DATA, found.work >= _HEAVY
+    if flat.size <= SMALL or flat.rows:
+        return data and heavy
+    return flat.y.size >= _WIDE or (data and (found.ridge or found.degree > 2 or heavy))
+
+
+def _falls_to_products(flat: Flat, found: Outline, composed: bool, convexity: str | None) -> bool:
+    """Whether it is, given what its graph has proven."""
+    if convexity:
+        return not flat.rows and found.products >= _HEAVY and not flat.x.integer.any()
+    if composed:
+        curved = found.ridge or found.coupled or not found.kinks
+        return curved and _has_few_rows(flat, found) and (flat.size > SMALL or found.products > 0)
+    # Several starts find a better minimum than one does, for as long as they are affordable.
+    dear = flat.y.size > (LARGE if found.rough or found.degree <= 2 else SMALL)
+    return not flat.rows and ((found.coupled and dear) or flat.y.size > _WIDE)
+
+
+def reads_graph(flat: Flat, method: Method | None) -> bool:
+    """Whether the plan depends on the follower's graph. A model too large for that is refused."""
+    known = _outlined(flat, isinstance(method, NestedEDA | None))
+    if known and known.outline and _prefers_products(flat, known.outline, known.composed):
+        return False
+    _check_sizes(flat)
+    return True
+
+
+def _check_sizes(flat: Flat) -> None:
+    advice = (
+        "Reduce the model. Only NestedEDA goes further, over one follower that is continuous and "
+        "not linear, and with a leader that uses no multipliers."
+    )
+    check_size("leader variables", flat.x.size, _MOST_X, advice)
+    check_size("follower variables", flat.y.size, _MOST_Y, advice)
+
+
 def facts(
     flat: Flat, convexity: str | None, method: Method | None = None, boxed: bool = False
 ) -> Facts:
     """With `boxed`, the proof of `convexity` holds only for an x in its box."""
+    known = _outlined(flat, isinstance(method, NestedEDA | None))
+    if known and known.outline:
+        if not reads_graph(flat, method):
+            return known._replace(positive=flat.y.positive)
+        if _falls_to_products(flat, known.outline, known.composed, convexity):
+            return known._replace(convexity=convexity, boxed=boxed, positive=flat.y.positive)
+    return general_facts(flat, convexity, method, boxed)
+
+
+def general_facts(
+    flat: Flat, convexity: str | None, method: Method | None = None, boxed: bool = False
+) -> Facts:
+    """Those for any solver but the matrix-free one."""
+    _check_sizes(flat)
     small = flat.size <= SMALL
     if small and boxed:  # several starts cost little, and serve any x
         convexity, boxed = None, False
     wanted = not (small or flat.integers) and isinstance(method, NestedEDA | None)
     patterns = _patterns(flat, convexity == "terms") if convexity and wanted else None
     rivals = not (convexity or flat.is_game or flat.integers)
-    return Facts(convexity, patterns, small, rivals, boxed)
+    degrees = tuple(level.degree for level in (*flat.players, flat.leader))
+    return Facts(convexity, patterns, small, rivals, boxed, degrees)
 
 
 @functools.lru_cache(maxsize=64)
@@ -161,7 +262,7 @@ def has_sparse_kkt(known: Structure | None) -> bool:
 
 def is_slow(flat: Flat, plan: Plan) -> bool:
     """Whether a large model has fallen to a solver that will take long on it."""
-    return _size(flat) >= SLOW and not (plan.facts.sparse or flat.integers)
+    return _size(flat) >= SLOW and not (plan.facts.sparse or plan.facts.outline or flat.integers)
 
 
 def _newton(flat: Flat) -> Newton:
@@ -170,12 +271,27 @@ def _newton(flat: Flat) -> Newton:
         dense=_is_dense(flat.y.size, flat.rows),
         dense_joint=_is_dense(flat.size, rows + 2 * _size(flat)),
         dense_leader=_is_dense(flat.x.size, rows),
+        dense_reduced=flat.x.size + rows <= _LU,
         subgradient=flat.y.size <= _SUBGRADIENT,
         starts=1 if flat.only_integers else 8 if _size(flat) > LARGE else 64,
     )
 
 
+def _newton_cg(flat: Flat, facts: Facts, found: Outline) -> tuple[FollowerSolver, str]:
+    dense = flat.y.size <= _CHOLESKY and flat.y.size * found.work <= _CHOLESKY_WORK
+    convex = bool(facts.convexity) or facts.composed
+    cause = "proven convex" if facts.convexity else "convex while its weights are not negative"
+    steps = "Cholesky steps" if dense else "conjugate gradients"
+    reason = f"Newton's method with {steps}, from the last response, since it has few rows or none "
+    reason += f"and is {cause}" if convex else "and is too dear for several starts"
+    dense_kkt = dense and _size(flat) + found.slopes <= _LU
+    evidence = Evidence.BOUND if convex else Evidence.LOCAL
+    return NewtonCG(evidence, bool(facts.convexity), dense, dense_kkt), reason
+
+
 def _follower(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver, str]:
+    if facts.outline:
+        return _newton_cg(flat, facts, facts.outline)
     if flat.integers:
         evidence = (
             Evidence.ENUMERATION if flat.only_integers or facts.convexity else Evidence.STARTS
@@ -227,7 +343,14 @@ def _can_descend(known: Structure) -> bool:
         return False
 
 
-def _ties(flat: Flat, known: Structure | None, newton: Newton) -> tuple[Ties | None, str]:
+def _ties(
+    flat: Flat, facts: Facts, known: Structure | None, newton: Newton
+) -> tuple[Ties | None, str]:
+    if facts.outline:
+        return (
+            None,
+            "not broken, since this solver finds one response. A ridge term makes it unique",
+        )
     if known is not None:
         if _wants_paths(known):
             return SparseTies(), "a sparse program on the response's piece, to favour the leader"
@@ -332,6 +455,38 @@ def _sparse_search(
     return Budget(chunk * chunks, chunk), Search(*parts, period=1, step_cost=cost * share(chunk))
 
 
+def _gradient_search(
+    flat: Flat, found: Outline, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+) -> tuple[Budget, Search]:
+    islands, few, moves = method.islands or 1, flat.x.size <= _FEW, flat.x.continuous.any()
+    width = WIDER if accelerated and found.work + flat.size < _CHUNK_NUMBERS / WIDER else 1
+    lanes = round_up(method.population_size or width, int(np.lcm(islands, devices)))
+    # Lanes that share a loop wait for the slowest, which costs a CPU more than it saves.
+    chunk = int(np.gcd(lanes, width * devices))
+    rounds = int(
+        np.clip(_ROUND_WORK // (found.work * lanes // chunk + 100 * flat.y.size), 1, _ROUNDS)
+    )
+    leader, refiners = flat.leader, tuple[Refiner, ...]()
+    stopping: StoppingRule = Patience(4 * flat.x.size + 40)
+    why["refiners"], why["stopping"] = "none, since x is integer", "after many samples with no gain"
+    if moves:
+        if coupled := leader.rows_read_response:
+            rows = leader.inequalities + leader.equalities
+            advice = "Give the leader fewer rows, or none that reads y."
+            check_size(
+                "slopes of leader rows that read y", rows * flat.x.size, int(_JACOBIAN), advice
+            )
+        refiners, stopping = (Hypergradient(3 if few else 1, coupled),), Descents(16 if few else 4)
+        why["refiners"] = "L-BFGS on the hypergradient, since that takes one linear solve a step"
+        why["stopping"] = (
+            f"after {stopping.count} descents with no gain; fewer if they agree or are dear"
+        )
+    why["sampler"] = "a mixture about the best points, since it only has to give descents a start"
+    cost = found.work - 0.75 * found.products + 4 * flat.y.size + 4000
+    sampler = Elite(islands, combinatorial=not moves, opening=6 if few else 1)
+    return Budget(lanes, chunk), Search(sampler, refiners, stopping, 1, cost, rounds)
+
+
 def _check_population(flat: Flat, population: int | None) -> None:
     if population and population * (flat.size + 16) > _MAX_NUMBERS:
         raise ValueError(
@@ -350,23 +505,28 @@ def plan(
     why: Reasons = {}
     _check_population(flat, population := method.population_size if method else None)
     follower, why["follower"] = _follower(flat, facts, proposals=known is None)
-    ties, why["ties"] = _ties(flat, known, newton)
+    ties, why["ties"] = _ties(flat, facts, known, newton)
     if isinstance(method, NestedEDA):
-        if known is None:
+        if facts.outline:
+            budget, search = _gradient_search(
+                flat, facts.outline, method, devices, accelerated, why
+            )
+        elif known is None:
             budget, search = _dense_search(flat, method, devices, accelerated, why)
         else:
             budget, search = _sparse_search(known, method, devices, accelerated, why)
         if method.patience is not None:
             why["stopping"] = f"after {method.patience} generations with no gain, as was asked"
-            search = search._replace(stopping=Patience(method.patience))
+            search = search._replace(stopping=Patience(method.patience * search.rounds))
     elif population:
         budget = _dense_budget(flat, population, devices, accelerated)
 
     player, rows = flat.players[0], flat.rows + 2 * flat.y.size
-    curved = player.quadratic and not player.linear
+    curved = not facts.outline and player.degree.quadratic and not player.degree.linear
     active_set = curved and not (flat.is_game or flat.uses_multipliers or flat.integers)
     active_set &= _size(flat) <= _ACTIVE_SET if facts.sparse else _is_dense(flat.y.size, rows)
     # One dense solve already fills a CPU's lanes. Batched, all would wait for the slowest.
     sequential = not accelerated and (active_set or not facts.sparse)
-    choices = facts, follower, ties, newton, active_set, sequential, accelerated, budget, search
-    return Plan(*choices), why
+    envelope = not facts.outline.rough if facts.outline else flat.smooth and not flat.is_game
+    choices = facts, follower, ties, newton, active_set, sequential, envelope, accelerated
+    return Plan(*choices, budget, search), why

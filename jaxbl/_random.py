@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_STORED = 2**16  # the most random numbers that become constants of a program
+
 
 def _scramble(bits: Array) -> Array:
     bits = (bits ^ (bits >> 16)) * np.uint32(0x7FEB352D)
@@ -36,6 +38,13 @@ def normal(seed: Any, shape: tuple[int, ...]) -> Array:
     u = uniform(seed, shape)
     low, high = (jnp.sqrt(jnp.sqrt(jnp.sqrt(side))) for side in (1 - u, u))
     return 5.3867 * (high - low)
+
+
+def signed_constants(*shape: int) -> Array | np.ndarray:
+    """Fixed numbers of either sign, and of sizes from 0.4 to 1. Many are computed, not stored."""
+    library: Any = np if math.prod(shape) <= _STORED else jnp
+    draws = 2 * (constants(*shape) if library is np else uniform(np.uint32(0), shape)) - 1
+    return library.sign(draws) * (0.4 + 0.6 * abs(draws))
 
 
 def constants(*shape: int) -> np.ndarray:

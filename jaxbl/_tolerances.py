@@ -36,6 +36,10 @@ class Tolerances(NamedTuple):
     proximal: float  # the regularisation of each variable and row
     pivot: float  # and of each pivot, relative to the terms that made it
     reach: float  # a program is infeasible or unbounded as far as this many units can tell
+    # The matrix-free solver. Its errors are distances, over each variable's size.
+    settled: float  # the error that ends a search's solve
+    polished: float  # and the solve behind `respond` or a certificate
+    stiffest: float  # the most curvature that it gives a kink or a row, over the objective's
     # Derivatives of solutions.
     sticky: float  # a point this close to a kink, relatively, moves along with it
     ridge: float  # keeps a dense preconditioner invertible at ties and dependent rows
@@ -72,6 +76,9 @@ _DOUBLE = Tolerances(
     proximal=1e-10,
     pivot=1e-14,
     reach=1e7,
+    settled=1e-8,
+    polished=1e-12,
+    stiffest=1e6,
     sticky=1e-9,
     ridge=1e-11,
     residual=1e-5,
@@ -105,6 +112,9 @@ _SINGLE = Tolerances(
     proximal=1e-4,
     pivot=3e-7,
     reach=1e3,
+    settled=1e-5,
+    polished=3e-7,
+    stiffest=1e3,
     sticky=1e-4,
     ridge=1e-6,
     residual=1e-2,

@@ -95,5 +95,5 @@ def test_models_share_no_program_if_a_number_decides_whether_slopes_move():
         return flat_form(Problem(leader, follower), ())
 
     fixed, moving = flat([1.0, 0]), flat([1.0, 1])
-    assert fixed.players[0].fixed_slopes and not moving.players[0].fixed_slopes
+    assert fixed.players[0].degree.fixed_slopes and not moving.players[0].degree.fixed_slopes
     assert fixed.key != moving.key == flat([2.0, 3]).key

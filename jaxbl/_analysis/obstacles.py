@@ -35,7 +35,7 @@ def _first(
     flat: Flat, graph: Graph, values: dict[int, int], marked: list[np.ndarray]
 ) -> Operation | None:
     """The first operation with a marked entry that reaches the graph's output."""
-    makers = {value: op for op in flat.players[0].original.operations for value in op.results}
+    makers = flat.players[0].original.makers
     nodes = [i for i, live in enumerate(graph.live()) if (marked[i] & live).any()]
     return next((makers[values[i]] for i in nodes if values.get(i) in makers), None)
 
@@ -57,7 +57,7 @@ def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any]) -> str:
     player = flat.players[0]
     graph, values = lower(player.original, data)
     in_y = player.role_of == "y"
-    if player.linear_rows:
+    if player.degree.linear_rows:
         graph, fault, fix = graph.outputs([0]), "keeps its objective from a proof", _CURVE
         box = (np.append(*sides) for sides in zip(flat.x.bounds[:2], flat.y.bounds, strict=False))
         intervals = curvatures(graph, in_y, *box)

@@ -101,9 +101,9 @@ def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
     each that may be anything.
     """
     player = flat.players[0]
-    if flat.is_game or not player.linear_rows:
+    if flat.is_game or not player.degree.linear_rows:
         return None
-    if player.linear:
+    if player.degree.linear:
         return "terms"
     known = any(value is not None for value in data)
     graph = player.lowered(data)[0] if known else player.graph
@@ -111,7 +111,7 @@ def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
     in_y = player.role_of == "y"
     if curvature.is_convex(graph, in_y, low, high):
         return "terms"
-    constant = player.quadratic and has_constant_hessian(graph.outputs([0]), in_y)
+    constant = player.degree.quadratic and has_constant_hessian(graph.outputs([0]), in_y)
     return "matrix" if constant and is_semidefinite(_hessian(flat, data)) else None
 
 

@@ -16,7 +16,7 @@ from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
 from jaxbl._refiners import relaxation, single_level
 from jaxbl._solvers.implicit import Conditions, fitted_multipliers, follow
-from jaxbl._solvers.kkt_matrix import Gradients, SparseMatrix
+from jaxbl._solvers.kkt_matrix import DenseMatrix, Gradients, ProbedMatrix, SparseMatrix
 from jaxbl._tolerances import full_precision, tolerances
 
 _STATIONARY = 1e-2  # a larger slope along the active set, over the whole slope, is no optimum
@@ -45,7 +45,7 @@ def of_response(
     flat, task = task.flat, task.with_data(data)
     *point, gain = task.plan.follower.differentiable(task, x, response.y, response.multipliers)
     values = flat.follower(x, point[0], task.args)[: len(flat.players)]
-    if flat.smooth and not flat.is_game:
+    if task.plan.envelope:
         values = jax.lax.stop_gradient(values) + gain
     return _only_if(success, (*point, values))
 
@@ -104,6 +104,36 @@ def _sparse_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
     return moving, slope <= _STATIONARY
 
 
+def _reduced_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
+    """In x alone, along the response; and whether x is stationary there."""
+    flat, leader = task.flat, task.flat.leader
+
+    def response(task: Task, x: Array, point: Array) -> tuple[Array, Array]:
+        _, y, multipliers = flat.split(point)
+        return task.plan.follower.differentiable(task, x, y, multipliers)[:2]
+
+    def build(inputs: PyTree) -> Conditions:
+        point, *arrays = inputs
+        bound = task.given(*arrays)
+        return Conditions(
+            lambda x, _: bound.leader(x, *response(bound, x, point)),
+            np.arange(leader.inequalities + leader.equalities) >= leader.inequalities,
+            *bound.flat.x.bounds[:2],
+            unit=jnp.where(flat.x.integer, 0, bound.units.x),
+            matrix=DenseMatrix if task.plan.newton.dense_reduced else ProbedMatrix,
+            slack=tolerances().close ** 0.75,
+        )
+
+    point = best.points[:, 0]
+    duals, slope = fitted_multipliers(build((point, *task.arrays)), best.x[:, 0])
+
+    def moving(task: Task) -> tuple[Array, Array]:
+        x, _, gain = follow(build, (point, *task.arrays), best.x[:, 0], duals, True)
+        return concatenate([x, *response(task, x, point)]), gain
+
+    return moving, slope <= _STATIONARY / 10
+
+
 def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array, Array]:
     """([x; y; multipliers], leader value, follower values), differentiable in the task's args."""
     flat = task.flat
@@ -117,11 +147,14 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
         _, fixed, best = jax.lax.stop_gradient(primals)
         frozen = dataclasses.replace(task.given(*fixed), mesh=None)
         on_active_set = _sparse_optimum if _plan.has_sparse_kkt(task.structure) else _dense_optimum
+        on_active_set = _reduced_optimum if flat.outline else on_active_set
 
         def outputs(args: PyTree) -> tuple[Array, Array, Array]:
             point, gain = moving(moved := frozen.with_data(args))
             x, y, multipliers = flat.split(point)
-            ours = gain if flat.leader.smooth else moved.leader(x, y, multipliers)[0]
+            ours = (
+                gain if flat.outline or flat.leader.smooth else moved.leader(x, y, multipliers)[0]
+            )
             return point, ours, moved.follower(x, y)[: len(flat.players)]
 
         with full_precision():  # a rule is traced when the caller differentiates

@@ -11,6 +11,7 @@ from jaxbl._api import inputs
 from jaxbl._api.stepping import DEFAULT_METHOD
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._exact.method import Exact
+from jaxbl._jaxpr.outline import Outline
 from jaxbl._model.flat import Flat, flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime import meshes
@@ -29,10 +30,20 @@ class Explanation:
         return "\n".join(f"{name:11}{text}" for name, text in self._lines.items())
 
 
-def _model(flat: Flat) -> str:
-    player, rows = flat.players[0], flat.leader.inequalities + flat.leader.equalities
-    kind = "linear" if player.linear else "quadratic" if flat.quadratic else "smooth"
-    kind = kind if flat.smooth else "non-smooth"
+def _model(flat: Flat, outline: Outline | None = None) -> str:
+    rows = flat.leader.inequalities + flat.leader.equalities
+    if outline is None:
+        kind = (
+            "linear"
+            if flat.players[0].degree.linear
+            else "quadratic"
+            if flat.quadratic
+            else "smooth"
+        )
+        kind = kind if flat.smooth else "non-smooth"
+    else:
+        kind = "quadratic" if outline.degree <= 2 and outline.linear_rows else "smooth"
+        kind = "non-smooth" if outline.kinks or outline.rough else kind
     follower = f"{len(flat.players)} followers" if flat.is_game else f"a {kind} follower"
     return (
         f"a leader (variables: {flat.x.size:,}, rows: {rows:,}) and "
@@ -41,6 +52,9 @@ def _model(flat: Flat) -> str:
 
 
 def _reductions(flat: Flat, facts: _plan.Facts) -> str:
+    if facts.outline and facts.outline.kinks:
+        slopes = facts.outline.slopes
+        return f"the slopes of {slopes:,} kinks become multipliers, since that makes them exact"
     if not facts.sparse:
         return "none, since only the sparse solvers gain from them"
     known = structure.read(flat, facts.lifted)
@@ -68,22 +82,24 @@ def explain(
     with no_collection():
         args = inputs.checked_args(problem, args)
     flat = flat_form(problem, args)
-    lines = {"model": _model(flat)}
     if isinstance(method, Exact):
-        return Explanation(
-            lines | {"method": "branch and bound in SCIP, since Exact was asked for"}
-        )
+        reason = "branch and bound in SCIP, since Exact was asked for"
+        return Explanation({"model": _model(flat), "method": reason})
     inputs.check_method(method)
     try:
         inputs.check_integers(flat, method)
     except ValueError as refusal:
-        return Explanation(lines | {"method": f"none. {refusal}"})
-    facts = _plan.facts(flat, convexity(flat, args, flat.x.low, flat.x.high), method)
+        return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
+    facts = _plan.facts(flat, convexity(flat, args, flat.x.low, flat.x.high, method), method)
     plan, reasons = _plan.plan(flat, facts, method, 1, meshes.is_accelerator())
-    lines |= {"reductions": _reductions(flat, facts), **reasons}
+    lines = {
+        "model": _model(flat, facts.outline),
+        "reductions": _reductions(flat, facts),
+        **reasons,
+    }
     origin = "as was asked" if method.population_size else "by the cost of a response"
     lines["budget"] = f"{plan.budget.lanes} samples, {plan.budget.chunk} at a time, {origin}"
     lines["evidence"] = Evidence(plan.follower.evidence).message
-    if not (facts.sparse or flat.integers or (facts.small and facts.convexity)):
+    if not (facts.sparse or facts.outline or flat.integers or (facts.small and facts.convexity)):
         lines["faster"] = obstacle(flat, facts.convexity, readable(jax.tree.leaves(args)))
     return Explanation(lines)

@@ -1,6 +1,7 @@
 """Checks on the arguments of the public functions, made before anything compiles."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from scipy import sparse
 from jaxbl._exact.method import Exact
 from jaxbl._model.flat import Flat, flat_form
 from jaxbl._model.problem import Problem
+from jaxbl._model.static import Static
 from jaxbl._search.driver import Method
 from jaxbl._search.nested import NestedEDA
 
@@ -34,15 +36,21 @@ def checked_args(problem: Any, args: Any) -> tuple:
 
 
 def _arrays(name: str, tree: Any) -> Any:
+    """A leaf that is no array is static, beside arrays. In a network, so are ints and flags."""
+    leaves = jax.tree.leaves(tree)
+    mixed, network = any(hasattr(leaf, "shape") for leaf in leaves), any(map(callable, leaves))
+
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array | int | float | complex):
-            return leaf
+            return Static(leaf) if network and isinstance(leaf, int) else leaf
+        if mixed and isinstance(leaf, Hashable) and not hasattr(leaf, "shape"):
+            return Static(leaf)
         array = _dense(name, leaf) if sparse.issparse(leaf) else _numbers(leaf)
         if array is None:
             raise TypeError(
                 f"{name} holds a {type(leaf).__name__} that is not all numbers, but args may hold "
-                "only numbers, arrays and keys. Select its numbers, or let the functions close "
-                "over it."
+                "only numbers, arrays, keys and pytrees with arrays in them. Select its numbers, "
+                "or let the functions close over it."
             )
         return array
 

@@ -3,20 +3,22 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxbl._api import derivatives, exact_pointwise
 from jaxbl._api.inputs import checked_args
-from jaxbl._api.solution import Response, in_users_structure
+from jaxbl._api.solution import Response, Solution, in_users_structure
 from jaxbl._certificate.check import Certificate, certificate_of
 from jaxbl._followers import response
-from jaxbl._model.flat import Multipliers, Numbers, flat_form
+from jaxbl._model.flat import Flat, Multipliers, Numbers, flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
+from jaxbl._parts import Start
 from jaxbl._runtime.binding import Setup, setup_at
 from jaxbl._runtime.compiled import Compiled
 
 
-def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
+def respond(problem: Problem, x: Any, *, args: tuple = (), guess: Any = None) -> Response:
     """The follower's best response to `x`; among several, the one that the leader prefers.
 
     It works under `jit` and `vmap`, and has implicit derivatives in `x` and `args`. Only an
@@ -26,19 +28,34 @@ def respond(problem: Problem, x: Any, *, args: tuple = ()) -> Response:
         problem: The problem.
         x: A value in the structure of the leader's variables.
         args: Passed on to the problem's functions.
+        guess: An earlier `Response` or `Solution`, or a value of y, to begin from. In a training
+            loop the last response saves most of the work. It has no derivative.
     """
     args = checked_args(problem, args)
     flat = flat_form(problem, args)
-    leaves = flat.x.layout.arrays("x", x)
+    leaves, start = flat.x.layout.arrays("x", x), _start(flat, guess)
     if flat.integers and flat.integers.obstacle:
         return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves))
-    return in_users_structure(flat, _respond(setup_at(problem, args, leaves), args, leaves))
+    found = _respond(setup_at(problem, args, leaves), args, leaves, start)
+    return in_users_structure(flat, found)
+
+
+def _start(flat: Flat, guess: Any) -> tuple[list[Any], list[Any]] | None:
+    """The leaves of a guess's y and multipliers."""
+    if not isinstance(guess, Response | Solution):
+        return None if guess is None else (flat.y.layout.arrays("guess", guess), [])
+    y = flat.y.layout.arrays("guess.y", guess.y)
+    return y, flat.multipliers.arrays("guess.multipliers", guess.multipliers)
 
 
 @Compiled
-def _respond(setup: Setup, numbers: Numbers, leaves: list[Any]) -> Response:
-    task, x = setup.bind(numbers), join(leaves)
-    flat, answer = task.flat, response.respond(task.frozen(), jax.lax.stop_gradient(x))
+def _respond(setup: Setup, numbers: Numbers, leaves: list[Any], guess: Any) -> Response:
+    fixed = jax.lax.stop_gradient(x := join(leaves))
+    task, start = setup.bind(numbers, x=fixed), None
+    if guess is not None:
+        y, duals = map(join, jax.lax.stop_gradient(guess))
+        start = Start(task.flat.y.snap(jnp.where(jnp.isfinite(y), y, task.flat.y.origin)), duals)
+    flat, answer = task.flat, response.respond(task.frozen(), fixed, start)
     success = answer.success
     if task.plan.facts.boxed:
         success &= (x == flat.x.clip(x)).all()
@@ -78,7 +95,8 @@ def certify(
 @Compiled
 def _certify(setup: Setup, numbers: Numbers, *inputs: Any) -> Certificate:
     x_leaves, y_leaves, given = jax.lax.stop_gradient(inputs)
-    task, x, y = setup.bind(numbers).frozen(), join(x_leaves), join(y_leaves)
+    x, y = join(x_leaves), join(y_leaves)
+    task = setup.bind(numbers, x=x).frozen()
     point = task.plan.follower.check(task, x, y, None if given is None else join(given))
     task.flat.announce(x, y, point.multipliers[:, 0], task.args)
-    return certificate_of(task, point, task.plan.follower.evidence)
+    return certificate_of(task, point, task.plan.follower.evidence_at(task, x))

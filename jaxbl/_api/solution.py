@@ -91,7 +91,8 @@ class Solution:
     bound_history: Numeric | None = None
 
     def __repr__(self) -> str:
-        if not all(map(is_concrete, jax.tree.leaves(self))) or self.success is None:
+        leaves = (a for a in jax.tree.leaves(self) if not (callable(a) or isinstance(a, str)))
+        if not all(map(is_concrete, leaves)) or self.success is None:
             return f"Solution(x={self.x!r}, y={self.y!r}, leader_value={self.leader_value!r}, ...)"
         title, lines = _batch_report(self) if np.ndim(self.success) else _report(self)
         return "\n".join([title, *(f"  {name:15} {text}" for name, text in lines.items())])
@@ -101,7 +102,7 @@ def in_users_structure(flat: Flat, result: Any) -> Any:
     """A `Solution` or a `Response`, whose variables a compiled program gives as lists of leaves."""
     layouts = {"x": flat.x.layout, "y": flat.y.layout, "multipliers": flat.multipliers}
     trees = {
-        name: layout.structure.unflatten(getattr(result, name))
+        name: layout.tree(getattr(result, name))
         for name, layout in layouts.items()
         if hasattr(result, name)
     }
@@ -119,6 +120,8 @@ def _text(tree: Any) -> str:
         __repr__ = str.__str__
 
     def leaf(array: Any) -> Leaf:
+        if np.asarray(array).dtype.kind in "OSU":
+            return Leaf(getattr(array, "__name__", repr(array)))
         digits = 8 if np.asarray(array).dtype == np.float64 else 6
         formatter: Any = {"all": lambda v: f"{v:.{digits}g}"}
         text = np.array2string(

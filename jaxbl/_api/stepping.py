@@ -155,7 +155,9 @@ def _check(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Checke
     task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None, rechecking=True)
     follower = task.plan.follower
     best = follower.check(task, *task.flat.split(jax.lax.stop_gradient(point)))
-    return setup.replicate((best, certificate_of(task, best, follower.evidence)))
+    return setup.replicate(
+        (best, certificate_of(task, best, follower.evidence_at(task, best.x[:, 0])))
+    )
 
 
 def compile_ahead(state: State) -> None:

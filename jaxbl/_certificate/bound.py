@@ -5,12 +5,14 @@ the least of that tangent over the Box is a lower bound, whatever the multiplier
 
 Rounding leaves every variable some slope, and on an open side any slope makes the bound infinite.
 So a slope is followed beyond its variable's natural size only if it exceeds `reduced_cost` times
-its own terms. It is then followed to the end of the Box, however far that is.
+its own terms. It is then followed to the end of the Box, however far that is. A ridge term
+of curvature μ limits the gain from a slope g to g² / 2μ.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbl import _random
@@ -19,7 +21,6 @@ from jaxbl._model.task import Task
 from jaxbl._tolerances import tolerances
 
 _PROBES = 3  # of each of two sizes
-_SHORTEST = 0.4  # the least share of that size by which a probe moves each variable
 _ROUNDINGS = 2  # the rounding errors of its terms that a slope may hold
 
 
@@ -29,8 +30,7 @@ def _terms(task: Task, point: Array, slope: Array, sizes: Array) -> Array:
     Terms cancel in the slope itself, but not in its change when all of them move at random.
     """
     flat, probe = task.flat, tolerances().probe
-    draws = 2 * _random.constants(2, _PROBES, flat.size) - 1
-    steps = probe * sizes[:, None] * np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
+    steps = probe * sizes[:, None] * _random.signed_constants(2, _PROBES, flat.size)
 
     def change(step: Array) -> Array:
         x, y, multipliers = flat.split(point + step)
@@ -42,7 +42,15 @@ def _terms(task: Task, point: Array, slope: Array, sizes: Array) -> Array:
     return jnp.where(jnp.isfinite(changes), changes, 0).max(1) / probe
 
 
-def _gap(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -> Array:
+def gap_at(
+    task: Task,
+    x: Array,
+    y: Array,
+    multipliers: Array,
+    dual_unit: Array,
+    curvature: Array | None = None,
+) -> Array:
+    """At one point. A `curvature` is the least that the Lagrangian has in each variable."""
     flat, tol = task.flat, tolerances()
     values, slope = task.lagrangian_gradient(x, y, multipliers)
     own = abs(task.lagrangian_gradient(x, y, jnp.zeros_like(multipliers))[1])
@@ -56,11 +64,14 @@ def _gap(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -
     far = flat.y.loose & (abs(slope) > tol.reduced_cost * natural)
     room = jnp.where(far, room, jnp.minimum(room, reach))
     gains = jnp.where(room > 0, (abs(slope) - _ROUNDINGS * tol.eps * exact).clip(0) * room, 0)
-    gap = total(gains) - total(jnp.where(multipliers == 0, 0, multipliers * values[1:]))
+    if curvature is not None:
+        gains = jnp.where(curvature > 0, jnp.minimum(gains, slope**2 / (2 * curvature)), gains)
+    prices = multipliers[: flat.rows]
+    gap = total(gains) - total(jnp.where(prices == 0, 0, prices * values[1:]))
     valid = (multipliers[: flat.inequalities] >= 0).all() & ~jnp.isnan(gap)
     return jnp.where(valid, gap, jnp.inf)
 
 
 def duality_gap(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -> Array:
     """For each lane. `dual_unit` holds the multipliers' natural sizes."""
-    return lanewise(lambda *point: _gap(task, *point))(x, y, multipliers, dual_unit)
+    return lanewise(functools.partial(gap_at, task))(x, y, multipliers, dual_unit)

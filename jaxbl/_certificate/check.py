@@ -78,7 +78,7 @@ def _outside(space: Space, unit: Array, point: Array) -> tuple[Array, Array]:
     return largest(distance), (distance <= allowed(unit) + 2 * tolerances().eps * abs(point)).all()
 
 
-def certificate_of(task: Task, checked: Members, evidence: int) -> Certificate:
+def certificate_of(task: Task, checked: Members, evidence: Array | int) -> Certificate:
     """The certificate of one member that a follower solver has checked."""
     x, y, best_cost = checked.x[:, 0], checked.y[:, 0], checked.best_cost[:, 0]
     x_distance, x_inside = _outside(task.flat.x, task.units.x, x)

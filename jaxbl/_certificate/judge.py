@@ -17,7 +17,6 @@ from jaxbl._solvers import interior, updates
 from jaxbl._tolerances import tolerances
 
 _PROBES = 3  # neighbours at each of three distances
-_SHORTEST = 0.4  # the least share of that distance by which a neighbour moves each variable
 _NOISIEST = 1e-2  # of the change across a probe; more is a jump, as in `jnp.floor`, and no rounding
 _COARSEST = 4  # a solver's resolution excuses at most this many of a function's rounding errors
 _FARTHEST = 1e3  # in units: the distance to a row that has no slope
@@ -69,9 +68,8 @@ def _neighbourhood(task: Task, point: Array) -> Array:
     low = jnp.where(primal, low, -np.inf)
     whole = np.concatenate([flat.x.integer, flat.y.integer, np.zeros(flat.rows, bool)])
     unit = concatenate([task.units.x, task.y_extent, task.multiplier_units])[:, None, None]
-    draws = 2 * _random.constants(len(point), 1 + 2 * _PROBES)[..., None] - 1
-    draws = np.sign(draws) * (_SHORTEST + (1 - _SHORTEST) * abs(draws))
-    draws = np.concatenate([draws, draws[:, -_PROBES:]], 1)
+    again = np.r_[: 1 + 2 * _PROBES, 1 + _PROBES : 1 + 2 * _PROBES]
+    draws = _random.signed_constants(len(point), 1 + 2 * _PROBES)[:, again, None]
     place, point = np.arange(1 + 3 * _PROBES)[None, :, None], point[:, None]
     probe = tol.probe * jnp.maximum(unit, abs(point - origin))
     size = 2 * abs(point) + jnp.where(place <= 2 * _PROBES, unit / 2, 0)

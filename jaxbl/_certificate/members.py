@@ -72,7 +72,7 @@ class Members:
     @staticmethod
     def blank(flat: Flat, lanes: int) -> "Members":
         """Members that every other member beats."""
-        sizes = (flat.x.size, flat.y.size, flat.rows, flat.rows) + (len(flat.players),) * 4
+        sizes = (flat.x.size, flat.y.size, flat.duals, flat.rows) + (len(flat.players),) * 4
         rest = np.zeros(sum(sizes) + len(_FIELDS) - len(sizes), flat.source.dtype)
         for field in _FIELDS:
             rest[field.rows(sizes)] = {"verdict": BLANK, "best_cost": np.inf}.get(field.name, 0)

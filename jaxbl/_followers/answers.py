@@ -46,11 +46,11 @@ def _stationary(task: Task, judged: Members, orders: Orders, strict: float) -> M
     stalled = refuted = jnp.zeros_like(error, bool)
     # Over linear rows multipliers exist at every minimum. Elsewhere a solve may only approach them.
     if plain:
-        share = _CONVERGED * tol.stationary if flat.players[0].linear_rows else _NEARLY
+        share = _CONVERGED * tol.stationary if flat.players[0].degree.linear_rows else _NEARLY
         stalled = (
             solving & orders.auditing & (error > share * jnp.maximum(slope, judged.follower_scale))
         )
-    if plain and flat.players[0].linear_rows:
+    if plain and flat.players[0].degree.linear_rows:
         refuted = (
             (error > _LARGE * slope + judged.tie[0] / tol.probe) & (error < jnp.inf) & ~solving
         )

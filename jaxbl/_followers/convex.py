@@ -4,12 +4,11 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import Flag, PyTree, lanewise, pick_lanes, side_by_side
+from jaxbl._arrays import Flag, lanewise, side_by_side
 from jaxbl._certificate import members
 from jaxbl._certificate.bound import duality_gap
 from jaxbl._certificate.evidence import Evidence
@@ -17,7 +16,7 @@ from jaxbl._certificate.judge import judge
 from jaxbl._certificate.members import Members, first_of, outdoes, preferred
 from jaxbl._followers import local, starts
 from jaxbl._model.task import Task
-from jaxbl._parts import Answers, Batch, Generation, Knowledge
+from jaxbl._parts import Answers, Batch, Generation, Knowledge, Start
 from jaxbl._solvers import interior, mehrotra, updates
 from jaxbl._tolerances import tolerances
 
@@ -146,7 +145,7 @@ class Convex(abc.ABC):
 
     def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
         inputs = batch, jnp.full_like(batch.active, now.first)
-        found, steps, tied = _in_chunks(task, self._answered, inputs)
+        found, steps, tied = task.in_chunks(self._answered, *inputs)
         best = members.best_of(found, known.best)
         return Answers(
             population=found,
@@ -161,7 +160,11 @@ class Convex(abc.ABC):
         start = jnp.where(lane % 2 == 0, task.flat.y.origin[:, None], y[:, None])
         return self.solve(task, jnp.tile(x[:, None], self.tries), start, True, barrier)
 
-    def respond(self, task: Task, x: Array) -> Members:
+    def evidence_at(self, task: Task, x: Array) -> int:
+        return self.evidence
+
+    def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
+        """An interior-point method gains nothing from a `start`."""
         solved = self._solved_at(task, x, task.flat.y.clip(jnp.zeros(task.flat.y.size)))
         return preferred(judged(task, solved, 1.0))
 
@@ -177,19 +180,6 @@ class Convex(abc.ABC):
         return given.take(
             first_of(spared, given.verdict, -jnp.nan_to_num(given.best_cost[0]))[None]
         )
-
-
-def _in_chunks(task: Task, kernel: PyTree, inputs: tuple) -> PyTree:
-    """`kernel(task, *inputs)` on one chunk of lanes after another, so that memory is bounded."""
-    lanes, chunk = task.plan.budget.lanes, task.plan.budget.chunk
-    if chunk == lanes:
-        return task.across_devices(kernel, *inputs)
-    chunks = pick_lanes(inputs, np.arange(lanes).reshape(-1, chunk))
-    results = jax.lax.map(
-        lambda inputs: task.across_devices(kernel, *inputs),
-        jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), chunks),
-    )
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], lanes), results)
 
 
 @dataclasses.dataclass(frozen=True)

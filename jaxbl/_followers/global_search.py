@@ -77,11 +77,16 @@ def search(task: Task, request: Request, strict: float) -> Found:
 
 
 def search_one(
-    task: Task, x: Array, strict: float, proposal: tuple[Array, Array] | None = None
+    task: Task,
+    x: Array,
+    strict: float,
+    proposal: tuple[Array, Array] | None = None,
+    start: Array | None = None,
 ) -> Found:
-    """Audit one x, with or without a proposed (y, multipliers)."""
+    """Audit one x, with a proposed (y, multipliers), a `start` among the others, or neither."""
     flat, lanes = task.flat, task.plan.newton.starts
-    y, multipliers = proposal or (jnp.asarray(flat.y.origin), jnp.zeros(flat.rows))
+    start = jnp.asarray(flat.y.origin) if start is None else start
+    y, multipliers = proposal or (start, jnp.zeros(flat.rows))
     x, ys, multipliers, units = (
         jnp.broadcast_to(a[:, None], (len(a), lanes))
         for a in (x, y, multipliers, jnp.zeros(flat.rows))

@@ -22,7 +22,7 @@ from jaxbl._followers.rounds import Found
 from jaxbl._followers.starts import Request, pool_of
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
-from jaxbl._parts import Answers, Batch, Generation, Knowledge
+from jaxbl._parts import Answers, Batch, Generation, Knowledge, Start
 from jaxbl._solvers import looping
 from jaxbl._tolerances import tolerances
 
@@ -170,8 +170,12 @@ class MultiStart:
         one_pass = functools.partial(_pass, task, batch, now, _effort(task, known, now))
         return looping.while_loop(_unfinished, one_pass, first).result
 
-    def respond(self, task: Task, x: Array) -> Members:
-        return search_one(task, x, tolerances().strict).best.span(0, 1)
+    def evidence_at(self, task: Task, x: Array) -> int:
+        return self.evidence
+
+    def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
+        y = None if start is None else start.y
+        return search_one(task, x, tolerances().strict, start=y).best.span(0, 1)
 
     def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
         duals = local.fitted_multipliers(task, x, y) if multipliers is None else multipliers

@@ -12,6 +12,7 @@ from jaxbl._arrays import PyTree, concatenate, split_at
 from jaxbl._certificate import members
 from jaxbl._certificate.judge import allowed
 from jaxbl._model.task import Task
+from jaxbl._parts import Start
 from jaxbl._solvers import active_set, looping
 from jaxbl._tolerances import tolerances
 
@@ -47,7 +48,7 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
     hessian = jax.hessian(lambda step: outputs(step)[0])(zero) + eye * ~free
     gradient = jax.grad(lambda step: outputs(step)[0])(zero)
     # Slopes that hold at any x are read at one, so that a batch of x shares them.
-    anywhere = flat.x.origin if flat.players[0].fixed_slopes else x
+    anywhere = flat.x.origin if flat.players[0].degree.fixed_slopes else x
     _, g_slopes, h_slopes = split_at(jax.jacfwd(outputs)(zero, anywhere), cuts)
     _, g, h = split_at(outputs(zero), cuts)
     gaps = concatenate([flat.y.low - origin, origin - flat.y.high])
@@ -66,28 +67,30 @@ def _quadratic(task: Task, x: Array) -> tuple[Array, Answer]:
     return final, Answer(y, concatenate([below, up - down]), feasible)
 
 
-def _solved(task: Task, x: Array) -> Answer:
-    found = task.plan.follower.respond(task, x)
+def _solved(task: Task, x: Array, start: Start | None) -> Answer:
+    found = task.plan.follower.respond(task, x, start)
     if task.plan.ties is not None:
         found = task.plan.ties.broken(task, found)
     return Answer(found.y[:, 0], found.multipliers[:, 0], found.verdict[0] == members.RESPONSE)
 
 
-def respond(task: Task, x: Array) -> Answer:
+def respond(task: Task, x: Array, start: Start | None = None) -> Answer:
     """The best response to `x` that the leader likes most."""
     plan, flat = task.plan, task.flat
 
-    def complete(final: Array, known: Answer, x: Array, arrays: PyTree) -> Answer:
-        return jax.lax.cond(final, lambda: known, lambda: _solved(task.given(*arrays), x))
+    def complete(final: Array, known: Answer, x: Array, start: PyTree, arrays: PyTree) -> Answer:
+        return jax.lax.cond(final, lambda: known, lambda: _solved(task.given(*arrays), x, start))
 
     run = sequential_vmap(complete) if plan.sequential else complete
     if not plan.active_set:
-        blank = Answer(jnp.zeros(flat.y.size), jnp.zeros(flat.rows), jnp.bool_(False))
-        return run(blank.success, blank, x, task.arrays) if plan.sequential else _solved(task, x)
+        blank = Answer(jnp.zeros(flat.y.size), jnp.zeros(flat.duals), jnp.bool_(False))
+        if plan.sequential:
+            return run(blank.success, blank, x, start, task.arrays)
+        return _solved(task, x, start)
     # Unlike `lax.cond`, a loop is skipped under `vmap` when no instance needs it. It carries x, so
     # that XLA moves none of its work in front of it.
     return jax.lax.while_loop(
         lambda carry: ~carry[0],
-        lambda carry: (jnp.bool_(True), run(*carry, task.arrays), jnp.zeros_like(x)),
+        lambda carry: (jnp.bool_(True), run(*carry, start, task.arrays), jnp.zeros_like(x)),
         (*_quadratic(task, x), x),
     )[1]

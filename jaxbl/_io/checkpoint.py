@@ -119,7 +119,8 @@ class Checkpoint:
         header, arrays = archive.read(self.path, "checkpoint", content)
         setup, args = self.state._setup, self.state._args
         if header["version"] < 4:
-            arrays["point"] = _old_point(arrays, setup.flat.size)
+            point = _old_point(arrays, setup.flat.size)
+            arrays["point"] = np.pad(point, (0, len(self.state._run.point) - len(point)))
         self._check_identity(header, arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
         fresh = {n: a for n, a in _named(self.state._run).items() if "units.kinks" not in n}

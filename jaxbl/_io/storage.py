@@ -34,11 +34,18 @@ for _old, _class in {"_front.solution": Solution, "_response.certificate": Certi
         sys.modules[f"jaxbl.{_name}"] = sys.modules[_class.__module__]
 
 
+def _is_stored(leaf: Any) -> bool:
+    """What is no number, such as a network's activation, comes back only with its problem."""
+    return np.asarray(leaf).dtype.kind not in "OSU"
+
+
 def _encode(tree: Any, arrays: dict[str, Any]) -> Any:
     """Describe a pytree in JSON, and move its leaves into `arrays`."""
     if tree is None:
         return None
     if jax.tree_util.all_leaves([tree]):
+        if not _is_stored(tree):
+            return None
         arrays[name := f"leaf{len(arrays)}"] = np.asarray(tree)
         return name
     if isinstance(tree, Named):
@@ -151,9 +158,12 @@ def load(
         ("multipliers", flat.multipliers),
     ):
         saved = _in_order(getattr(solution, name))
+        for place in sorted(place for place, leaf in layout.kept.items() if not _is_stored(leaf)):
+            saved.insert(place, None)
+        saved = layout.own(saved)
         if [leaf.shape for leaf in saved] != [batch + shape for shape in layout.shapes]:
             raise error
-        trees[name] = layout.structure.unflatten(saved)
+        trees[name] = layout.tree(saved)
         vectors.append(join(saved))
     if not batch and solution.success and not _belongs(flat, solution, vectors, leaves):
         raise error

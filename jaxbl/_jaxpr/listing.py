@@ -129,6 +129,7 @@ class Listing:
         constants: The literals and closed-over arrays, by number.
         inputs: The numbers of the arguments.
         outputs: The numbers of the results. Only the operations that they need are kept.
+        makers: The operation that gives each value.
     """
 
     def __init__(self, closed: Any) -> None:
@@ -140,12 +141,8 @@ class Listing:
             closed = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(*closed.in_avals)
         self.inputs = [self._number(aval) for aval in closed.in_avals]
         self.outputs = self._inline(closed, self.inputs)
-        needed, kept = set(self.outputs), []
-        for operation in reversed(self.operations):
-            if needed.intersection(operation.results):
-                needed.update(operation.operands)
-                kept.append(operation)
-        self.operations = kept[::-1]
+        self.operations = self.needed(self.outputs)
+        self.makers = {value: op for op in self.operations for value in op.results}
 
     def _number(self, aval: Any) -> int:
         self.avals.append(aval)
@@ -202,15 +199,27 @@ class Listing:
                 reached.update(operation.results)
         return reached
 
+    def needed(self, wanted: Iterable[int]) -> list[Operation]:
+        """The operations that these values follow from, in order."""
+        needed, kept = set(wanted), []
+        for operation in reversed(self.operations):
+            if needed.intersection(operation.results):
+                needed.update(operation.operands)
+                kept.append(operation)
+        return kept[::-1]
+
     def run(
-        self, inputs: Sequence[Any], step: Callable[[Operation, list[Any]], list[Any]]
+        self,
+        inputs: Sequence[Any],
+        step: Callable[[Operation, list[Any]], list[Any]] = Operation.apply,
+        wanted: Sequence[int] | None = None,
     ) -> list[Any]:
-        """The outputs, when `step(operation, its operands)` gives each operation's results."""
+        """The outputs, or the `wanted` values, when `step` gives each operation's results."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
-        for operation in self.operations:
+        for operation in self.operations if wanted is None else self.needed(wanted):
             results = step(operation, [values[number] for number in operation.operands])
             values |= zip(operation.results, results, strict=True)
-        return [values[number] for number in self.outputs]
+        return [values[number] for number in (self.outputs if wanted is None else wanted)]
 
 
 def prints(jaxpr: core.ClosedJaxpr) -> bool:

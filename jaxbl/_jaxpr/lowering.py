@@ -90,7 +90,7 @@ def is_entrywise(operation: Operation) -> bool:
     return len(operation.results) == 1 and all(map(is_entrywise, inner))
 
 
-def _map_name(operation: Operation) -> str | None:
+def map_name(operation: Operation) -> str | None:
     """The name of an operation that works entry by entry."""
     if operation.name != "custom_jvp_call":
         return operation.name if operation.name in ELEMENTWISE else None
@@ -180,7 +180,7 @@ class _Lowering:
         return [self.add(Node("opaque", self.size(r), operands)) for r in operation.results]
 
     def _map(self, operation: Operation) -> list[int] | None:
-        if (name := _map_name(operation)) is None:
+        if (name := map_name(operation)) is None:
             return None
         result, values = self.avals[operation.results[0]], operation.operands
         size, floating = math.prod(result.shape), _is_float(result)

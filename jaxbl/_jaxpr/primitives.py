@@ -32,6 +32,7 @@ LINEAR = RESHAPES | {
     *("dynamic_slice", "dynamic_update_slice", "gather"),
     *("reduce_sum", "cumsum", "dot_general", "conv_general_dilated"),
 }
+PRODUCTS = {"dot_general", "conv_general_dilated", "bcoo_dot_general"}  # with a matrix or a filter
 SCATTERS = {"scatter", "scatter-add"}
 RANKINGS = {"reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "argmax", "argmin"}
 ACCUMULATIONS = {

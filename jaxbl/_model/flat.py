@@ -13,17 +13,19 @@ from jax.sharding import AbstractMesh, use_abstract_mesh
 from numpy.typing import NDArray
 
 from jaxbl._arrays import PyTree, split_at
+from jaxbl._jaxpr.composition import Composition
 from jaxbl._jaxpr.fingerprint import digest
+from jaxbl._jaxpr.outline import Outline
 from jaxbl._jaxpr.skeleton import Pool
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
 from jaxbl._model.integers import Integers, integers_of
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
+from jaxbl._model.static import unwrapped
 from jaxbl._model.tracing import Written, trace
 from jaxbl._solvers.nonlinear import Bounds
 
-MAX_LEADER_VARIABLES = 10_000
-MAX_FOLLOWER_VARIABLES = 100_000
+MAX_VARIABLES = 2**20  # at either level; the plan has lower limits for most solvers
 
 
 class Multipliers(NamedTuple):
@@ -90,6 +92,7 @@ class Flat:
     integers: Integers | None  # the followers', if they have any
     hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
     constants: tuple[Any, ...]  # their other numbers
+    outline: Outline | None = None  # the follower's, if its solver keeps slopes for its kinks
 
     @functools.cached_property
     def key(self) -> str | None:
@@ -128,9 +131,14 @@ class Flat:
         return self.multipliers.size
 
     @property
+    def duals(self) -> int:
+        """The number of multipliers in a point: one for each row, and then any slopes of kinks."""
+        return self.rows + (self.outline.slopes if self.outline else 0)
+
+    @property
     def size(self) -> int:
         """That of a point [x; y; multipliers]."""
-        return self.x.size + self.y.size + self.rows
+        return self.x.size + self.y.size + self.duals
 
     def split(self, point: Array) -> list[Array]:
         """A point's x, y and multipliers."""
@@ -148,12 +156,12 @@ class Flat:
     @property
     def quadratic(self) -> bool:
         """Whether every follower solves a linear or a quadratic program."""
-        return all(player.quadratic for player in self.players)
+        return all(player.degree.quadratic for player in self.players)
 
     @property
     def kinked(self) -> bool:
         """Whether a follower's functions have kinks in y."""
-        return any(player.kinked for player in self.players)
+        return any(player.kinks_in_y for player in self.players)
 
     @property
     def smooth(self) -> bool:
@@ -182,13 +190,18 @@ class Flat:
         ]
         return np.concatenate([order, *rows])[:, None] == self.player_of
 
+    def composition(self, outline: Outline) -> Composition:
+        """A single follower, for a proof of convexity. The signs of its bounds count too."""
+        listing = self.players[0].listing
+        return Composition(listing, listing.inputs[1], outline, self.y.positive, self.inequalities)
+
     def check_indices(self, args: Sequence[Any]) -> None:
         for formula in (*self.players, self.leader):
             formula.check_indices(args)
 
     def announce(self, x: Array, y: Array, multipliers: Array, args: Sequence[Array]) -> None:
         """Run the user's prints at one point."""
-        self.leader.announce(x, y, multipliers, *args)
+        self.leader.announce(x, y, multipliers[: self.rows], *args)
         for player in self.players:
             player.announce(x, y, jnp.zeros(0), *args)
 
@@ -265,7 +278,7 @@ def _traced(source: Source, x: Space, layouts: list[Layout]) -> tuple[list[Writt
         ) -> tuple:
             ys = [layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)]
             shown = [multipliers.unpack(duals)] if with_multipliers else []
-            args = structure.unflatten(rest)
+            args = unwrapped(structure.unflatten(rest))
             return (x.layout.unpack(own), _per_player(problem, ys), *shown, *args)
 
         vectors = jax.tree.map(
@@ -283,8 +296,8 @@ def _flatten(source: Source) -> Flat:
     problem = source.problem
     boxes = [level.variables for level in followers(problem).values()]
     layouts = list(map(Layout, boxes))
-    check_size("leader variables", Layout(problem.leader.variables).size, MAX_LEADER_VARIABLES)
-    check_size("follower variables", sum(part.size for part in layouts), MAX_FOLLOWER_VARIABLES)
+    check_size("leader variables", Layout(problem.leader.variables).size, MAX_VARIABLES)
+    check_size("follower variables", sum(part.size for part in layouts), MAX_VARIABLES)
     x = space_of(problem.leader.variables, source.dtype)
     y = space_of(_per_player(problem, boxes), source.dtype)
 

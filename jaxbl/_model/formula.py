@@ -1,7 +1,8 @@
 """One level's functions, traced once into one vector function."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxbl._jaxpr.fingerprint import fingerprint
 from jaxbl._jaxpr.graph import Graph
 from jaxbl._jaxpr.listing import Listing, prints
 from jaxbl._jaxpr.lowering import lower
+from jaxbl._jaxpr.outline import parts
 from jaxbl._jaxpr.rounder import FIXED, INNER, OUTER, Rounder, is_smooth
 from jaxbl._jaxpr.rounding import Widths, at_one_probe, flattened
 from jaxbl._jaxpr.skeleton import Pool, is_hidden, without_numbers
@@ -24,13 +26,19 @@ from jaxbl._model.layout import Layout
 MAX_ROWS = 100_000
 
 
-def check_size(what: str, size: int, limit: int) -> None:
+def check_size(what: str, size: int, limit: int, advice: str = "Reduce the model.") -> None:
     """Past its limits a solve would run for hours or exhaust memory, so it is refused at once."""
     if size > limit:
-        raise ValueError(
-            f"The problem has {size:,} {what}, and jaxbl stops at {limit:,}. Reduce the model, "
-            "or use a local method that follows hypergradients."
-        )
+        raise ValueError(f"The problem has {size:,} {what}, and jaxbl stops at {limit:,}. {advice}")
+
+
+class Degree(NamedTuple):
+    """Of a level in y."""
+
+    linear_rows: bool
+    quadratic: bool  # over such rows, as is the next
+    linear: bool
+    fixed_slopes: bool  # whether its rows are linear in all variables together
 
 
 class Formula:
@@ -47,11 +55,9 @@ class Formula:
         original: The listing of `written`, which knows the lines of the user's code.
         fingerprint: Equal for levels that differ only in their numbers, or None if unknown.
         differentiable: Whether its derivatives cost about as much as its values.
-        fixed_slopes: Whether its rows are linear in all variables together.
-        smooth: Whether it is known to have no kink in y, rounded or not.
-        kinks: How many widths its rounded kinks take.
-        kinked: Whether y reaches one of those.
-        kinked_in_x: Whether there is one that it does not reach.
+
+    All that follows from its `graph` is read when it is first asked for, since that writes out
+    every entry of the data.
     """
 
     def __init__(self, written: tracing.Written, pool: Pool) -> None:
@@ -78,17 +84,17 @@ class Formula:
         self.differentiable = rewriting.has_cheap_derivatives(
             self.original, self._inputs(self.original, OUTER, INNER)
         )
-        self._read_degrees()
-        self.smooth = self.quadratic or is_smooth(self.listing, self._inputs(self.listing, INNER))
-        self.kinks = self._count_kinks(OUTER, INNER)
-        inner = self.kinks and self._count_kinks(INNER)
-        self.kinked, self.kinked_in_x = inner > 0, self.kinks > inner
 
     @property
     def key(self) -> tuple:
-        """All that a compiled program knows of this level."""
-        degree = (self.linear_rows, self.quadratic, self.linear, self.fixed_slopes)
-        return self.fingerprint, self.sign, self.inequalities, self._reads, degree
+        """All that a compiled program knows of this level, beside its plan's facts."""
+        return self.fingerprint, self.sign, self.inequalities, self._reads
+
+    @property
+    def numbers(self) -> dict[int, Any]:
+        """The values of the listing that are known before any `args` are."""
+        own = zip(self.listing.inputs[::-1], self._numbers[::-1], strict=False)
+        return self.listing.constants | {name: value for name, value in own if value is not None}
 
     def exact(self, *inputs: Any) -> Array:
         return self._exact(*self.leaves(*inputs))
@@ -105,15 +111,52 @@ class Formula:
         """The graph with the model's numbers, and with the leaves of the user's args if given."""
         return lower(self.listing, [*(data or [None] * self._given), *self._numbers])
 
-    def _read_degrees(self) -> None:
-        self.graph, self.values = self.lowered()
+    @functools.cached_property
+    def _lowered(self) -> tuple[Graph, dict[int, int]]:
+        return self.lowered()
+
+    @property
+    def graph(self) -> Graph:
+        return self._lowered[0]
+
+    @property
+    def values(self) -> dict[int, int]:
+        """For the graph's nodes, the values of the listing that they stand for."""
+        return self._lowered[1]
+
+    @functools.cached_property
+    def role_of(self) -> np.ndarray:
+        """For each variable."""
         sizes = [self._sizes[0], sum(self._sizes[1:-1]), self._sizes[-1]]
-        self.role_of = np.repeat(["x", "y", "multipliers"], sizes)  # for each variable
-        degree = degrees(self.graph, self.role_of == "y")
-        self.linear_rows = bool((degree[1:] <= 1).all())  # in y, as are the next two
-        self.quadratic = self.linear_rows and bool(degree[0] <= 2)
-        self.linear = self.linear_rows and bool(degree[0] <= 1)
-        self.fixed_slopes = bool((degrees(self.graph, np.ones(sum(sizes), bool))[1:] <= 1).all())
+        return np.repeat(["x", "y", "multipliers"], sizes)
+
+    @functools.cached_property
+    def degree(self) -> Degree:
+        in_y, in_all = (degrees(self.graph, m) for m in (self.role_of == "y", self.role_of != ""))
+        rows = bool((in_y[1:] <= 1).all())
+        objective = (rows and bool(in_y[0] <= most) for most in (2, 1))
+        return Degree(rows, *objective, bool((in_all[1:] <= 1).all()))  # type: ignore[call-arg]
+
+    @functools.cached_property
+    def smooth(self) -> bool:
+        """Whether it is known to have no kink in y, rounded or not."""
+        return is_smooth(self.listing, self._inputs(self.listing, INNER)) or self.degree.quadratic
+
+    @functools.cached_property
+    def kinks(self) -> int:
+        """How many widths its rounded kinks take."""
+        return self._count_kinks(OUTER, INNER)
+
+    @functools.cached_property
+    def kinks_in_y(self) -> int:
+        """How many of those y reaches."""
+        return self.kinks and self._count_kinks(INNER)
+
+    @property
+    def rows_read_response(self) -> bool:
+        """Whether y or the multipliers reach a row."""
+        reached = self.listing.reached(self.listing.inputs[1 : len(self._sizes)])
+        return not reached.isdisjoint([*parts(self.listing, self.listing.outputs[0])][1:])
 
     def original_inputs(self) -> list[int]:
         """The values of `original` that are y."""

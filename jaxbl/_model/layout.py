@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -13,10 +14,11 @@ from numpy.typing import NDArray
 
 from jaxbl._arrays import Numeric, concatenate
 from jaxbl._model.named import Named
-from jaxbl._model.problem import Box
+from jaxbl._model.problem import Box, boxes_of
 from jaxbl._solvers.nonlinear import Bounds
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
+_SHAPED = (Box, jax.ShapeDtypeStruct)
 
 
 def join(parts: list[Any]) -> Array:
@@ -26,14 +28,26 @@ def join(parts: list[Any]) -> Array:
 
 
 class Layout:
-    """The structure and shapes of a pytree whose leaves have a `.shape`."""
+    """The structure and shapes of a pytree of Boxes or shapes. Its other leaves are `kept`."""
 
     def __init__(self, tree: Any) -> None:
         leaves = jax.tree.leaves(tree)
         self.structure: Any = jax.tree.structure(tree)
-        self.shapes = [tuple(leaf.shape) for leaf in leaves]
+        self.kept = {i: a for i, a in enumerate(leaves) if not isinstance(a, _SHAPED)}
+        self.shapes = [tuple(leaf.shape) for leaf in self.own(leaves)]
         self.edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.size: int = self.edges[-1]
+
+    def own(self, leaves: list[Any]) -> list[Any]:
+        """Those of all leaves that are not kept."""
+        return [leaf for place, leaf in enumerate(leaves) if place not in self.kept]
+
+    def tree(self, own: Iterable[Any]) -> Any:
+        """The pytree with these leaves, and the kept ones."""
+        rest, places = iter(own), range(self.structure.num_leaves)
+        return self.structure.unflatten(
+            self.kept[i] if i in self.kept else next(rest) for i in places
+        )
 
     def pieces(self, vector: Any) -> Any:
         """A list of the leaves held in the last axis of `vector`."""
@@ -42,21 +56,23 @@ class Layout:
 
     def unpack(self, vector: Any) -> Any:
         """The pytree of those."""
-        return self.structure.unflatten(self.pieces(vector))
+        return self.tree(self.pieces(vector))
 
     def arrays(self, name: str, tree: Any) -> list[Array]:
         """The leaves of a user's `tree`, checked against this layout."""
         if (node := self.structure.node_data()) and node[0] is Named and isinstance(tree, dict):
             tree = Named.of(name, node[1], tree)
         try:
-            leaves = [jnp.asarray(a, dtype=float) for a in self.structure.flatten_up_to(tree)]
+            leaves = [
+                jnp.asarray(a, dtype=float) for a in self.own(self.structure.flatten_up_to(tree))
+            ]
             found = f"shapes {[leaf.shape for leaf in leaves]}"
             if [leaf.shape for leaf in leaves] == self.shapes:
                 return leaves
         except (TypeError, ValueError):
             found = repr(tree)
         raise ValueError(
-            f"{name} must have the structure and shapes {self.structure.unflatten(self.shapes)} "
+            f"{name} must have the structure and shapes {self.tree(self.shapes)} "
             f"that the problem declares, but got {found}. For a batch, use jax.vmap."
         )
 
@@ -74,6 +90,7 @@ class Space:
     free: NDArray[np.bool_]  # its bounds differ
     loose: NDArray[np.bool_]  # they say nothing about its natural size
     integer: NDArray[np.bool_]
+    positive: bool  # whether the bounds keep all of it at 0 or above
 
     @property
     def size(self) -> int:
@@ -139,7 +156,7 @@ def column(vector: Any, like: Any) -> Any:
 
 def space_of(variables: Any, dtype: Any) -> Space:
     """Flatten a pytree of boxes."""
-    boxes: list[Box] = jax.tree.leaves(variables)
+    boxes = boxes_of(variables)
 
     def gather(values: list[Any]) -> NDArray[Any]:
         return np.concatenate(
@@ -165,4 +182,5 @@ def space_of(variables: Any, dtype: Any) -> Space:
         free=low < high,
         loose=loose,
         integer=integer,
+        positive=bool((low >= 0).all()),
     )

@@ -99,9 +99,35 @@ class Box:
                 "Give each bound as one number, or with one entry for each variable."
             ) from None
         self.low, self.high, self.start = views["low"], views["high"], views.get("start")
-        self.integer = bool(integer)
+        self.integer, self._among_others = bool(integer), False
         if 0 < self.low.size <= _CHECKED:
             self._check_order(*np.broadcast_arrays(*given.values()))
+
+    @classmethod
+    def like(cls, tree: PyTree, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> PyTree:
+        """`tree`, with a Box in place of each array of floats, which starts at that array.
+
+        It takes Equinox modules, Flax parameters and any other pytree. Other leaves stay as they
+        are, here and in what the problem's functions and the `Solution` get.
+
+        Example:
+            >>> Box.like({"w": np.ones(3), "act": np.tanh}, low=0)
+            {'act': <ufunc 'tanh'>, 'w': Box(low=0., high=inf, shape=(3,))}
+        """
+
+        def boxed(leaf: Any) -> Any:
+            if not (hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)):
+                return leaf
+            bounds = cls(low, high, leaf.shape)
+            start = np.clip(_numbers("start", leaf), bounds.low, bounds.high)
+            box = cls(low, high, leaf.shape, start=start)
+            box._among_others = True
+            return box
+
+        variables = jax.tree.map(boxed, tree)
+        if not boxes_of(variables):
+            raise ValueError("Box.like: tree holds no array of floats. Make its variables arrays.")
+        return variables
 
     def _check_order(self, low: np.ndarray, high: np.ndarray, start: Any = None) -> None:
         empty = (low > high) | (low == np.inf) | (high == -np.inf)
@@ -118,6 +144,10 @@ class Box:
     def __repr__(self) -> str:
         low, high = _text(self.low), _text(self.high)
         return f"Box(low={low}, high={high}, shape={self.shape}{', integer=True' * self.integer})"
+
+
+def boxes_of(variables: PyTree) -> list[Box]:
+    return [leaf for leaf in jax.tree.leaves(variables) if isinstance(leaf, Box)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -144,11 +174,12 @@ class Level:
 def _check_level(role: str, level: Any) -> None:
     if not isinstance(level, Level):
         raise TypeError(f"Problem: {role} must be a jaxbl.Level, not {type(level).__name__}.")
-    boxes = jax.tree.leaves(level.variables)
-    if not all(isinstance(box, Box) for box in boxes):
+    boxes = boxes_of(level.variables)
+    others = len(jax.tree.leaves(level.variables)) > len(boxes)
+    if others and not any(box._among_others for box in boxes):
         raise TypeError(
             f"The {role}'s variables must be a Box or a pytree of them, not {level.variables!r}. "
-            "Write bounds as jaxbl.Box(low=..., high=...)."
+            "Write bounds as jaxbl.Box(low=..., high=...), or use jaxbl.Box.like(tree)."
         )
     if not sum(box.low.size for box in boxes):
         raise ValueError(f"The {role}'s variables are empty. Give it a Box of size 1 or more.")
@@ -188,7 +219,7 @@ class Problem:
             raise ValueError("Problem: follower is an empty list. Give at least one Level.")
         for role, level in followers(self).items():
             _check_level(role, level)
-            if leader.uses_multipliers and any(b.integer for b in jax.tree.leaves(level.variables)):
+            if leader.uses_multipliers and any(b.integer for b in boxes_of(level.variables)):
                 raise ValueError(
                     f"The leader has uses_multipliers=True, but the {role} has integer variables "
                     "and so no multipliers. Make them continuous, or leave uses_multipliers out."

@@ -11,7 +11,8 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbl._analysis.structure import Structure
-from jaxbl._arrays import concatenate
+from jaxbl._arrays import concatenate, pick_lanes
+from jaxbl._model.composite import Composite, Scales
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.integers import Integers
 from jaxbl._model.units import Units
@@ -68,6 +69,16 @@ class Task:
         return self.structure
 
     @property
+    def scales(self) -> Scales:
+        """Those of a follower that is solved matrix-free."""
+        assert self.units.scales is not None
+        return self.units.scales
+
+    def composite(self, x: Array) -> Composite:
+        """That follower at one x."""
+        return Composite(self.flat, self.args, x)
+
+    @property
     def seen(self) -> np.ndarray:
         """The entries of x that may reach the follower."""
         return np.ones(self.flat.x.size, bool) if self.structure is None else self.structure.seen
@@ -75,6 +86,8 @@ class Task:
     @property
     def multiplier_units(self) -> Array:
         """0 where they are not known before a solve."""
+        if self.units.scales is not None:
+            return self.scales.objective / self.scales.rows
         if self.structure is None:
             return jnp.zeros(self.flat.rows)
         first = self.flat.x.size + self.flat.y.size + self.known.follower.sums
@@ -137,6 +150,20 @@ class Task:
         )
         return flip(sharded(self.numbers, self.units, flip(arrays)))
 
+    def in_chunks(self, kernel: Callable[..., Any], *inputs: Any) -> Any:
+        """`kernel(task, *inputs)` on one chunk of the budget's lanes after another."""
+        lanes, chunk = self.plan.budget.lanes, self.plan.budget.chunk
+        if chunk == lanes:
+            return self.across_devices(kernel, *inputs)
+        chunks = pick_lanes(inputs, np.arange(lanes).reshape(-1, chunk))
+        results = jax.lax.map(
+            lambda inputs: self.across_devices(kernel, *inputs),
+            jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), chunks),
+        )
+        return jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], lanes), results
+        )
+
     def _rounding(self, rounding: Rounding) -> list[tuple[Array, Array | None]]:
         memory = rounding.memory or (None,) * len(self.units.kinks)
         return [
@@ -155,6 +182,8 @@ class Task:
         self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None
     ) -> tuple[Array, Array]:
         """The followers' outputs, and ∇L along each player's own variables."""
+        if self.flat.outline is not None:
+            return self.composite(x).subgradient(y, multipliers)
         values, pullback = jax.vjp(lambda own: self.follower(x, own, y, rounding), y)
         return values, pullback(concatenate([jnp.ones(len(self.flat.players)), multipliers]))[0]
 
@@ -162,7 +191,7 @@ class Task:
         self, x: Array, y: Array, multipliers: Array, rounding: Rounding | None = None
     ) -> Array:
         """The leader's [objective, G, H], with kinks rounded if `rounding` is given."""
-        leader, inputs = self.flat.leader, (x, y, multipliers, *self.args)
+        leader, inputs = self.flat.leader, (x, y, multipliers[: self.flat.rows], *self.args)
         if rounding is None or not leader.kinks:
             return leader.exact(*inputs)
         return leader.rounded(*self._rounding(rounding)[-1], *inputs)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._arrays import concatenate, log_between, split_at
 from jaxbl._jaxpr.rounding import PROBES
+from jaxbl._model.composite import Scales
 from jaxbl._model.flat import Flat
 from jaxbl._model.layout import Space
 from jaxbl._solvers.nonlinear import Bounds
@@ -35,6 +36,7 @@ class Units(NamedTuple):
     # For a convex follower:
     joint: Array | None = None  # of all the single-level problem's variables
     exchange: Array | None = None  # the leader's objective for one of the follower's, or 0
+    scales: Scales | None = None  # for the matrix-free solver
 
 
 def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:

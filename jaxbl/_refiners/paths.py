@@ -139,7 +139,7 @@ def _program(
     noise = lanewise(lambda seed: _random.normal(seed, (2, len(pairs.slack))))(seeds)
     weights = (weight[None] * paths.emphasis)[None] * jnp.exp(paths.noise[None, None] * noise)
     program = relaxation.penalised(task, plain, pairs, weights)
-    curvature = paths.curvature + weight * float(not flat.players[0].linear)
+    curvature = paths.curvature + weight * float(not flat.players[0].degree.linear)
     program = relaxation.with_curvature(program, metric, curvature)
     # Were a lost lane's first step free, all such lanes would meet in one point.
     program = relaxation.with_proximal(task, program, jnp.where(paths.lost, _PROXIMAL * slope, 0))
@@ -230,7 +230,7 @@ def _after_piece(task: Task, paths: Paths, step: _Step) -> Paths:
     overshot = (step.value > paths.value + small) & ~foreseen & (paths.pieces < PIECES // 2)
     accepted = step.solved & ~(overshot & polyhedral)
     spent = (abs(step.predicted) <= small) & (paths.pieces > 0) | (paths.pieces >= PIECES)
-    spent |= foreseen & task.flat.players[0].linear
+    spent |= foreseen & task.flat.players[0].degree.linear
     ending = IDLE if tolerances().zoom == 1 else POLISH
     return paths._replace(
         point=jnp.where(accepted[None], step.point, paths.point),

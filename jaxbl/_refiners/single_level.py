@@ -77,7 +77,7 @@ def _blur(task: Task) -> Array:
         gradient = task.frozen().lagrangian_gradient(x, y, jnp.zeros(flat.rows))[1]
         return largest(abs(gradient) * units.y)
 
-    if not any(player.kinked_in_x for player in flat.players):
+    if not any(player.kinks > player.kinks_in_y for player in flat.players):
         return jnp.zeros(())
     return jnp.nan_to_num(lanewise(slope)(*probes(flat, units.x, units.y)), posinf=0).mean()
 

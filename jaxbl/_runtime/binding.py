@@ -1,17 +1,19 @@
 """Give a problem its plan, and bind it to its `args`."""
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxbl import _plan
 from jaxbl._analysis import obstacles, structure
 from jaxbl._arrays import PyTree
-from jaxbl._model import balancing, units
+from jaxbl._model import balancing, scales, units
 from jaxbl._model.flat import Flat, Numbers, flat_form, flatten
 from jaxbl._model.joint import joint_of
 from jaxbl._model.problem import Problem
@@ -49,13 +51,19 @@ class Setup(NamedTuple):
             return self
         return self._replace(flat=flatten(self.flat.source._replace(mesh=mesh)))
 
-    def bind(self, numbers: Numbers, known: Units | None = None) -> Task:
-        """The task for these numbers. Its units are measured unless they are `known`."""
-        flat, facts = self.flat.given(numbers), self.plan.facts
+    def bind(self, numbers: Numbers, known: Units | None = None, x: Array | None = None) -> Task:
+        """The task for these numbers. Its units are measured unless they are `known`.
+
+        A question about one `x` names it, so that they may be measured there.
+        """
+        facts = self.plan.facts
+        flat = dataclasses.replace(self.flat.given(numbers), outline=facts.outline)
         reading = structure.read(self.flat, facts.lifted) if facts.sparse else None
         if known is None:
             args = jax.lax.stop_gradient(numbers.data) + numbers.constants
-            if reading is None:
+            if facts.outline is not None:
+                known = scales.measure(flat, args, x)
+            elif reading is None:
                 known = units.measure(flat, args)
             else:
                 known = balancing.measure(flat, joint_of(reading), args)
@@ -109,10 +117,16 @@ def _proof(flat: Flat, data: _Data) -> str | None:
     return structure.convexity(flat, *data.values)
 
 
-def convexity(flat: Flat, args: tuple, low: Any, high: Any) -> str | None:
+def convexity(
+    flat: Flat, args: tuple, low: Any, high: Any, method: Method | None = None
+) -> str | None:
     """For x between these bounds. Only where it hangs on `args` are their values looked at."""
     leaves = jax.tree.leaves(args)
-    if flat.is_game or not flat.players[0].linear_rows:
+    if (
+        flat.is_game
+        or not _plan.reads_graph(flat, method)
+        or not flat.players[0].degree.linear_rows
+    ):
         return None
     proof = _proof(flat, _Data([low, high, *[None] * len(leaves)]))
     return proof or (_proof(flat, _Data([low, high, *leaves])) if leaves else None)
@@ -135,7 +149,7 @@ def _planned(
 def unread(problem: Problem, args: tuple = ()) -> Setup:
     """For a method that solves the follower's problem by itself."""
     flat = flat_form(problem, args)
-    return Setup(flat, _plan.plan(flat, _plan.facts(flat, None), None, 1, False)[0])
+    return Setup(flat, _plan.plan(flat, _plan.general_facts(flat, None), None, 1, False)[0])
 
 
 def setup_of(
@@ -143,7 +157,7 @@ def setup_of(
 ) -> Setup:
     """For every x in its box."""
     flat = flat_form(problem, args)
-    proof = convexity(flat, args, flat.x.low, flat.x.high)
+    proof = convexity(flat, args, flat.x.low, flat.x.high, method)
     return _planned(flat, args, _plan.facts(flat, proof, method), method, mesh)
 
 

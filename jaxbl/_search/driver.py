@@ -88,8 +88,8 @@ def start(task: Task, method: Method, seed: Array, guess: Guess) -> Run:
         evaluations=jnp.int32(0),
         follower_solves=jnp.int32(0) + solves,
         status=jnp.int32(Status.RUNNING),
-        history=jnp.zeros((2, method.max_generations)),
-        point=concatenate([guess.x, guess.y, jnp.zeros(task.flat.rows)]),
+        history=jnp.full((2, method.max_generations), np.nan, float),
+        point=concatenate([guess.x, guess.y, jnp.zeros(task.flat.duals)]),
         inner=inner,
     )
 

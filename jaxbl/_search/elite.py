@@ -28,8 +28,7 @@ _NARROWING = 0.02  # and the least share of that
 _ANYWHERE = 0.5  # the share of lanes that draw from the whole box instead
 _FOCUSED = 0.5  # the share of lanes that change only integers which the follower feels
 _TWIN = 10  # in margins: members that are this close in value may be one point
-_OPENING = 6  # until this many refinements have finished, all samples come from the whole box
-_FRESH = 0.4  # and later this share
+_FRESH = 0.4  # the share of samples from the whole box, after the opening
 _FRESH_INTEGERS = 0.05  # less, since no refinement takes them far
 _SPARE_DRAWS = 4  # integer draws for each sample, so that those seen before can be passed over
 _MEMORY = 2**15  # the integer points that are remembered
@@ -94,7 +93,9 @@ def _felt(task: Task, parents: Members) -> Array:
     """The variables that the follower's value depends on here: the links it uses, say."""
 
     def lagrangian(x: Array, y: Array, multipliers: Array) -> Array:
-        return jnp.sum(task.follower(x, y) * concatenate([jnp.ones(1), multipliers]))
+        return jnp.sum(
+            task.follower(x, y) * concatenate([jnp.ones(1), multipliers[: task.flat.rows]])
+        )
 
     slopes = abs(lanewise(jax.grad(lagrangian))(parents.x, parents.y, parents.multipliers))
     return slopes > tolerances().rough * largest(slopes)[None]
@@ -151,10 +152,14 @@ class EliteState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Elite:
-    """If x is `combinatorial`, refinement has little to move, and samples do the searching."""
+    """Attributes:
+    combinatorial: Whether refinement has little to move, so that samples do the searching.
+    opening: Until this many refinements have finished, all samples come from the whole box.
+    """
 
     islands: int
     combinatorial: bool
+    opening: int = 6
 
     def init(self, task: Task, guess: Guess) -> EliteState:
         count = self.islands * SIZE
@@ -166,7 +171,7 @@ class Elite:
     ) -> tuple[EliteState, Samples]:
         """The first sample of a search is its guess. All meet the rows in the integers alone."""
         lanes = count = task.plan.budget.lanes
-        share, new = jnp.where(now.trials < _OPENING, 1, _FRESH), jnp.ones(lanes, bool)
+        share, new = jnp.where(now.trials < self.opening, 1, _FRESH), jnp.ones(lanes, bool)
         if self.combinatorial:
             count, share = lanes * _SPARE_DRAWS, jnp.asarray(_FRESH_INTEGERS)
         draws = _sample(task, state.elite, _random.fold(now.seed, 0), count, share)

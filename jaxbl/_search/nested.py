@@ -16,6 +16,7 @@ from jaxbl._parts import RECENT, Evaluated, Generation, Guess, Knowledge
 from jaxbl._search.driver import Method, Outcome
 from jaxbl._search.status import Status
 from jaxbl._search.stopping import Tally, counted
+from jaxbl._solvers import looping
 from jaxbl._tolerances import tolerances
 
 _SHOWN = 1024  # the members kept for plots
@@ -75,6 +76,30 @@ class NestedEDA(Method):
         return Generation(seed, first, refining, thorough, trials=tally.fresh)
 
     def _step(
+        self, task: Task, state: NestedState, seed: Array, generation: Array
+    ) -> tuple[NestedState, Outcome]:
+        """Where each step of a refiner takes a response, a generation has several rounds."""
+        if (rounds := task.plan.search.rounds) == 1:
+            return self._round(task, state, seed, generation)
+
+        def again(carry: tuple[Array, NestedState, Outcome]) -> tuple[Array, NestedState, Outcome]:
+            number, state, last = carry
+            state, new = self._round(task, state, _random.fold(seed, number), generation)
+            new = new._replace(
+                evaluations=last.evaluations + new.evaluations,
+                follower_solves=last.follower_solves + new.follower_solves,
+            )
+            return number + 1, state, new._replace(status=new.status.astype(jnp.int32))
+
+        zero, none = jnp.zeros(()), jnp.int32(0)
+        first = Outcome(jnp.zeros(task.flat.size), zero, zero, none, none, none + Status.RUNNING)
+        return looping.while_loop(
+            lambda carry: (carry[0] < rounds) & (carry[2].status == Status.RUNNING),
+            again,
+            (none, state, first),
+        )[1:]
+
+    def _round(
         self, task: Task, state: NestedState, seed: Array, generation: Array
     ) -> tuple[NestedState, Outcome]:
         follower, search, lanes = task.plan.follower, task.plan.search, task.plan.budget.lanes

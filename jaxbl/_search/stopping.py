@@ -27,6 +27,7 @@ _CONFIRMED_WORK = 1e8
 _LEAST_TRIALS = 10
 _MOST_WORK = 1e10
 _LAST_TRIALS = 2
+_DESCENT_WORK = 1e9  # after which `Descents` begins no other
 
 
 class Tally(NamedTuple):
@@ -86,6 +87,22 @@ class Work:
         confirmed = tally.idle_work >= _CONFIRMED_WORK / share**2
         barren = (tally.idle_work >= _IDLE_WORK) & (idle >= _LEAST_TRIALS) | (idle >= _IDLE_TRIALS)
         return barren | (confirmed | (tally.work >= _MOST_WORK)) & (idle >= _LAST_TRIALS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Descents:
+    """Wait some descents for a gain: few if they agree, or if the search has been dear already."""
+
+    count: int
+
+    @property
+    def resolution(self) -> tuple[float, float]:
+        return (tolerances().rough / tolerances().progress,) * 2
+
+    def is_done(self, tally: Tally, known: Knowledge) -> Array:
+        agreed = (tally.hits >= _CONFIRMATIONS) & (2 * tally.hits > tally.fresh)
+        spent = (tally.work >= _DESCENT_WORK) & (tally.idle_trials > 0)
+        return agreed | spent | (tally.idle_trials >= self.count)
 
 
 def counted(

@@ -1,16 +1,16 @@
-"""The matrix [[H, Aᵀ], [A, 0]] of a program's KKT conditions at one point, in three forms."""
+"""The matrix [[H, Aᵀ], [A, 0]] of a program's KKT conditions at one point, in several forms."""
 
 from collections.abc import Callable
 from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxbl import _random
 from jaxbl._arrays import concatenate, largest, split_at
+from jaxbl._solvers import conjugate
 from jaxbl._solvers.ldl import Elimination
 from jaxbl._solvers.pattern import collect
 from jaxbl._solvers.quadratic import Quadratic
@@ -20,6 +20,7 @@ Gradients = Callable[[Array, Array], tuple[Array, Array]]  # (z, multipliers) ->
 Inverse = Callable[[bool, Array], Array]  # (whether transposed, a right side) -> nearly a solution
 
 _PROBES = 4  # random vectors, which measure a matrix that is not written out
+_INNER = 1e-4  # the residual that a preconditioner's own solve may leave
 
 
 class KKTMatrix(Protocol):
@@ -118,7 +119,7 @@ class ProbedMatrix:
 
     def _sizes(self, *scales: Array) -> list[Array]:
         """About the largest that each entry of a product gets, for vectors of these sizes."""
-        signs = (np.sign(_random.constants(_PROBES, len(scale)) - 0.5) for scale in scales)
+        signs = (_random.signed_constants(_PROBES, len(scale)) for scale in scales)
         vectors = (sign * scale[None] for sign, scale in zip(signs, scales, strict=True))
         return [largest(abs(part)) for part in jax.vmap(self.linear)(*vectors)]
 
@@ -130,3 +131,46 @@ class ProbedMatrix:
 
     def inverse(self, columns: Array, rows: Array) -> Inverse:
         return lambda _, rhs: rhs
+
+
+class AugmentedMatrix(ProbedMatrix):
+    """That of a minimum. A step of the method of multipliers preconditions it."""
+
+    steps = 16
+
+    def __init__(self, gradients: Gradients, z: Array, duals: Array, accelerated: bool) -> None:
+        super().__init__(gradients, z, duals)
+        self.accelerated = accelerated
+        # Random products miss some entries by chance, and none may look far flatter than it is.
+        typical = jnp.exp(
+            jnp.nanmean(jnp.log(jnp.where(self.diagonal > 0, self.diagonal, jnp.nan)))
+        )
+        near = abs(jnp.log(self.diagonal / typical)) < 2
+        self.diagonal = jnp.where(near, typical, self.diagonal)
+
+    def inverse(self, columns: Array, rows: Array) -> Inverse:
+        tol, (no_step, no_prices) = tolerances(), self.zeros
+        stiffness = tol.stiffest ** (2 / 3) if len(rows) else 0.0
+
+        def product(step: Array, prices: Array) -> tuple[Array, Array]:
+            force, change = self.linear(step * columns, prices * rows)
+            return _times(force, columns), _times(change, rows)
+
+        def multiply(step: Array) -> Array:
+            return product(step, stiffness * product(step, no_prices)[1])[0]
+
+        diagonal = 1 + stiffness * _times(self.terms(rows), columns) ** 2
+        # That estimate is exact only where each row holds one variable.
+        diagonal = jnp.where(diagonal > 1, diagonal.max(), 1)
+        system = conjugate.System(multiply, columns > 0, tol.ridge + no_step, diagonal)
+
+        def solve(_: bool, rhs: Array) -> Array:
+            force, change = split_at(rhs, [len(columns)])
+            pushed = force + product(no_step, stiffness * change)[0]
+            accuracy = _INNER / max(stiffness, 1) ** 0.5
+            step = conjugate.conjugate_gradients(system, pushed, accuracy, True, self.accelerated)[
+                0
+            ]
+            return concatenate([step, stiffness * (product(step, no_prices)[1] - change)])
+
+        return solve

@@ -1,0 +1,202 @@
+"""The matrix-free follower solver: one warm-started solve, at the cost of the user's function."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbl import _random
+from jaxbl._arrays import Flag, PyTree, concatenate, each_lane, total
+from jaxbl._certificate import members
+from jaxbl._certificate.bound import gap_at
+from jaxbl._certificate.evidence import Evidence
+from jaxbl._certificate.judge import MARGIN, judge
+from jaxbl._certificate.members import Members
+from jaxbl._followers import local
+from jaxbl._model.task import Task
+from jaxbl._parts import Answers, Batch, Generation, Knowledge, Start
+from jaxbl._solvers import augmented, conjugate, interior, updates
+from jaxbl._solvers.augmented import Augmented, Minimum
+from jaxbl._solvers.implicit import Conditions, follow
+from jaxbl._solvers.kkt_matrix import AugmentedMatrix, DenseMatrix
+from jaxbl._tolerances import tolerances
+
+_NUDGE = 1e-3  # in sizes: a start is moved this far, so that a saddle point cannot hold it
+_ROUGH = 1e-4  # the residual that the linear solve of a search's derivative may leave
+
+
+def _judged(task: Task, x: Array, found: Minimum, strict: float, gap: Array | None) -> Members:
+    """Lanes of solves as members. The slopes of the kinks stay behind their multipliers."""
+    result = interior.Result.at(found.z, found.duals[: task.flat.rows])
+    units = jnp.broadcast_to(task.multiplier_units[:, None], result.duals.shape)
+    judged = judge(
+        task, x, result._replace(outcome=found.outcome, dual_units=units), strict, gap=gap
+    )
+    return judged.replace(multipliers=found.duals, follower_scale=judged.follower_slope)
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonCG:
+    """Where the follower is convex a dual bound proves its answer. Elsewhere that is local.
+
+    Attributes:
+        evidence: BOUND if the follower may prove convex, which the values of x and `args` decide.
+        proven: Whether it is known to be convex for all of those.
+        dense: Whether the Hessian is small enough to factor, in place of conjugate gradients.
+        dense_kkt: The same for the matrix of a derivative, with a row for each kink.
+    """
+
+    evidence: int
+    proven: bool
+    dense: bool
+    dense_kkt: bool
+
+    def _is_convex(self, task: Task, x: Array) -> Flag:
+        return self.proven or (self.evidence == Evidence.BOUND and task.composite(x).is_convex())
+
+    def evidence_at(self, task: Task, x: Array) -> Array:
+        return jnp.where(self._is_convex(task, x), Evidence.BOUND, Evidence.LOCAL)
+
+    def _program(self, task: Task, x: Array) -> Augmented:
+        scales, space = task.scales, task.flat.y
+        evaluate = functools.partial(task.composite(x).augmented, scales)
+        return Augmented(
+            evaluate,
+            space.low,
+            space.high,
+            scales.size,
+            scales.curvature,
+            self.dense,
+            task.accelerated,
+        )
+
+    def _solve(
+        self,
+        task: Task,
+        x: Array,
+        start: Start,
+        tolerance: float,
+        nudged: Flag,
+        active: Flag = True,
+    ) -> Minimum:
+        flat = task.flat
+        y = jnp.where(jnp.isfinite(start.y).all(), start.y, flat.y.origin)
+        y += jnp.where(nudged, _NUDGE, 0) * task.scales.size * _random.normal(np.uint32(3), y.shape)
+        duals = jnp.pad(start.duals, (0, flat.duals - len(start.duals)))
+        duals = jnp.where(jnp.isfinite(duals), duals, 0)
+        return augmented.minimize(self._program(task, x), flat.y.clip(y), duals, tolerance, active)
+
+    def _answered(self, task: Task, batch: Batch, first: Array) -> tuple[Members, Array]:
+        """The fitness kernel: each lane's member, and its products with the Hessian."""
+        x, y, duals = task.flat.split(batch.points)
+        y = local.descend(task, x, y, jnp.where(first[0], local.DESCENT_STEPS, 0))
+
+        def lane(x: Array, start: Start, first: Array, active: Array) -> Minimum:
+            nudged = first & (self.evidence == Evidence.LOCAL)
+            found = self._solve(task, x, start, tolerances().settled, nudged, active)
+            return found._replace(z=task.composite(x).snapped(found.z, found.duals))
+
+        found = each_lane(lane)(x, Start(y, duals), first, batch.active)
+        blank = Members.blank(task.flat, len(first))
+        return _judged(task, x, found, MARGIN, None).where(batch.active, blank), found.products
+
+    def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
+        found, products = task.in_chunks(
+            self._answered, batch, jnp.full_like(batch.active, now.first)
+        )
+        return Answers(
+            population=found,
+            knowledge=known._replace(best=members.best_of(found, known.best)),
+            solves=batch.active.sum(dtype=jnp.int32),
+            steps=products.sum(),
+        )
+
+    def _verified(self, task: Task, x: Array, start: Start, y: Array | None) -> Members:
+        """The member at y, or at the solver's own answer, against a solve from `start`."""
+        flat, follower = task.flat, task.composite(x)
+        convex = self._is_convex(task, x)
+        found = self._solve(task, x, start, tolerances().polished, jnp.logical_not(convex))
+        y = follower.snapped(found.z, found.duals) if y is None else y
+        ours, theirs = jax.vmap(functools.partial(task.follower, x))(jnp.stack([y, found.z]))
+        # The local solve gives the gap, with what its own violation may be worth.
+        gap = -total(
+            jnp.where(found.duals[: flat.rows] == 0, 0, found.duals[: flat.rows] * theirs[1:])
+        )
+        gap = jnp.where(found.outcome == updates.SETTLED, gap, jnp.inf)
+        if self.evidence == Evidence.BOUND:
+            slack, curvature = follower.minorant(found.z, found.duals)
+            curvature = jnp.where(follower.is_convex(), curvature, 0)
+            units = concatenate([task.multiplier_units, jnp.ones(flat.duals - flat.rows)])
+            gap = jnp.where(
+                convex, slack + gap_at(task, x, found.z, found.duals, units, curvature), gap
+            )
+        gap = jnp.nan_to_num(ours[0] - theirs[0] + gap, nan=jnp.inf, posinf=jnp.inf)
+        lanes = jax.tree.map(lambda array: array[..., None], (x, found._replace(z=y), gap))
+        return _judged(task, lanes[0], lanes[1], 1.0, lanes[2])
+
+    def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
+        return self._verified(
+            task, x, start or Start(jnp.asarray(task.flat.y.origin), jnp.zeros(0)), None
+        )
+
+    def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
+        return self._verified(
+            task, x, Start(y, jnp.zeros(0) if multipliers is None else multipliers), y
+        )
+
+    def differentiable(
+        self, task: Task, x: Array, y: Array, multipliers: Array, checked: bool = True
+    ) -> tuple[Array, Array, Array]:
+        """On the piece of the follower's functions that the response lies on."""
+        if not checked:
+            return self._roughly(task, x, y, multipliers), multipliers, jnp.zeros(())
+        rows, duals = task.flat.rows, jax.lax.stop_gradient(multipliers)
+
+        def build(inputs: PyTree) -> Conditions:
+            x, duals, *arrays = inputs
+            bound = task.given(*arrays)
+            follower, space = bound.composite(x), bound.flat.y
+            probed = functools.partial(AugmentedMatrix, accelerated=task.accelerated)
+            return Conditions(
+                outputs=lambda z, _: follower.on_piece(z, duals),
+                equality=np.arange(len(duals)) >= bound.flat.inequalities,
+                low=space.low,
+                high=space.high,
+                unit=jnp.where(space.free, bound.scales.size, 0),
+                matrix=DenseMatrix if self.dense_kkt else probed,
+            )
+
+        # The slopes are in the objective already, so the kinks' equalities have multipliers of 0.
+        prices = jnp.where(np.arange(len(duals)) < rows, duals, 0)
+        y, prices, gain = follow(build, (x, duals, *task.arrays), y, prices, checked=True)
+        return y, concatenate([prices[:rows], duals[rows:]]), gain
+
+    def _roughly(self, task: Task, x: Array, y: Array, duals: Array) -> Array:
+        """y with a first derivative in x alone, from one linear solve with stiff penalties."""
+        space, scales, tol = task.flat.y, task.scales, tolerances()
+
+        def gradient(x: Array, y: Array) -> tuple[Array, Array]:
+            return task.composite(x).penalised(scales, y, duals, tol.stiffest ** (2 / 3))
+
+        fixed, free = jax.lax.stop_gradient(x), (space.low < y) & (y < space.high)
+        _, multiply, diagonal = jax.linearize(functools.partial(gradient, fixed), y, has_aux=True)
+        system = conjugate.System(
+            multiply, free, tol.ridge * scales.curvature, scales.curvature + diagonal
+        )
+
+        def solve(_: PyTree, rhs: Array) -> Array:
+            return self._program(task, fixed).solve(system, rhs, _ROUGH).solution
+
+        @jax.custom_jvp
+        def moved(y: Array, force: Array) -> Array:
+            return y
+
+        @moved.defjvp
+        def slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            change = jax.lax.custom_linear_solve(multiply, -tangents[1], solve, symmetric=True)
+            return primals[0], change
+
+        return moved(y, gradient(x, y)[0])
