@@ -476,14 +476,17 @@ def _gradient_search(
             check_size(
                 "slopes of leader rows that read y", rows * flat.x.size, int(_JACOBIAN), advice
             )
-        refiners, stopping = (Hypergradient(3 if few else 1, coupled),), Descents(16 if few else 4)
+        refiners, stopping = (
+            (Hypergradient(3 if few else 1, coupled, bool(found.kinks)),),
+            Descents(16 if few else 10),
+        )
         why["refiners"] = "L-BFGS on the hypergradient, since that takes one linear solve a step"
         why["stopping"] = (
             f"after {stopping.count} descents with no gain; fewer if they agree or are dear"
         )
     why["sampler"] = "a mixture about the best points, since it only has to give descents a start"
     cost = found.work - 0.75 * found.products + 4 * flat.y.size + 4000
-    sampler = Elite(islands, combinatorial=not moves, opening=6 if few else 1)
+    sampler = Elite(islands, combinatorial=not moves, opening=6 if few else 4, levelled=not few)
     return Budget(lanes, chunk), Search(sampler, refiners, stopping, 1, cost, rounds)
 
 

@@ -93,13 +93,15 @@ class NewtonCG:
         """The fitness kernel: each lane's member, and its products with the Hessian."""
         x, y, duals = task.flat.split(batch.points)
         y = local.descend(task, x, y, jnp.where(first[0], local.DESCENT_STEPS, 0))
+        # Only the same solve as the final check's tells a local minimum from a flat saddle.
+        local_only = self.evidence == Evidence.LOCAL
+        tolerance = tolerances().polished if local_only else tolerances().settled
 
-        def lane(x: Array, start: Start, first: Array, active: Array) -> Minimum:
-            nudged = first & (self.evidence == Evidence.LOCAL)
-            found = self._solve(task, x, start, tolerances().settled, nudged, active)
+        def lane(x: Array, start: Start, active: Array) -> Minimum:
+            found = self._solve(task, x, start, tolerance, local_only, active)
             return found._replace(z=task.composite(x).snapped(found.z, found.duals))
 
-        found = each_lane(lane)(x, Start(y, duals), first, batch.active)
+        found = each_lane(lane)(x, Start(y, duals), batch.active)
         blank = Members.blank(task.flat, len(first))
         return _judged(task, x, found, MARGIN, None).where(batch.active, blank), found.products
 
@@ -135,7 +137,9 @@ class NewtonCG:
             )
         gap = jnp.nan_to_num(ours[0] - theirs[0] + gap, nan=jnp.inf, posinf=jnp.inf)
         lanes = jax.tree.map(lambda array: array[..., None], (x, found._replace(z=y), gap))
-        return _judged(task, lanes[0], lanes[1], 1.0, lanes[2])
+        point = _judged(task, lanes[0], lanes[1], 1.0, lanes[2])
+        refuted = (point.verdict == members.UNSETTLED) & (found.outcome == updates.SETTLED)
+        return point.replace(verdict=jnp.where(refuted, members.REFUTED, point.verdict))
 
     def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
         return self._verified(
@@ -179,7 +183,7 @@ class NewtonCG:
         space, scales, tol = task.flat.y, task.scales, tolerances()
 
         def gradient(x: Array, y: Array) -> tuple[Array, Array]:
-            return task.composite(x).penalised(scales, y, duals, tol.stiffest ** (2 / 3))
+            return task.composite(x).penalised(scales, y, duals, task.sharp)
 
         fixed, free = jax.lax.stop_gradient(x), (space.low < y) & (y < space.high)
         _, multiply, diagonal = jax.linearize(functools.partial(gradient, fixed), y, has_aux=True)

@@ -21,6 +21,9 @@ from jaxbl._solvers.augmented import Envelope, envelope, priced
 from jaxbl._tolerances import tolerances
 
 
+_YIELDING = 30.0  # the stiffness of a kink that is not held sharply
+
+
 class Scales(NamedTuple):
     """The natural sizes of a follower's parts."""
 
@@ -197,13 +200,13 @@ class Composite:
         parts = zip(self.kinks, slopes, arguments, strict=True)
         return join([outputs, *(jnp.where(envelopes.is_inside(k, t), u, 0) for k, t, u in parts)])
 
-    def penalised(
-        self, scales: Scales, y: Array, duals: Array, stiffness: float
-    ) -> tuple[Array, Array]:
+    def penalised(self, scales: Scales, y: Array, duals: Array, sharp: Flag) -> tuple[Array, Array]:
         """A gradient whose derivatives at y nearly keep to that piece, and `Envelope.diagonal`."""
         (multipliers, slopes), flat = self._split(duals), self.flat
+        stiffness = tolerances().stiffest ** (2 / 3)
+        sharpness = jnp.where(sharp, tolerances().stiffest ** 0.8, _YIELDING) / scales.kinks
         springs = [
-            jnp.where(envelopes.is_inside(kink, t), stiffness / scales.kinks[i], 0)
+            jnp.where(envelopes.is_inside(kink, t), sharpness[i], 0)
             for i, (kink, t) in enumerate(zip(self.kinks, slopes, strict=True))
         ]
 

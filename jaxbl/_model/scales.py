@@ -74,7 +74,11 @@ def _scales(follower: Composite) -> Scales:
     outputs, arguments = jax.vmap(lambda v: jax.jvp(follower.plain, (y,), (v,))[1])(probes)
     kinks = jnp.array([jnp.mean(u**2) for u in arguments], float)
     rows, kinks = (_usable(jnp.sqrt(s), 1) for s in (_mean_square(outputs[:, 1:]), kinks))
-    return Scales(size, curvature, rows, kinks)
+    # An objective that is at rest says nothing of how far the rows will move y.
+    values = follower.plain(y)[0][1:]
+    unmet = jnp.where(np.arange(len(rows)) < follower.flat.inequalities, values.clip(0), values)
+    factor = jnp.fmax(1, jnp.sqrt(jnp.sum((unmet / rows) ** 2) / space.size))
+    return Scales(factor * size, curvature, factor * rows, factor * kinks)
 
 
 def measure(flat: Flat, args: tuple[Array, ...], x: Array | None) -> Units:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbl._analysis.structure import Structure
-from jaxbl._arrays import concatenate, pick_lanes
+from jaxbl._arrays import Flag, concatenate, pick_lanes
 from jaxbl._model.composite import Composite, Scales
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.integers import Integers
@@ -39,6 +39,7 @@ class Task:
     mesh: Mesh | None = None  # the devices that share the lanes
     structure: Structure | None = None  # where the plan has sparse solvers
     rechecking: bool = False  # whether its point was found by other kernels, which round otherwise
+    sharp: Flag = True  # whether an unchecked derivative holds y firmly on the follower's kinks
 
     @property
     def accelerated(self) -> bool:

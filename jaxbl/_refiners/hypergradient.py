@@ -56,11 +56,12 @@ class _Course(NamedTuple):
     mark: Array  # and at the start of this window
     endings: Array  # how often it has tried to end
     fresh: Array
+    sharp: Array  # as in `Task`
 
     @staticmethod
-    def at(value: Array, fresh: Array) -> "_Course":
+    def at(value: Array, fresh: Array, sharp: bool = True) -> "_Course":
         zero = jnp.zeros(())
-        return _Course(zero, zero + 1, zero, zero, value, value, zero, fresh)
+        return _Course(zero, zero + 1, zero, zero, value, value, zero, fresh, jnp.bool_(sharp))
 
 
 class _Lane(NamedTuple):
@@ -88,6 +89,31 @@ def _damped(last: _Heading, reduced: Array, step: Array, length: Array) -> tuple
     return last.memory._replace(updates=reduced - change), scale
 
 
+def _onward(
+    lane: _Lane, held: Members, taken: Array, shorter: Array, incumbent: Array
+) -> tuple[_Course, Array]:
+    """The course after a trial, and whether the lane must drop its memory."""
+    course, heading, still = lane.course, lane.heading, tolerances().still
+    value, margin, due = held.leader_value[0], held.margin[0], (course.steps + 1) % _WINDOW == 0
+    gain, share = abs(course.mark - value), _SLOW * jnp.minimum(course.first - value, abs(value))
+    promise = abs(jnp.sum(heading.gradient * heading.direction))
+    rests = (promise <= still * margin) | (largest(abs(heading.direction)) <= still)
+    failed = ~taken & (course.rejections + 1 >= _REJECTIONS)
+    spent = rests | due & (gain <= jnp.maximum(margin, share)) | failed & (course.failures > 0)
+    hopeless = due & (value - _HOPELESS * gain > incumbent)
+    ending = spent & course.sharp | hopeless | (course.endings > 0)
+    lost = (failed | spent) & ~ending
+    return course._replace(
+        steps=jnp.where(spent, 0, course.steps + 1),
+        length=jnp.where(ending, 0, jnp.where(taken | lost, 1, course.length * shorter)),
+        rejections=jnp.where(taken | lost, 0, course.rejections + 1),
+        failures=jnp.where(failed & ~spent, 1, jnp.where(due | spent, 0, course.failures)),
+        mark=jnp.where(due | spent, value, course.mark),
+        endings=course.endings + ending.astype(float),
+        sharp=course.sharp | spent,
+    ), lost
+
+
 @dataclasses.dataclass(frozen=True)
 class Hypergradient(Refiner):
     """It works in every lane of the budget, over any follower solver.
@@ -95,10 +121,13 @@ class Hypergradient(Refiner):
     Attributes:
         samples: How many a lane compares for each start but the very first, which is the guess.
         coupled: Whether the leader's rows read the response. Each then takes a linear solve.
+        graduated: Whether a descent begins with derivatives in which the follower's kinks yield.
+            Those lead off the plateaus where a kink holds y, and exact ones then finish it.
     """
 
     samples: int
     coupled: bool
+    graduated: bool
 
     def _blank(self, task: Task) -> _Heading:
         leader, zeros = task.flat.leader, jnp.zeros(task.flat.x.size)
@@ -191,41 +220,27 @@ class Hypergradient(Refiner):
         self, task: Task, lane: _Lane, column: Array, fresh: Array, incumbent: Array
     ) -> tuple[_Lane, Array]:
         """One lane after its point has been answered, and whether its descent has ended."""
-        sizes, course, tol = Members.blank(task.flat, 1).sizes, lane.course, tolerances()
+        sizes, screening = Members.blank(task.flat, 1).sizes, lane.samples > 0
         held, found = (Members(c[:, None], sizes) for c in (lane.held, column))
-        screening = lane.samples > 0
         better = precedes((found.badness, found.leader_value), (held.badness, held.leader_value))[0]
         taken, shorter = self._tried(task, lane, held, found)
         taken = jnp.where(screening, better, taken)
-        failed = ~screening & ~taken & (course.rejections + 1 >= _REJECTIONS)
         held = found.where(taken, held)
-        point, value, margin = held.points[:, 0], held.leader_value[0], held.margin[0]
+        point = held.points[:, 0]
+
+        begun = _Course.at(held.leader_value[0], fresh, sharp=not self.graduated)
+        onward, lost = _onward(lane, held, taken, shorter, incumbent)
+        course = either(screening, either(taken, begun, lane.course), onward)
+        lost &= ~screening
+        bound = dataclasses.replace(task, sharp=course.sharp)
         heading = jax.lax.cond(
-            taken | failed,
-            lambda: self._heading(task, point, lane, screening | failed),
+            taken | lost,
+            lambda: self._heading(bound, point, lane, screening | lost),
             lambda: lane.heading,
         )
-
-        due = (course.steps + 1) % _WINDOW == 0
-        gain, share = course.mark - value, _SLOW * jnp.minimum(course.first - value, abs(value))
-        slow = (abs(gain) <= jnp.maximum(margin, share)) | (
-            value - _HOPELESS * abs(gain) > incumbent
-        )
-        promise = abs(jnp.sum(heading.gradient * heading.direction))
-        still = (promise <= tol.still * margin) | (largest(abs(heading.direction)) <= tol.still)
-        ending = due & slow | still | failed & (course.failures > 0) | (course.endings > 0)
-        onward = course._replace(
-            steps=course.steps + 1,
-            length=jnp.where(ending, 0, jnp.where(taken | failed, 1, course.length * shorter)),
-            rejections=jnp.where(taken | failed, 0, course.rejections + 1),
-            failures=jnp.where(failed, 1, jnp.where(due, 0, course.failures)),
-            mark=jnp.where(due, value, course.mark),
-            endings=course.endings + ending.astype(float),
-        )
-        course = either(screening, either(taken, _Course.at(value, fresh), course), onward)
         restored = (held.excess[0] == 0) | (course.endings > _RESTORATIONS)
         ended = (lane.samples <= 1) & (held.verdict[0] > members.RESPONSE)
-        ended |= ~screening & ending & restored
+        ended |= ~screening & (course.endings > 0) & restored
         step = Region.at(task, point, heading.through).nearest(course.length * heading.direction)[0]
         samples = jnp.where(ended, self.samples, jnp.maximum(lane.samples - 1, 0))
         return _Lane(held.table[:, 0], samples, step, heading, course), ended

@@ -18,6 +18,7 @@ from jaxbl._arrays import concatenate, lanewise, largest, pick_lanes, side_by_si
 from jaxbl._certificate import members
 from jaxbl._certificate.members import Members
 from jaxbl._model.task import Task
+from jaxbl._model.units import spread
 from jaxbl._parts import Batch, Evaluated, Generation, Guess, Knowledge, Offers, Samples
 from jaxbl._search import gaussian, repair
 from jaxbl._tolerances import tolerances
@@ -27,6 +28,7 @@ _WIDEST = 0.5  # a normal draw's deviation, in units
 _NARROWING = 0.02  # and the least share of that
 _ANYWHERE = 0.5  # the share of lanes that draw from the whole box instead
 _FOCUSED = 0.5  # the share of lanes that change only integers which the follower feels
+_ROUGH = 0.1  # in units: the largest deviation of a Box's entries from their level
 _TWIN = 10  # in margins: members that are this close in value may be one point
 _FRESH = 0.4  # the share of samples from the whole box, after the opening
 _FRESH_INTEGERS = 0.05  # less, since no refinement takes them far
@@ -81,8 +83,8 @@ def _redrawn(task: Task, base: Array, anywhere: Array, seed: Array) -> Array:
     space, unit = task.flat.x, task.x_unit[:, None]
     style, width = _random.uniform(seed, (2, 1, base.shape[1]))
     noise = _random.normal(~seed, base.shape)
-    spread = jnp.maximum(unit, abs(base - space.origin[:, None])) * _WIDEST * _NARROWING**width
-    drawn = space.snap(jnp.where(style < _ANYWHERE, anywhere, base + noise * spread))
+    deviation = jnp.maximum(unit, abs(base - space.origin[:, None])) * _WIDEST * _NARROWING**width
+    drawn = space.snap(jnp.where(style < _ANYWHERE, anywhere, base + noise * deviation))
     # An integer must change, and turns back at its bound.
     rising = (noise > 0) & (base < space.high[:, None]) | (base <= space.low[:, None])
     stuck = space.integer[:, None] & (drawn == base)
@@ -115,14 +117,29 @@ def _changing(task: Task, parents: Members, seed: Array) -> Array:
     return (chance < rate) | (chance == chance.min(0, keepdims=True))
 
 
-def _sample(task: Task, elite: Offers, seed: Array, lanes: int, fresh_share: Array) -> Draws:
+def _levelled(task: Task, seed: Array, lanes: int) -> Array:
+    """Draws from the whole box in which the entries of each Box lie about one level.
+
+    Many independent draws all look alike, since they average out.
+    """
+    space = task.flat.x
+    counts = np.diff(space.layout.edges)
+    level, width = _random.uniform(seed, (2, len(counts), lanes))
+    level, width = (jnp.repeat(a, counts, axis=0) for a in (level, _ROUGH * width**2))
+    fractions = level + width * _random.normal(~seed, level.shape)
+    return spread(space, task.units.x, fractions.clip(0, 1))
+
+
+def _sample(
+    task: Task, elite: Offers, seed: Array, lanes: int, fresh_share: Array, levelled: bool
+) -> Draws:
     """Draw from the mixture, and a share of the lanes from the whole box."""
     island = np.arange(lanes, dtype=np.int32) % (len(elite.levels) // SIZE)
     known = (elite.members.verdict <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
     rank, origin = _random.uniform(_random.fold(seed, 0), (2, lanes))
     parent = island * SIZE + (known * rank).astype(jnp.int32)
     parents = elite.members.take(parent)
-    anywhere = gaussian.explore(task, _random.fold(seed, 2), lanes)
+    anywhere = (_levelled if levelled else gaussian.explore)(task, _random.fold(seed, 2), lanes)
     drawn = _redrawn(task, parents.x, anywhere, _random.fold(seed, 3))
     changed = _changing(task, parents, _random.fold(seed, 4))
     fresh = (origin < fresh_share) | (known == 0)
@@ -155,11 +172,13 @@ class Elite:
     """Attributes:
     combinatorial: Whether refinement has little to move, so that samples do the searching.
     opening: Until this many refinements have finished, all samples come from the whole box.
+    levelled: Whether those keep the entries of one Box alike.
     """
 
     islands: int
     combinatorial: bool
     opening: int = 6
+    levelled: bool = False
 
     def init(self, task: Task, guess: Guess) -> EliteState:
         count = self.islands * SIZE
@@ -174,7 +193,7 @@ class Elite:
         share, new = jnp.where(now.trials < self.opening, 1, _FRESH), jnp.ones(lanes, bool)
         if self.combinatorial:
             count, share = lanes * _SPARE_DRAWS, jnp.asarray(_FRESH_INTEGERS)
-        draws = _sample(task, state.elite, _random.fold(now.seed, 0), count, share)
+        draws = _sample(task, state.elite, _random.fold(now.seed, 0), count, share, self.levelled)
         x = jnp.where((now.first & (np.arange(count) == 0))[None], known.best.x, draws.x)
         x = repair.repaired(task, x, draws.changed.astype(float), _random.fold(now.seed, 1))
         draws = draws._replace(x=x)

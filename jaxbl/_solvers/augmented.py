@@ -28,6 +28,7 @@ _ARMIJO = 1e-4
 _ROUNDINGS = 30  # a smaller change in the value, in rounding errors, is read off the slopes instead
 _LONGEST = 100  # step, in sizes
 _NEAR = 1e-3  # in sizes: a variable this near to a bound that it is pushed against moves alone
+_ROUGHEST = 0.1  # the largest error at which the duals may move
 _STALLS = 4  # steps, or moves of the duals, that gain nothing
 _SOFTEST, _STIFFER = 10.0, 4.0  # the first stiffness, and the factor on one that is too low
 _SLOW = 0.1  # it is, if a move of the duals leaves more than this share of their residual
@@ -169,8 +170,9 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
     error = largest(abs(jnp.clip(gradient / curvature, z - high, z - low)) / reach)
     gained = (error < at.error / 2) | ~anew & (change < -noise)
     stalls = jnp.where(gained, 0, at.stalls + 1)
-    wanted = jnp.maximum(tolerance, here.residual / 2)
-    rests = taken & ((error <= wanted) | (stalls >= _STALLS))
+    here = here._replace(residual=here.residual / jnp.mean(reach / program.size))
+    wanted = jnp.maximum(tolerance, jnp.minimum(here.residual / 2, _ROUGHEST))
+    rests = taken & ((error <= jnp.where(anew, tolerance, wanted)) | (stalls >= _STALLS))
     met = (here.residual <= tolerance) & (here.violation <= tol.absolute / 10)
     ends = rests & (met | (prices.stalls >= _STALLS))
 
