@@ -76,7 +76,18 @@ def machine() -> Row:
         "python": platform.python_version(),
     }
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    wanted = ("jaxbl", "jax", "numpy", "scipy", "casadi", "evosax", "qpax", "pyscipopt")
+    wanted = (
+        "jaxbl",
+        "jax",
+        "numpy",
+        "scipy",
+        "casadi",
+        "evosax",
+        "qpax",
+        "pyscipopt",
+        "optimistix",
+        "scikit-learn",
+    )
     return row | {name: installed[name] for name in wanted if name in installed}
 
 

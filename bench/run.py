@@ -11,7 +11,7 @@ import jax
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from bench import common, everyday, kernels, lowering, peers, sweeps, transforms
+from bench import common, everyday, kernels, lowering, peers, sweeps, training, transforms
 from bench.common import Row, in_fresh_process
 from jaxbl import problems
 
@@ -22,7 +22,18 @@ SWEEPS = {
     "followers": [10, 100, 5_000],
 }
 NON_CONVEX = ["local-minimum", "jump", "smd3-5", "smd4-5"]  # followers with several local minima
-PARTS = ("peers", "transforms", "kernels", "medium", "families", "responses", "lowering", *SWEEPS)
+PARTS = (
+    "peers",
+    "transforms",
+    "kernels",
+    "medium",
+    "families",
+    "responses",
+    "training",
+    "rows",
+    "lowering",
+    *SWEEPS,
+)
 
 
 def _peers(name: str, repeats: int) -> Row:
@@ -63,6 +74,10 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
         return [
             (in_fresh_process, (everyday.response, size, repeats)) for size in everyday.HOUSEHOLDS
         ]
+    if part == "training":
+        return [(training.compare, (name, repeats)) for name in training.TASKS]
+    if part == "rows":
+        return [(in_fresh_process, (training.generation, rows)) for rows in training.ROWS]
     if part == "lowering":
         cases = [(name, flag) for name in lowering.NAMES for flag in (False, True)]
         return [(in_fresh_process, (lowering.plan, *case)) for case in cases]

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbl
 from jaxbl import Box, Level, Problem
-from jaxbl._model.flat import flat_form
+from jaxbl._runtime.binding import setup_of
 from jaxbl._solvers import active_set
 
 SIZE, ROWS, BATCH = 6, 14, 200
@@ -87,13 +87,13 @@ def test_respond_follows_a_row_whose_slope_moves_with_x():
 
 
 def test_models_share_no_program_if_a_number_decides_whether_slopes_move():
-    def flat(weights):
+    def setup(weights):
         def row(x, y):
             return np.array(weights) @ jnp.stack([y, x * y]) - 2
 
         leader, follower = Level(Box(1, 9), lambda x, y: y), Level(Box(), lambda x, y: y**2, row)
-        return flat_form(Problem(leader, follower), ())
+        return setup_of(Problem(leader, follower))
 
-    fixed, moving = flat([1.0, 0]), flat([1.0, 1])
-    assert fixed.players[0].degree.fixed_slopes and not moving.players[0].degree.fixed_slopes
-    assert fixed.key != moving.key == flat([2.0, 3]).key
+    fixed, moving = setup([1.0, 0]), setup([1.0, 1])
+    assert [s.flat.players[0].degree.fixed_slopes for s in (fixed, moving)] == [True, False]
+    assert fixed.key != moving.key == setup([2.0, 3]).key

@@ -26,12 +26,12 @@ from jaxbl._search.elite import Elite
 from jaxbl._search.gaussian import Gaussian
 
 
-def capped(size, integer=False, extra=lambda y: 0):
+def capped(size, integer=False, extra=lambda y: 0, cap=lambda y: y - 2):
     """Each y tracks x up to a cap of 2. Where x is below -1, the follower is infeasible."""
     follower = Level(
         Box(0, 4, size, integer=integer),
         lambda x, y: jnp.sum((y - x) ** 2 + extra(y - x)),
-        lambda x, y: [y - 2, -1 - x],
+        lambda x, y: [cap(y), -1 - x],
     )
     return Problem(Level(Box(-3, 3), lambda x, y: (x - 3) ** 2 + y.mean()), follower)
 
@@ -40,6 +40,9 @@ def capped(size, integer=False, extra=lambda y: 0):
 SOLVERS = {
     ("DenseConvex", "BOUND"): capped(2),
     ("SparseConvex", "BOUND"): capped(12),
+    ("NewtonCG", "BOUND"): capped(
+        32, extra=lambda d: jnp.maximum(abs(d) - 1, 0) ** 2, cap=lambda y: y.mean() - 2
+    ),
     ("MultiStart", "STARTS"): capped(2, extra=lambda d: jnp.sin(d / 4) ** 2),
     ("MultiStart", "ENUMERATION"): capped(2, integer=True),
 }
@@ -156,7 +159,7 @@ def test_parts_mix(size):
 def test_solver_from_the_docs_plugs_in(monkeypatch):
     page = (Path(__file__).parent.parent / "docs" / "architecture.md").read_text("utf-8")
     solver, rule = map(textwrap.dedent, re.findall(r"```py\n(.*?) *```", page, re.S))
-    scope = vars(convex) | {"MARGIN": MARGIN}
+    scope = vars(convex) | {"MARGIN": MARGIN, "jax": jax}
     exec(f"{solver}\ndef rule(flat, facts, proposals):\n{textwrap.indent(rule, '    ')}", scope)
     monkeypatch.setattr(_plan, "_follower", scope["rule"])
     problem = Problem(

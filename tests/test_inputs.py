@@ -57,7 +57,9 @@ CASES = {
         objective=lambda x, y: y[1] + y[2]
     ),
     "cannot differentiate the follower": with_follower(objective=opaque),
-    "1,000,000 follower variables.*stops at 100,000": with_follower(variables=Box(shape=10**6)),
+    "2,000,000 follower variables.*stops at 1,048,576": with_follower(
+        variables=Box(shape=2 * 10**6)
+    ),
     r"follower\[1\] must be a jaxbl.Level": lambda: Problem(FINE, [FINE, None]),
     "follower is an empty list": lambda: Problem(FINE, []),
     "problem must be a jaxbl.Problem": lambda: jaxbl.solve(FINE),

@@ -17,6 +17,8 @@ from jaxbl.problems import families
 
 pytestmark = pytest.mark.filterwarnings("ignore:This follower has")
 
+DATA = np.random.default_rng(0).normal(size=(30, 30))
+
 
 def model(objective, size=30, rows=None, box=None, leader=lambda x, y: jnp.sum((y - 1) ** 4)):
     return Problem(Level(Box(1, 2, size), leader), Level(box or Box(-9, 9, size), objective, rows))
@@ -28,7 +30,7 @@ def tracking(x, y):
 
 def lasso(x, y):
     penalty = jnp.abs(y).sum()
-    return tracking(x, y) + penalty
+    return x @ y + penalty
 
 
 def wavy(x, y):
@@ -50,6 +52,19 @@ ROUTES = {
         "SparseConvex Elite Descent",
     ),
     "kink": (lambda: model(lasso), "MultiStart Gaussian RelaxedKKT"),
+    "kink beside a ridge": (
+        lambda: model(lambda x, y: lasso(x, y) + y @ y),
+        "NewtonCG Elite Hypergradient",
+    ),
+    "dense in its data": (
+        lambda: model(lambda x, y: tracking(x, DATA @ y) + y @ y),
+        "NewtonCG Elite Hypergradient",
+    ),
+    "network": (
+        lambda: model(lambda x, y: tracking(x, jnp.tanh(DATA @ y))),
+        "NewtonCG Elite Hypergradient",
+    ),
+    "wide": (lambda: model(tracking, 20_000), "NewtonCG Elite Hypergradient"),
     "curved row": (
         lambda: model(tracking, 2, lambda x, y: y @ y - 1),
         "MultiStart Gaussian RelaxedKKT",

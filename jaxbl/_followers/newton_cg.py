@@ -18,13 +18,14 @@ from jaxbl._certificate.members import Members
 from jaxbl._followers import local
 from jaxbl._model.task import Task
 from jaxbl._parts import Answers, Batch, Generation, Knowledge, Start
-from jaxbl._solvers import augmented, conjugate, interior, updates
+from jaxbl._solvers import augmented, conjugate, interior, looping, updates
 from jaxbl._solvers.augmented import Augmented, Minimum
 from jaxbl._solvers.implicit import Conditions, follow
 from jaxbl._solvers.kkt_matrix import AugmentedMatrix, DenseMatrix
 from jaxbl._tolerances import tolerances
 
 _NUDGE = 1e-3  # in sizes: a start is moved this far, so that a saddle point cannot hold it
+_REPEATS = 10  # of a local solve with kinks, until one ends where it began
 _ROUGH = 1e-4  # the residual that the linear solve of a search's derivative may leave
 
 
@@ -82,12 +83,23 @@ class NewtonCG:
         nudged: Flag,
         active: Flag = True,
     ) -> Minimum:
-        flat = task.flat
+        flat, size = task.flat, task.scales.size
         y = jnp.where(jnp.isfinite(start.y).all(), start.y, flat.y.origin)
-        y += jnp.where(nudged, _NUDGE, 0) * task.scales.size * _random.normal(np.uint32(3), y.shape)
         duals = jnp.pad(start.duals, (0, flat.duals - len(start.duals)))
-        duals = jnp.where(jnp.isfinite(duals), duals, 0)
-        return augmented.minimize(self._program(task, x), flat.y.clip(y), duals, tolerance, active)
+        duals, zero = jnp.where(jnp.isfinite(duals), duals, 0), jnp.zeros(())
+        nudge = jnp.where(nudged, _NUDGE, 0) * size * _random.normal(np.uint32(3), y.shape)
+
+        def again(last: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
+            (z, duals, _, work), program = last[0], self._program(task, x)
+            found = augmented.minimize(program, flat.y.clip(z + nudge), duals, tolerance, active)
+            moved = (found.outcome == updates.SETTLED) & (abs(found.z - z) > _NUDGE * size).any()
+            return found._replace(products=work + found.products), moved
+
+        first = Minimum(y, duals, zero, zero), jnp.bool_(True)
+        if self.evidence == Evidence.BOUND or flat.duals == flat.rows:
+            return again(first)[0]
+        # A solve first softens the kinks, and may so leave a shallow minimum. The check's must not.
+        return looping.at_most(_REPEATS, lambda last: last[1], again, first)[0]
 
     def _answered(self, task: Task, batch: Batch, first: Array) -> tuple[Members, Array]:
         """The fitness kernel: each lane's member, and its products with the Hessian."""

@@ -20,7 +20,6 @@ from jaxbl._model.layout import join
 from jaxbl._solvers.augmented import Envelope, envelope, priced
 from jaxbl._tolerances import tolerances
 
-
 _YIELDING = 30.0  # the stiffness of a kink that is not held sharply
 
 

@@ -121,7 +121,7 @@ def _write(file: Path, body: bytes) -> None:
 
 
 def _outline(structure: Any) -> Any:
-    """A pytree's structure as plain values. It holds only sequences and jaxbl's own records."""
+    """A pytree's structure as plain values. It holds sequences, and our records or optax's."""
     if (node := structure.node_data()) is None:
         return 0
     kind, static = node
@@ -134,7 +134,7 @@ def _example(outline: Any) -> Any:
         return 0
     module, name, static, children = outline
     children = list(map(_example, children))
-    if module.startswith("jaxbl._"):
+    if module.startswith(("jaxbl._", "optax.")):
         return getattr(sys.modules[module], name)(*children, *static)
     return {"list": children, "tuple": tuple(children), "NoneType": None}[name]
 

@@ -91,7 +91,7 @@ class Work:
 
 @dataclasses.dataclass(frozen=True)
 class Descents:
-    """Wait some descents for a gain: few if they agree, or if the search has been dear already."""
+    """Wait some descents for a gain: fewer if they agree or are dear, and more if they are cheap."""
 
     count: int
 
@@ -101,8 +101,10 @@ class Descents:
 
     def is_done(self, tally: Tally, known: Knowledge) -> Array:
         agreed = (tally.hits >= _CONFIRMATIONS) & (2 * tally.hits > tally.fresh)
+        agreed &= tally.idle_work >= _CONFIRMED_WORK / 10
         spent = (tally.work >= _DESCENT_WORK) & (tally.idle_trials > 0)
-        return agreed | spent | (tally.idle_trials >= self.count)
+        waited = (tally.idle_trials >= self.count) & (tally.idle_work >= _CONFIRMED_WORK)
+        return agreed | spent | waited | (tally.idle_trials >= _IDLE_TRIALS)
 
 
 def counted(

@@ -30,6 +30,7 @@ _LONGEST = 100  # step, in sizes
 _NEAR = 1e-3  # in sizes: a variable this near to a bound that it is pushed against moves alone
 _ROUGHEST = 0.1  # the largest error at which the duals may move
 _STALLS = 4  # steps, or moves of the duals, that gain nothing
+_LENIENT = 1 / 8  # what such a step counts for, where it is likely that later ones will gain
 _SOFTEST, _STIFFER = 10.0, 4.0  # the first stiffness, and the factor on one that is too low
 _SLOW = 0.1  # it is, if a move of the duals leaves more than this share of their residual
 _DAMPING, _RELIEF = 1e-2, 4.0  # the first Levenberg shift over the error, and its change in a step
@@ -108,6 +109,7 @@ class _Search(NamedTuple):
     damping: Array
     error: Array  # the least since the duals moved
     stalls: Array
+    curved: Array  # whether the Hessian there is indefinite
 
 
 class _Prices(NamedTuple):
@@ -169,7 +171,9 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
     # Is the point good enough for these duals, and are they final?
     error = largest(abs(jnp.clip(gradient / curvature, z - high, z - low)) / reach)
     gained = (error < at.error / 2) | ~anew & (change < -noise)
-    stalls = jnp.where(gained, 0, at.stalls + 1)
+    # Away from a saddle point the error grows, for some steps, before the value visibly falls.
+    leaving = at.curved | (error > tol.stationary / 10)
+    stalls = jnp.where(gained, 0, at.stalls + jnp.where(leaving, _LENIENT, 1))
     here = here._replace(residual=here.residual / jnp.mean(reach / program.size))
     wanted = jnp.maximum(tolerance, jnp.minimum(here.residual / 2, _ROUGHEST))
     rests = taken & ((error <= jnp.where(anew, tolerance, wanted)) | (stalls >= _STALLS))
@@ -197,6 +201,7 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
         damping=damping * newton.raised,
         error=jnp.where(rests, jnp.inf, jnp.minimum(error, at.error)),
         stalls=jnp.where(rests, 0, stalls),
+        curved=newton.raised > 1,
     )
     search = either(taken, onward, _shortened(at, slope, change, largest(abs(step) / reach)))
 
@@ -223,7 +228,9 @@ def minimize(
     zero, one, far = (jnp.full((), value, float) for value in (0, 1, np.inf))
     margin = jnp.minimum(program.size, program.high - program.low) / 10
     inside = jnp.clip(start, program.low + margin, program.high - margin)
-    search = _Search(inside, far, 0 * start, duals, start - inside, one, _DAMPING * one, far, zero)
+    search = _Search(
+        inside, far, 0 * start, duals, start - inside, one, _DAMPING * one, far, zero, one < 0
+    )
     prices = _Prices(duals, _SOFTEST * one, residual=far, stalls=zero)
     end = looping.while_loop(
         lambda state: active & (state.outcome == RUNNING) & (state.passes < _PASSES),
