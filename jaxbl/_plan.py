@@ -284,6 +284,8 @@ def _newton_cg(flat: Flat, facts: Facts, found: Outline) -> tuple[FollowerSolver
     steps = "Cholesky steps" if dense else "conjugate gradients"
     reason = f"Newton's method with {steps}, from the last response, since it has few rows or none "
     reason += f"and is {cause}" if convex else "and is too dear for several starts"
+    if found.rough or (found.kinks and not convex):
+        reason += ". It may stall at its kinks; a smooth form, such as softplus for relu, is safer"
     dense_kkt = dense and _size(flat) + found.slopes <= _LU
     evidence = Evidence.BOUND if convex else Evidence.LOCAL
     return NewtonCG(evidence, bool(facts.convexity), dense, dense_kkt), reason

@@ -74,6 +74,10 @@ KINKED = {
     "norm": lambda x, w, a, b: jnp.exp(x[1]) * jnp.linalg.norm(a @ w - b) + ridge(x, w),
     "hinge": penalised(lambda w, a, b: optax.hinge_loss(a @ w, jnp.sign(b))),
     "relu": penalised(lambda w, a, b: jax.nn.relu(abs(a @ w - b) - 0.3)),
+    "largest": regularised(
+        lambda w: jnp.linalg.norm(w, np.inf) - 2 * w.reshape(10, 3).min(1).mean()
+    ),
+    "multi-class hinge": penalised(lambda *z: optax.losses.multiclass_hinge_loss(*classes(*z))),
     "pinball": penalised(lambda w, a, b: jnp.maximum(0.8 * (b - a @ w), 0.2 * (a @ w - b))),
 }
 NOT_CONVEX = {

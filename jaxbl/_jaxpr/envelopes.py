@@ -1,7 +1,7 @@
 """Evaluate a listing with each kink replaced by a function of its slopes.
 
-A kink is the largest of `slope × argument` over a set of slopes: an interval, or a ball for a
-norm. So its slopes act as multipliers, and a solver can treat kinks and rows alike.
+A kink is the largest of `slope × argument` over a set of slopes: an interval, a ball for a
+norm, or a simplex for the largest entry of an array. So its slopes act as multipliers, and a solver can treat kinks and rows alike.
 """
 
 import itertools
@@ -28,7 +28,7 @@ def argument(kink: Kink, operands: Sequence[Array]) -> Array:
     if kink.name == "norm":
         return jnp.stack(operands)
     if len(operands) == 1:
-        return operands[0]
+        return -operands[0] if kink.name == "reduce_min" else operands[0]
     return jnp.clip(operands[0] - operands[1], -_FAR, _FAR)
 
 
@@ -40,15 +40,48 @@ def pieces(outline: Outline, vector: Array) -> list[Array]:
 
 
 def is_inside(kink: Kink, slopes: Array) -> Array:
-    """Where slopes lie strictly inside their set, so that they hold the argument at 0."""
+    """Where slopes lie strictly inside their set, so that they hold the argument in place."""
+    if kink.is_ranking:
+        return (slopes > 0) & ((slopes > 0).sum(kink.axes, keepdims=True) > 1)
     if kink.name == "norm":
         squares = (slopes**2).sum(kink.axes, keepdims=True)
         return jnp.broadcast_to(squares < 1 - _ROUNDINGS * jnp.finfo(slopes.dtype).eps, kink.shape)
     return (slopes < 1) & (slopes > (-1 if kink.name == "abs" else 0))
 
 
+def offset(kink: Kink, slopes: Array, u: Array) -> Array:
+    """What these slopes hold at 0: the argument, or the differences among its largest entries."""
+    inside = is_inside(kink, slopes)
+    if kink.is_ranking:
+        u -= _mean(kink, inside, u)
+    return jnp.where(inside, u, 0)
+
+
+def _mean(kink: Kink, among: Array, values: Array) -> Array:
+    count = among.sum(kink.axes, float, keepdims=True).clip(1)
+    return jnp.where(among, values, 0).sum(kink.axes, keepdims=True) / count
+
+
+def _on_simplex(kink: Kink, slopes: Array) -> Array:
+    """Drop the entries that would be negative until none is (Michelot, 1986)."""
+
+    def shifted(among: Array, values: Array) -> Array:
+        return values - _mean(kink, among, values) + 1 / among.sum(kink.axes, float, keepdims=True)
+
+    top = jax.lax.stop_gradient(slopes).max(kink.axes, keepdims=True)
+    fixed = jax.lax.stop_gradient(slopes := slopes - top)
+    among = jax.lax.while_loop(
+        lambda sets: (sets[0] != sets[1]).any(),
+        lambda sets: (sets[0] & (shifted(sets[0], fixed) > 0), sets[0]),
+        (fixed > -1, fixed > 0),
+    )[0]
+    return jnp.where(among, shifted(among, slopes), 0)
+
+
 def projected(kink: Kink, slopes: Array) -> Array:
     """The nearest slopes that a kink can have."""
+    if kink.is_ranking:
+        return _on_simplex(kink, slopes)
     if kink.name == "norm":
         squares = (slopes**2).sum(kink.axes, keepdims=True)
         return slopes * jax.lax.rsqrt(jnp.where(squares < 1, 1, squares))
@@ -58,6 +91,9 @@ def projected(kink: Kink, slopes: Array) -> Array:
 
 def steepest(kink: Kink, argument: Array) -> Array:
     """The slopes that give the kink's own value."""
+    if kink.is_ranking:
+        largest = argument == argument.max(kink.axes, keepdims=True)
+        return largest.astype(float) / largest.sum(kink.axes, float, keepdims=True)
     if kink.name == "norm":
         squares = (argument**2).sum(kink.axes, keepdims=True)
         return argument * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
@@ -67,6 +103,7 @@ def steepest(kink: Kink, argument: Array) -> Array:
 def _result(kink: Kink, operands: Sequence[Array], u: Array, value: Array) -> Array:
     """The operation's result, when its kink in the argument u has this `value`."""
     if kink.name not in ("max", "min"):
+        value = -value if kink.name == "reduce_min" else value
         return value.sum(kink.axes) if kink.axes else value
     # Start from the operand that wins, so that a far larger loser cannot swallow it.
     added, (first, second) = jnp.where(u > 0, value - u, value), operands

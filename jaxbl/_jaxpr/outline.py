@@ -25,11 +25,15 @@ class Kink(NamedTuple):
     """An operation that is the largest of the linear functions `slope × argument`."""
 
     result: int
-    name: str  # abs, relu, max, min or norm
+    name: str  # abs, relu, max, min, norm, reduce_max or reduce_min
     operands: tuple[int, ...]  # for a norm, the values whose squares it sums
-    axes: tuple[int, ...]  # of the argument, that a norm sums over
+    axes: tuple[int, ...]  # of the argument, that a norm or a ranking runs over
     shape: tuple[int, ...]  # of the argument, and so of the slopes
     separable: bool  # whether each entry of the argument is affine in one variable
+
+    @property
+    def is_ranking(self) -> bool:
+        return self.name.startswith("reduce")
 
 
 class Outline(NamedTuple):
@@ -198,6 +202,9 @@ class _Reader:
             return None
         if name == "sqrt" and own[0] in self.listing.makers:
             return self._norm(operation)
+        if operation.name in ("reduce_max", "reduce_min"):
+            axes, shape = operation.equation.params["axes"], self.listing.avals[own[0]].shape
+            return Kink(result, operation.name, (own[0],), tuple(map(int, axes)), shape, False)
         if name not in ("abs", "relu", "max", "min"):
             return None
         shape, separable = self.listing.avals[result].shape, own in ([v] for v in self.single)

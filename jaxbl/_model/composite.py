@@ -197,7 +197,7 @@ class Composite:
         slopes = self._split(duals)[1]
         outputs, arguments = self._run(y, functools.partial(self._piece, slopes))
         parts = zip(self.kinks, slopes, arguments, strict=True)
-        return join([outputs, *(jnp.where(envelopes.is_inside(k, t), u, 0) for k, t, u in parts)])
+        return join([outputs, *(envelopes.offset(*part) for part in parts)])
 
     def penalised(self, scales: Scales, y: Array, duals: Array, sharp: Flag) -> tuple[Array, Array]:
         """A gradient whose derivatives at y nearly keep to that piece, and `Envelope.diagonal`."""
@@ -213,7 +213,8 @@ class Composite:
             return (u - jax.lax.stop_gradient(u)) ** 2 / 2
 
         def rule(place: int, kink: Kink, u: Array) -> Array:
-            return self._piece(slopes, place, kink, u) + springs[place] * stretched(u)
+            offset = envelopes.offset(kink, slopes[place], u)
+            return self._piece(slopes, place, kink, u) + springs[place] * stretched(offset)
 
         def lagrangian(y: Array, added: _Weights) -> Array:
             outputs = self._run(y, rule, added)[0]

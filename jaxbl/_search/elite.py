@@ -123,10 +123,11 @@ def _levelled(task: Task, seed: Array, lanes: int) -> Array:
     Many independent draws all look alike, since they average out.
     """
     space = task.flat.x
-    counts = np.diff(space.layout.edges)
-    level, width = _random.uniform(seed, (2, len(counts), lanes))
-    level, width = (jnp.repeat(a, counts, axis=0) for a in (level, _ROUGH * width**2))
-    fractions = level + width * _random.normal(~seed, level.shape)
+    box = np.searchsorted(space.layout.edges, np.arange(space.size), side="right") - 1
+    level, width = _random.uniform(seed, (2, len(space.layout.shapes), lanes))[
+        :, box.astype(np.int32)
+    ]
+    fractions = level + _ROUGH * width**2 * _random.normal(~seed, level.shape)
     return spread(space, task.units.x, fractions.clip(0, 1))
 
 

@@ -141,14 +141,17 @@ def _shortened(at: _Search, slope: Array, change: Array, moved: Array) -> _Searc
 
 
 def _repriced(prices: _Prices, here: Envelope, tolerance: float) -> _Prices:
-    stiffest = tolerances().stiffest
-    slow = here.residual > _SLOW * prices.residual
-    spent = (prices.stiffness >= stiffest) | (here.residual <= tolerance)
+    """Stiffness multiplies the rounding error in the duals, so it falls again once they rest."""
+    tol = tolerances()
+    rests = here.residual <= max(tolerance, _ROUNDINGS * tol.eps)
+    factor = jnp.where(here.residual > _SLOW * prices.residual, _STIFFER, 1)
+    stuck = (prices.stiffness >= tol.stiffest) & (here.residual >= 0.9 * prices.residual)
+    stiffness = prices.stiffness * jnp.where(rests, 1 / _STIFFER, factor)
     return _Prices(
         duals=here.duals,
-        stiffness=jnp.minimum(prices.stiffness * jnp.where(slow, _STIFFER, 1), stiffest),
+        stiffness=jnp.clip(stiffness, _SOFTEST, tol.stiffest),
         residual=here.residual,
-        stalls=prices.stalls + (spent & (here.residual >= 0.9 * prices.residual)).astype(float),
+        stalls=prices.stalls + (rests | stuck).astype(float),
     )
 
 
@@ -178,6 +181,7 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
     wanted = jnp.maximum(tolerance, jnp.minimum(here.residual / 2, _ROUGHEST))
     rests = taken & ((error <= jnp.where(anew, tolerance, wanted)) | (stalls >= _STALLS))
     met = (here.residual <= tolerance) & (here.violation <= tol.absolute / 10)
+    met &= prices.stiffness * tol.eps <= _ROUNDINGS * tolerance
     ends = rests & (met | (prices.stalls >= _STALLS))
 
     # Newton's step in the variables that no bound holds.
