@@ -63,7 +63,9 @@ def smooth(upper: Objective, lower: Objective) -> Oracle:
             lambda y: jax.grad(lower, 1)(x, y),
             last,
             lambda _, y: respond(x, y),
-            lambda hessian, rhs: cg(hessian, rhs, tol=1e-5)[0],
+            lambda hessian, rhs: jax.lax.custom_linear_solve(
+                hessian, rhs, lambda h, b: cg(h, b)[0], symmetric=True
+            ),
         )
         return upper(x, y), y
 
@@ -75,7 +77,7 @@ def with_optimistix(upper: Objective, lower: Objective) -> Oracle:
     solver: Any = optimistix.LBFGS(rtol=_tolerance(), atol=_tolerance())
 
     def oracle(x: Array, last: Array) -> tuple[Array, Array]:
-        found = optimistix.minimise(
+        found: Any = optimistix.minimise(
             lambda y, x: lower(x, y), solver, last, x, max_steps=2000, throw=False
         )
         return upper(x, found.value), found.value

@@ -7,9 +7,19 @@ import numpy as np
 import pytest
 from models import assert_solved
 from scipy.optimize import linprog
-from sklearn.linear_model import ElasticNet
+from sklearn.linear_model import ElasticNet, lasso_path
 
-from examples import bidding, commitment, learning, pricing, regression, tolls
+from examples import (
+    bidding,
+    cleaning,
+    commitment,
+    decisions,
+    lasso,
+    learning,
+    pricing,
+    regression,
+    tolls,
+)
 
 
 @pytest.mark.slow
@@ -45,6 +55,30 @@ def test_regression(capsys):
         solution.y, fit(*(10 ** float(solution.x[k]) for k in ("l1", "l2"))), atol=1e-6
     )
     assert "test error" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_cleaning(optimised):
+    with jax.enable_x64(False):
+        caught, before, after = cleaning.main()
+    assert caught > 0.95
+    assert after > before + 0.05
+
+
+@pytest.mark.slow
+def test_lasso():
+    solution, data = lasso.main(), lasso.load()
+    grid = np.exp([*np.linspace(lasso.HIGH, -3, 60), float(solution.x)])
+    penalties, path, _ = lasso_path(*data["train"], alphas=grid, tol=1e-12, max_iter=10**5)
+    assert_solved(solution, min(lasso.error(weights, *data["validation"]) for weights in path.T))
+    np.testing.assert_array_equal(solution.y == 0, path[:, penalties == grid[-1]][:, 0] == 0)
+
+
+@pytest.mark.slow
+def test_decisions():
+    with jax.enable_x64(False):
+        earned = decisions.main()
+    assert earned[-1] > 1.01 * earned[0]
 
 
 @pytest.mark.slow

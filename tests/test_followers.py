@@ -19,11 +19,13 @@ from jaxbl._certificate.check import certificate_of
 from jaxbl._certificate.judge import MARGIN
 from jaxbl._followers import convex
 from jaxbl._parts import Batch, Generation, Guess, Knowledge
+from jaxbl._refiners.hypergradient import Hypergradient
 from jaxbl._refiners.linearized import Linearized
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
 from jaxbl._runtime.binding import setup_of, unread
 from jaxbl._search.elite import Elite
 from jaxbl._search.gaussian import Gaussian
+from jaxbl._search.stopping import Descents
 
 
 def capped(size, integer=False, extra=lambda y: 0, cap=lambda y: y - 2):
@@ -154,6 +156,20 @@ def test_parts_mix(size):
     setup = state._setup._replace(plan=plan)
     run = stepping._start(setup, (), np.zeros(2, np.uint32), None)
     assert_solved(jaxbl.finish(jaxbl.step(jaxbl.State(setup, (), run), generations=20)), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 12])
+def test_hypergradient_over_other_solvers(size):
+    """Past x = 2 the cap holds y, so the leader's optimum is exactly 3."""
+    state = stepping.prepare(capped(size), 0, (), jaxbl.NestedEDA(), None, None)
+    search = _plan.Search(
+        Elite(1, False), (Hypergradient(1, False, False),), Descents(4), 1, 1e9, 5
+    )
+    plan = state._setup.plan._replace(searching=search, budget=_plan.Budget(2, 2))
+    setup = state._setup._replace(plan=plan)
+    run = stepping._start(setup, (), np.zeros(2, np.uint32), None)
+    assert_solved(jaxbl.finish(jaxbl.step(jaxbl.State(setup, (), run), generations=20)), 2, 1e-7)
 
 
 def test_solver_from_the_docs_plugs_in(monkeypatch):

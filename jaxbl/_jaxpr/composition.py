@@ -231,7 +231,7 @@ class Composition(NamedTuple):
             maker, number = self.listing.makers.get(value), numbers.get(value)
             if isinstance(number, np.ndarray | np.generic | float | int) and np.isrealobj(number):
                 return _Curve.fixed(
-                    *(bool(np.all(s * np.sign(1.0 * number) >= 0)) for s in (1, -1))
+                    *(bool(np.all(s * np.asarray(number, float) >= 0)) for s in (1, -1))
                 )
             if maker and maker.name in ("mul", "div"):
                 signs = fixed(maker.operands[0]).times(fixed(maker.operands[1]))

@@ -1,7 +1,8 @@
 """Evaluate a listing with each kink replaced by a function of its slopes.
 
 A kink is the largest of `slope × argument` over a set of slopes: an interval, a ball for a
-norm, or a simplex for the largest entry of an array. So its slopes act as multipliers, and a solver can treat kinks and rows alike.
+norm, or a simplex for the largest entry of an array. So its slopes act as multipliers, and a
+solver can treat kinks and rows alike.
 """
 
 import itertools

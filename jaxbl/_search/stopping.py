@@ -91,7 +91,7 @@ class Work:
 
 @dataclasses.dataclass(frozen=True)
 class Descents:
-    """Wait some descents for a gain: fewer if they agree or are dear, and more if they are cheap."""
+    """Wait some descents for a gain: fewer if they agree or are dear, more if they are cheap."""
 
     count: int
 
