@@ -480,7 +480,7 @@ def _gradient_search(
             )
         refiners, stopping = (
             (Hypergradient(3 if few else 1, coupled, bool(found.kinks)),),
-            Descents(16 if few else 10),
+            Descents(16 if few else 10, hits=8 if found.kinks else 3),
         )
         why["refiners"] = "L-BFGS on the hypergradient, since that takes one linear solve a step"
         why["stopping"] = (

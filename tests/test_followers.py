@@ -42,9 +42,7 @@ def capped(size, integer=False, extra=lambda y: 0, cap=lambda y: y - 2):
 SOLVERS = {
     ("DenseConvex", "BOUND"): capped(2),
     ("SparseConvex", "BOUND"): capped(12),
-    ("NewtonCG", "BOUND"): capped(
-        32, extra=lambda d: jnp.maximum(abs(d) - 1, 0) ** 2, cap=lambda y: y.mean() - 2
-    ),
+    ("NewtonCG", "BOUND"): capped(32, extra=lambda d: abs(d) / 99, cap=lambda y: y.mean() - 2),
     ("MultiStart", "STARTS"): capped(2, extra=lambda d: jnp.sin(d / 4) ** 2),
     ("MultiStart", "ENUMERATION"): capped(2, integer=True),
 }
@@ -53,7 +51,8 @@ SOLVERS = {
 @pytest.mark.parametrize(("name", "evidence"), SOLVERS)
 def test_contract(name, evidence, dtype):
     setup = setup_of(SOLVERS[name, evidence], (), jaxbl.NestedEDA(population_size=8))
-    solver, flat, error = setup.plan.follower, setup.flat, 1e-6 if dtype == "float64" else 5e-3
+    solver, error = setup.plan.follower, 1e-6 if dtype == "float64" else 5e-3
+    flat = dataclasses.replace(setup.flat, outline=setup.plan.facts.outline)
     assert type(solver).__name__ == name
     one = jnp.ones(flat.y.size)
 
@@ -89,7 +88,7 @@ def test_contract(name, evidence, dtype):
     @jax.jit
     @jax.jacfwd
     def slope(x):
-        return solver.differentiable(setup.task(), x, one, jnp.zeros(flat.rows))[0]
+        return solver.differentiable(setup.task(), x, one, jnp.zeros(flat.duals))[0]
 
     np.testing.assert_allclose(slope(jnp.ones(1)), evidence != "ENUMERATION", atol=error)
 

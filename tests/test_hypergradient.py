@@ -114,6 +114,18 @@ def test_lanes_of_an_accelerator_and_their_lowering(accelerator):
 
 
 @pytest.mark.slow
+def test_leader_with_no_bounds_goes_far_or_is_unbounded(dtype):
+    def leader(x, w, a, b, curvature):
+        return jnp.sum(curvature * x**2 / 2 - x) + w.sum() / 1e6
+
+    follower = Level(Box(shape=SIZE), lambda x, w, a, b, _: fit(w, a, b) + jnp.sum((w - x) ** 2))
+    problem = Problem(Level(Box(shape=SIZE), leader), follower)
+    far, endless = (jaxbl.solve(problem, args=(A, B, c)) for c in (1e-3, 0.0))
+    assert_solved(far, -SIZE * 500, 1e-4)
+    assert endless.status.name == "LEADER_UNBOUNDED"
+
+
+@pytest.mark.slow
 def test_integers_of_the_leader():
     box = {"l1": Box(-4, 1, integer=True), "l2": Box(-4, 1)}
     problem = tuning(KINKED["lasso"])

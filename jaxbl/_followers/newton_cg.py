@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import Flag, PyTree, concatenate, each_lane, total
+from jaxbl._arrays import Flag, PyTree, concatenate, each_lane, either, total
 from jaxbl._certificate import members
 from jaxbl._certificate.bound import gap_at
 from jaxbl._certificate.evidence import Evidence
@@ -24,8 +24,7 @@ from jaxbl._solvers.implicit import Conditions, follow
 from jaxbl._solvers.kkt_matrix import AugmentedMatrix, DenseMatrix
 from jaxbl._tolerances import tolerances
 
-_NUDGE = 1e-3  # in sizes: a start is moved this far, so that a saddle point cannot hold it
-_REPEATS = 10  # of a local solve with kinks, until one ends where it began
+_REPEATS = 10  # of a local solve, at most
 _ROUGH = 1e-4  # the residual that the linear solve of a search's derivative may leave
 
 
@@ -83,34 +82,43 @@ class NewtonCG:
         nudged: Flag,
         active: Flag = True,
     ) -> Minimum:
-        flat, size = task.flat, task.scales.size
+        """A start that is `nudged` moves aside, so that a saddle point cannot hold it."""
+        flat = task.flat
         y = jnp.where(jnp.isfinite(start.y).all(), start.y, flat.y.origin)
+        aside = jnp.where(nudged, tolerances().distinct, 0) * task.scales.size
+        y = flat.y.clip(y + aside * _random.normal(np.uint32(3), y.shape))
         duals = jnp.pad(start.duals, (0, flat.duals - len(start.duals)))
-        duals, zero = jnp.where(jnp.isfinite(duals), duals, 0), jnp.zeros(())
-        nudge = jnp.where(nudged, _NUDGE, 0) * size * _random.normal(np.uint32(3), y.shape)
+        duals = jnp.where(jnp.isfinite(duals), duals, 0)
+        return augmented.minimize(self._program(task, x), y, duals, tolerance, active)
 
-        def again(last: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-            (z, duals, _, work), program = last[0], self._program(task, x)
-            found = augmented.minimize(program, flat.y.clip(z + nudge), duals, tolerance, active)
-            moved = (found.outcome == updates.SETTLED) & (abs(found.z - z) > _NUDGE * size).any()
-            return found._replace(products=work + found.products), moved
+    def _local_minimum(self, task: Task, x: Array, start: Start, active: Flag = True) -> Minimum:
+        """Solve until the solve of `check` gains nothing. Flat saddles may take several."""
+        tol, zero = tolerances(), jnp.zeros(())
+        least = jnp.minimum(tol.relative * task.scales.objective / 100, tol.absolute / 10)
 
-        first = Minimum(y, duals, zero, zero), jnp.bool_(True)
-        if self.evidence == Evidence.BOUND or flat.duals == flat.rows:
-            return again(first)[0]
-        # A solve first softens the kinks, and may so leave a shallow minimum. The check's must not.
-        return looping.at_most(_REPEATS, lambda last: last[1], again, first)[0]
+        def again(carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
+            last = carry[0]
+            new = self._solve(task, x, Start(last.z, last.duals), tol.polished, True, active)
+            new = new._replace(z=task.composite(x).snapped(new.z, new.duals))
+            settled = new.outcome == updates.SETTLED
+            gains = last.value - new.value > least + 4 * tol.eps * abs(new.value)
+            found = either(gains | ~settled, new, last)
+            return found._replace(products=last.products + new.products), gains & settled
+
+        duals = jnp.pad(start.duals, (0, task.flat.duals - len(start.duals)))
+        first = Minimum(start.y, duals, zero + np.inf, zero, zero), jnp.bool_(True)
+        found, moving = looping.at_most(_REPEATS, lambda carry: carry[1], again, first)
+        return found._replace(outcome=jnp.where(moving, updates.RUNNING, found.outcome))
 
     def _answered(self, task: Task, batch: Batch, first: Array) -> tuple[Members, Array]:
         """The fitness kernel: each lane's member, and its products with the Hessian."""
         x, y, duals = task.flat.split(batch.points)
         y = local.descend(task, x, y, jnp.where(first[0], local.DESCENT_STEPS, 0))
-        # Only the same solve as the final check's tells a local minimum from a flat saddle.
-        local_only = self.evidence == Evidence.LOCAL
-        tolerance = tolerances().polished if local_only else tolerances().settled
 
         def lane(x: Array, start: Start, active: Array) -> Minimum:
-            found = self._solve(task, x, start, tolerance, local_only, active)
+            if self.evidence == Evidence.LOCAL:
+                return self._local_minimum(task, x, start, active)
+            found = self._solve(task, x, start, tolerances().settled, False, active)
             return found._replace(z=task.composite(x).snapped(found.z, found.duals))
 
         found = each_lane(lane)(x, Start(y, duals), batch.active)
@@ -128,12 +136,13 @@ class NewtonCG:
             steps=products.sum(),
         )
 
-    def _verified(self, task: Task, x: Array, start: Start, y: Array | None) -> Members:
-        """The member at y, or at the solver's own answer, against a solve from `start`."""
-        flat, follower = task.flat, task.composite(x)
-        convex = self._is_convex(task, x)
-        found = self._solve(task, x, start, tolerances().polished, jnp.logical_not(convex))
-        y = follower.snapped(found.z, found.duals) if y is None else y
+    def _polished(self, task: Task, x: Array, start: Start) -> Minimum:
+        nudged = jnp.logical_not(self._is_convex(task, x))
+        return self._solve(task, x, start, tolerances().polished, nudged)
+
+    def _verified(self, task: Task, x: Array, y: Array, found: Minimum) -> Members:
+        """The member at y, against a solve at the same x."""
+        flat, follower, convex = task.flat, task.composite(x), self._is_convex(task, x)
         ours, theirs = jax.vmap(functools.partial(task.follower, x))(jnp.stack([y, found.z]))
         # The local solve gives the gap, with what its own violation may be worth.
         gap = -total(
@@ -154,14 +163,14 @@ class NewtonCG:
         return point.replace(verdict=jnp.where(refuted, members.REFUTED, point.verdict))
 
     def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
-        return self._verified(
-            task, x, start or Start(jnp.asarray(task.flat.y.origin), jnp.zeros(0)), None
-        )
+        start = start or Start(jnp.asarray(task.flat.y.origin), jnp.zeros(0))
+        solve = self._local_minimum if self.evidence == Evidence.LOCAL else self._polished
+        found = solve(task, x, start)
+        return self._verified(task, x, task.composite(x).snapped(found.z, found.duals), found)
 
     def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
-        return self._verified(
-            task, x, Start(y, jnp.zeros(0) if multipliers is None else multipliers), y
-        )
+        start = Start(y, jnp.zeros(0) if multipliers is None else multipliers)
+        return self._verified(task, x, y, self._polished(task, x, start))
 
     def differentiable(
         self, task: Task, x: Array, y: Array, multipliers: Array, checked: bool = True

@@ -22,7 +22,7 @@ from jaxbl._refiners.projection import Region
 from jaxbl._tolerances import tolerances
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=12)
-_FIRST, _LONGEST = 0.05, 0.5  # steps, in units: with no memory, and at most
+_FIRST, _LONGEST = 0.05, 0.5  # steps, in units: with no memory, and at most; far out they may grow
 _PROBE = 1e-2  # the longest gradient step that shows which bounds and rows hold the point
 _ARMIJO = 1e-4
 _DAMPED = 0.2  # the least curvature along a step, over the one that was assumed (Powell, 1978)
@@ -190,7 +190,8 @@ class Hypergradient(Refiner):
         memory = either(anew, self._blank(task).memory, memory)
         scaled, memory = _lbfgs(reduced, memory, memory.params + lane.step)
         longest = jnp.maximum(largest(abs(scaled)), jnp.finfo(point.dtype).tiny)
-        scaled *= jnp.where(anew, _FIRST / longest, jnp.minimum(1, _LONGEST / longest))
+        reach = 1 + 4 * jnp.where(task.flat.x.loose, abs(region.x) / task.x_unit, 0).max()
+        scaled *= jnp.where(anew, _FIRST / longest, jnp.minimum(1, reach * _LONGEST / longest))
         pinned = (probe <= low) | (probe >= high)
         direction = jnp.where(pinned, jnp.where(anew, -scaled, probe), -scaled)
         return _Heading(

@@ -94,13 +94,14 @@ class Descents:
     """Wait some descents for a gain: fewer if they agree or are dear, more if they are cheap."""
 
     count: int
+    hits: int = _CONFIRMATIONS  # that confirm the best value, if they are most of all descents
 
     @property
     def resolution(self) -> tuple[float, float]:
         return (tolerances().rough / tolerances().progress,) * 2
 
     def is_done(self, tally: Tally, known: Knowledge) -> Array:
-        agreed = (tally.hits >= _CONFIRMATIONS) & (2 * tally.hits > tally.fresh)
+        agreed = (tally.hits >= self.hits) & (2 * tally.hits > tally.fresh)
         agreed &= tally.idle_work >= _CONFIRMED_WORK / 10
         spent = (tally.work >= _DESCENT_WORK) & (tally.idle_trials > 0)
         waited = (tally.idle_trials >= self.count) & (tally.idle_work >= _CONFIRMED_WORK)

@@ -68,6 +68,7 @@ class Augmented(NamedTuple):
 class Minimum(NamedTuple):
     z: Array
     duals: Array
+    value: Array
     outcome: Array  # one of `updates`'s
     products: Array  # the work, in products with the Hessian
 
@@ -107,7 +108,8 @@ class _Search(NamedTuple):
     direction: Array
     length: Array
     damping: Array
-    error: Array  # the least since the duals moved
+    error: Array  # the least since the duals moved, as is the next
+    lowest: Array  # value
     stalls: Array
     curved: Array  # whether the Hessian there is indefinite
 
@@ -122,6 +124,7 @@ class _Prices(NamedTuple):
 class _State(NamedTuple):
     search: _Search
     prices: _Prices
+    value: Array  # at the last point that was taken
     outcome: Array
     passes: Array
     products: Array
@@ -173,7 +176,7 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
 
     # Is the point good enough for these duals, and are they final?
     error = largest(abs(jnp.clip(gradient / curvature, z - high, z - low)) / reach)
-    gained = (error < at.error / 2) | ~anew & (change < -noise)
+    gained = (error < at.error / 2) | (here.value < at.lowest - 2 * tol.eps * abs(here.value))
     # Away from a saddle point the error grows, for some steps, before the value visibly falls.
     leaving = at.curved | (error > tol.stationary / 10)
     stalls = jnp.where(gained, 0, at.stalls + jnp.where(leaving, _LENIENT, 1))
@@ -204,6 +207,7 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
         length=jnp.ones(()),
         damping=damping * newton.raised,
         error=jnp.where(rests, jnp.inf, jnp.minimum(error, at.error)),
+        lowest=jnp.where(rests, jnp.inf, jnp.minimum(here.value, at.lowest)),
         stalls=jnp.where(rests, 0, stalls),
         curved=newton.raised > 1,
     )
@@ -216,6 +220,7 @@ def _pass(program: Augmented, tolerance: float, state: _State) -> _State:
     return _State(
         search=search,
         prices=either(rests, _repriced(prices, here, tolerance), prices),
+        value=jnp.where(taken, here.value, state.value),
         outcome=jnp.where(far, DIVERGED, outcome).astype(float),
         passes=state.passes + 1,
         products=state.products + 1 + newton.products,
@@ -233,12 +238,22 @@ def minimize(
     margin = jnp.minimum(program.size, program.high - program.low) / 10
     inside = jnp.clip(start, program.low + margin, program.high - margin)
     search = _Search(
-        inside, far, 0 * start, duals, start - inside, one, _DAMPING * one, far, zero, one < 0
+        z=inside,
+        value=far,
+        gradient=0 * start,
+        estimate=duals,
+        direction=start - inside,
+        length=one,
+        damping=_DAMPING * one,
+        error=far,
+        lowest=far,
+        stalls=zero,
+        curved=one < 0,
     )
     prices = _Prices(duals, _SOFTEST * one, residual=far, stalls=zero)
     end = looping.while_loop(
         lambda state: active & (state.outcome == RUNNING) & (state.passes < _PASSES),
         functools.partial(_pass, program, tolerance),
-        _State(search, prices, outcome=RUNNING * one, passes=zero, products=zero),
+        _State(search, prices, value=far, outcome=RUNNING * one, passes=zero, products=zero),
     )
-    return Minimum(end.search.z, end.search.estimate, end.outcome, end.products)
+    return Minimum(end.search.z, end.search.estimate, end.value, end.outcome, end.products)
