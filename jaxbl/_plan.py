@@ -457,6 +457,15 @@ def _sparse_search(
     return Budget(chunk * chunks, chunk), Search(*parts, period=1, step_cost=cost * share(chunk))
 
 
+def _hypergradient(flat: Flat, found: Outline) -> Hypergradient:
+    leader = flat.leader
+    if coupled := leader.rows_read_response:
+        slopes = (leader.inequalities + leader.equalities) * flat.x.size
+        advice = "Give the leader fewer rows, or none that reads y."
+        check_size("slopes of leader rows that read y", slopes, int(_JACOBIAN), advice)
+    return Hypergradient(3 if flat.x.size <= _FEW else 1, coupled, graduated=bool(found.kinks))
+
+
 def _gradient_search(
     flat: Flat, found: Outline, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
 ) -> tuple[Budget, Search]:
@@ -465,30 +474,24 @@ def _gradient_search(
     lanes = round_up(method.population_size or width, int(np.lcm(islands, devices)))
     # Lanes that share a loop wait for the slowest, which costs a CPU more than it saves.
     chunk = int(np.gcd(lanes, width * devices))
-    rounds = int(
-        np.clip(_ROUND_WORK // (found.work * lanes // chunk + 100 * flat.y.size), 1, _ROUNDS)
-    )
-    leader, refiners = flat.leader, tuple[Refiner, ...]()
-    stopping: StoppingRule = Patience(4 * flat.x.size + 40)
-    why["refiners"], why["stopping"] = "none, since x is integer", "after many samples with no gain"
-    if moves:
-        if coupled := leader.rows_read_response:
-            rows = leader.inequalities + leader.equalities
-            advice = "Give the leader fewer rows, or none that reads y."
-            check_size(
-                "slopes of leader rows that read y", rows * flat.x.size, int(_JACOBIAN), advice
-            )
-        refiners, stopping = (
-            (Hypergradient(3 if few else 1, coupled, bool(found.kinks)),),
-            Descents(16 if few else 10, hits=8 if found.kinks else 3),
-        )
-        why["refiners"] = "L-BFGS on the hypergradient, since that takes one linear solve a step"
-        why["stopping"] = (
-            f"after {stopping.count} descents with no gain; fewer if they agree or are dear"
-        )
-    why["sampler"] = "a mixture about the best points, since it only has to give descents a start"
-    cost = found.work - 0.75 * found.products + 4 * flat.y.size + 4000
+    work = found.work * lanes // chunk + 100 * flat.y.size
+    rounds = int(np.clip(_ROUND_WORK // work, 1, _ROUNDS))
+    cost = found.work - 0.75 * found.products + 4 * flat.y.size + 4000  # of a Hessian's product
     sampler = Elite(islands, combinatorial=not moves, opening=6 if few else 4, levelled=not few)
+    why["sampler"] = "a mixture about the best points, since it only has to give descents a start"
+    if not moves:
+        why["refiners"] = "none, since x is integer"
+        why["stopping"] = "after many samples with no gain"
+        return Budget(lanes, chunk), Search(
+            sampler, (), Patience(4 * flat.x.size + 40), 1, cost, rounds
+        )
+    # Each kink or row of the follower's puts kinks into the leader's objective, and so minima.
+    stopping = Descents(40, hits=8) if found.kinks or flat.rows else Descents(16 if few else 10)
+    why["refiners"] = "L-BFGS on the hypergradient, since that takes one linear solve a step"
+    why["stopping"] = (
+        f"after {stopping.count} descents with no gain; fewer if they agree or are dear"
+    )
+    refiners = (_hypergradient(flat, found),)
     return Budget(lanes, chunk), Search(sampler, refiners, stopping, 1, cost, rounds)
 
 

@@ -27,7 +27,7 @@ _CONFIRMED_WORK = 1e8
 _LEAST_TRIALS = 10
 _MOST_WORK = 1e10
 _LAST_TRIALS = 2
-_DESCENT_WORK = 1e9  # after which `Descents` begins no other
+_DESCENT_WORK = 3e9  # after which `Descents` begins no other
 
 
 class Tally(NamedTuple):
