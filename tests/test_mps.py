@@ -5,8 +5,8 @@ import gzip
 import json
 import os
 import re
-import sys
 import warnings
+from pathlib import Path
 from types import SimpleNamespace
 
 import chex
@@ -17,7 +17,7 @@ from test_exact import assert_proven, prove
 
 import jaxbl
 from jaxbl._api import cli
-from jaxbl._io import text
+from jaxbl._io import matrix, text
 
 # The example of Moore and Bard (1990).
 MPS = """NAME          pair
@@ -248,6 +248,97 @@ def test_fixed_names_with_spaces_and_the_objectives_sense(read):
     assert (binary.low, binary.high, binary.integer) == (0, 1, True)
 
 
+SPELT = {
+    "a set and a column called name": MPS.replace("    B   ", "    name").replace("build", "name "),
+    "no names of sets": MPS.replace("    B   ", " " * 8).replace("BND", "   "),
+    "a row with a space": MPS.replace("ROOF ", "RO OF")
+    .replace("ROOF", "RO OF")
+    .replace("build", "name "),
+    "a comment": MPS.replace("COST      -1\n", "COST      -1 $ a remark\n"),
+    "Fortran's exponent": MPS.replace("-25", "-2.5D1"),
+    "no indentation": re.sub("(?m)^ +", "", MPS),
+    "a named objective": MPS.replace("ROWS", "OBJNAME\n COST\nROWS\n N  OTHER"),
+}
+
+
+@pytest.mark.parametrize("name", SPELT)
+def test_spelling_changes_nothing(tmp_path, name):
+    models = []
+    for content in (MPS, SPELT[name]):
+        (tmp_path / "m.mps").write_text(content)
+        model = matrix.read(tmp_path / "m.mps")
+        models.append(model._replace(columns=0, rows=0, entries=model.entries.toarray()))
+    np.testing.assert_equal(*models)
+
+
+def test_senses_and_a_negative_upper_bound(read):
+    for content in ("*SENSE:Maximize\n" + MPS, MPS.replace("ROWS", "OBJSENSE MAXIMIZE\nROWS")):
+        assert read(content).leader.maximize
+    assert read(aux=INDEXED.replace("OS 1", "OS -1.000000")).follower.maximize
+    box = read(MPS.replace("use       5", "use       -5")).follower.variables["use"]
+    assert (box.low, box.high) == (-np.inf, -5)
+
+
+def test_interdiction_by_name_blocks_the_follower(read):
+    aux = (
+        NAMED.replace("1\n@NUMC", "2\n@NUMC").replace("use 1", "use 1\nbuild 1")
+        + "@VARSEND IC 1 IC 1 IB 1"
+    )
+    (leader, follower), _ = described(read(aux=aux))
+    assert (len(leader[2]), len(follower[2])) == (1, 6)
+
+
+@pytest.mark.parametrize("tool", ["pulp", "glpk-fixed", "glpk-free", "pyomo", "highs", "scip"])
+def test_files_that_other_tools_wrote(tool):
+    """Each wrote this model. Its rows are 2a + b - c <= 9, a - d >= -3 and b + c + e = 4."""
+    model = matrix.read(Path(__file__).parent / "data" / f"written-{tool}.mps")
+    order = [model.columns.index(name) for name in "abcde"]
+    rows = np.column_stack([model.entries.toarray()[:, order], model.row_low, model.row_high])
+    assert sorted(rows.tolist()) == [
+        [0, 1, 1, 0, 1, 4, 4],
+        [1, 0, 0, -1, 0, -3, np.inf],
+        [2, 1, -1, 0, 0, -np.inf, 9],
+    ]
+    assert model.low[order].tolist() == [0, 0, -np.inf, -np.inf, 1.5]
+    assert model.high[order].tolist() == [np.inf, 1, np.inf, -2, 7]
+    assert model.whole[order].tolist() == [True, True, False, False, False]
+    assert model.cost[order].tolist() == [3, -1, 0.25, 0, 1e-3]
+    assert model.maximize == (not tool.startswith("glpk"))  # which writes no sense
+
+
+def test_fuzzed_mps_gives_a_model_or_a_clear_error(tmp_path):
+    """MPS_FUZZ=100000 runs it at length."""
+    random, file = np.random.default_rng(0), tmp_path / "m.mps"
+    sources = [MPS, *(mps_of(random_model(seed), seed % 2) for seed in range(4))]
+    odd = [
+        "",
+        "1e999",
+        "nan",
+        "$",
+        "\n",
+        "٣",
+        "OBJNAME",
+        "OBJSENSE",
+        "BV",
+        *" ".join(sources).split(),
+    ]
+    refused = 0
+    for _ in range(count := int(os.environ.get("MPS_FUZZ", 500))):
+        words = re.split(r"(\s+)", sources[random.integers(len(sources))])
+        for place in random.integers(len(words), size=random.integers(1, 4)):
+            words[place] = odd[random.integers(len(odd))]
+        file.write_text("".join(words), "utf-8")
+        try:
+            model = matrix.read(file)
+        except ValueError as error:
+            assert re.search(r"m\.mps(, line \d+: .{10,200}| does not end.*)$", str(error)), words
+            refused += 1
+        else:
+            assert np.isfinite([*model.entries.data, *model.cost, model.offset]).all()
+            assert (model.low <= model.high).all() and (model.row_low <= model.row_high).all()
+    assert count / 2 < refused < count
+
+
 DAMAGED_AUX = {
     "line 1: the count is 2, but the file lists 1 variables": INDEXED.replace("N 1", "N 2"),
     "line 4: the count is 4, but the file lists 3 rows": NAMED.replace("ROOF\n", ""),
@@ -285,7 +376,18 @@ DAMAGED_MPS = {
     "line 11.*RIGHTS.* not defined": MPS.replace("build     RIGHT ", "build     RIGHTS"),
     "line 10.*-2,5": MPS.replace("-25", "-2,5"),
     "line 22.*usage.* not in COLUMNS": MPS.replace("BND       use", "BND       usage"),
-    "line 22.*use.* leave no value": MPS.replace("use       5", "use       -5"),
+    "line 22.*use.* leave no value": MPS.replace("UP BND       use       5", "FX BND  use  0.5"),
+    "line 12: expected rows, each with a number": MPS.replace("COST      -1", "COST"),
+    "line 7: expected N, L, G or E.*GE": MPS.replace(" G  FLOOR", " GE FLOOR"),
+    "line 19: 'C' begins a second set under RHS": MPS.replace("B         RIGHT", "C         RIGHT"),
+    "line 7.*no section 'LAZYCONS'": MPS.replace(" G  FLOOR", "LAZYCONS\n G  FLOOR"),
+    "line 20.*no QSECTION": MPS.replace("BOUNDS", "QSECTION COST\n use use 2\nBOUNDS"),
+    "line 24.*no QUADOBJ": MPS + "QUADOBJ\n use use 2\nENDATA",
+    "line 12.*one finite number for each row": MPS.replace("COST      -1", "LEFT      -1"),
+    "line 23: this contradicts": MPS.replace("ENDATA", " UP BND use 6\nENDATA"),
+    "line 2: OBJNAME must name a row of type N": MPS.replace("ROWS", "OBJNAME LEFT\nROWS"),
+    "line 3: this OBJSENSE contradicts": "*SENSE:Maximize\n"
+    + MPS.replace("ROWS", "OBJSENSE MIN\nROWS"),
     "semi-continuous": MPS.replace("UP BND       use", "SC BND       use"),
     "line 23.*no QUADOBJ": MPS.replace("ENDATA", "QUADOBJ\n    use  use  2\nENDATA"),
     "same name": MPS.replace(" G  FLOOR", " G  FLOOR\n G  FLOOR"),
@@ -358,7 +460,7 @@ def test_sparse_rows_stay_sparse(read):
     assert (problem.leader.inequalities(*point) == 3).all()
 
 
-def test_paths(tmp_path, monkeypatch):
+def test_paths(tmp_path):
     (mps := tmp_path / "a.b.MPS.gz").write_bytes(gzip.compress(MPS.encode()))
     with pytest.raises(FileNotFoundError, match=r"no a\.b\.aux or a\.b\.txt beside"):
         jaxbl.read_mps(mps)
@@ -368,9 +470,6 @@ def test_paths(tmp_path, monkeypatch):
         jaxbl.read_mps(3)
     (tmp_path / "a.b.txt").write_text(NAMED)
     assert list(jaxbl.read_mps(str(mps)).follower.variables) == ["use"]
-    monkeypatch.setitem(sys.modules, "highspy", None)
-    with pytest.raises(ImportError, match="pip install highspy"):
-        jaxbl.read_mps(mps)
 
 
 def test_names_serve_in_solutions_guesses_and_files(read, tmp_path):

@@ -22,8 +22,7 @@ _KEYS = {key: key for key in ("N", "M", "LC", "LR", "LO", "OS", "IC", "IB")} | {
 _BEGIN = re.compile(r"@(VARS|CONSTRS|CONSTR|CONSTS)BEGIN")
 _END = re.compile(r"@(VARS|CONSTRS|CONSTR|CONSTS)END")
 _LABELS = ("@NAME", "@MPS", "@LP")  # a line of free text follows
-_SENSES = {"1": 1, "+1": 1, "1.0": 1, "MIN": 1, "MINIMIZE": 1}
-_SENSES |= {"-1": -1, "-1.0": -1, "MAX": -1, "MAXIMIZE": -1}
+_SENSES = {"MIN": 1, "MINIMIZE": 1, "MAX": -1, "MAXIMIZE": -1}
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
@@ -155,9 +154,12 @@ class Auxiliary:
         if (sense := self._single("OS")) is None:
             self._refuse_skipped()
             return False
-        if sense.word.upper() not in _SENSES:
+        sign = (
+            float(sense.word) if _NUMBER.fullmatch(sense.word) else _SENSES.get(sense.word.upper())
+        )
+        if sign not in (1, -1):
             raise self._fault(sense, f"the sense must be 1, -1, MIN or MAX, not {sense}.")
-        return _SENSES[sense.word.upper()] < 0
+        return sign == -1
 
     def interdiction(self, columns: int) -> tuple[np.ndarray, float] | None:
         """The cost of interdicting each of the MPS file's columns, and the budget."""

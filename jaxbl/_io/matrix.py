@@ -1,20 +1,32 @@
-"""The linear program in an MPS file, read by HiGHS."""
+"""The linear program in an MPS file. Every entry is either used, or refused with its line."""
 
+import math
 import re
-import tempfile
+from array import array
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxbl._io import text
+from jaxbl._io.cards import Card, Fault, cards
 
-_SECTIONS = {"NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
-_NOT_LINEAR = {"QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "INDICATORS"}
-_MARKER = re.compile(r"'(marker|intorg|intend)'", re.IGNORECASE)
-_SMALLEST = 1e-12  # HiGHS drops coefficients up to this size, and takes no lower setting
+_INFINITE = 1e20  # a limit of this size stands for none
+_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([ED][+-]?[0-9]+)?|INF|INFINITY)")
+_SENSES = dict.fromkeys(("MIN", "MINIMIZE", "MINIMISE"), False)
+_SENSES |= dict.fromkeys(("MAX", "MAXIMIZE", "MAXIMISE"), True)
+# For each type of bound: what it makes the lower and the upper one. NaN stands for its number.
+_BOUNDS: dict[str, tuple[float | None, float | None]] = {
+    **dict.fromkeys(("LO", "LI"), (math.nan, None)),
+    **dict.fromkeys(("UP", "UI"), (None, math.nan)),
+    "FX": (math.nan, math.nan),
+    "MI": (-math.inf, None),
+    "PL": (None, math.inf),
+    "FR": (-math.inf, math.inf),
+    "BV": (0.0, 1.0),
+}
 
 
 class Matrix(NamedTuple):
@@ -33,99 +45,198 @@ class Matrix(NamedTuple):
     row_high: np.ndarray
 
 
-def _tidied(file: Path, declared: set[str]) -> Iterator[str]:
-    """The lines, with keywords in the capitals that HiGHS needs. Adds columns to `declared`."""
-    section = ""
-    for number, line in text.lines(file):
-        if line.startswith("*"):
-            continue
-        first, *rest = line.split(None, 1)
-        word = first.upper().removesuffix(":")
-        if not rest or not section or (word in ("OBJSENSE", "QCMATRIX") and line[0] == first[0]):
-            if word in _NOT_LINEAR:
-                raise text.fault(file, number, f"read_mps takes linear models, with no {word}.")
-            if word in _SECTIONS:
-                section = word
-                yield f"{word} {rest[0].upper()}" if rest and word == "OBJSENSE" else word
-                continue
-        if section == "COLUMNS":
-            declared.add(first)
-            line = _MARKER.sub(lambda found: found[0].upper(), line) if "'" in line else line
-        elif section in ("OBJSENSE", "ROWS", "BOUNDS"):
-            line = line.replace(first, word, 1)
-        elif section in ("", "NAME"):
-            raise text.fault(file, number, f"expected ROWS, not {first[:40]!r}. Is this MPS?")
-        yield line
-    if section != "ENDATA":
-        raise ValueError(f"{file} does not end with ENDATA. Is it an MPS file, and whole?")
+class _Reader:
+    """What the cards so far have said. The last of them is the one that a fault blames."""
 
+    def __init__(self) -> None:
+        self.card = Card(0, "", [])
+        self.maximize: bool | None = None
+        self.objective: str | None = None
+        self.rows: dict[str, int] = {}  # with the objective, and any other row of type N
+        self.kinds: list[str] = []
+        self.columns: dict[str, int] = {}
+        self.whole: list[bool] = []
+        self.marked = False  # whether an integer marker is open
+        self.entries = array("d"), array("q"), array("q")  # values, rows and columns
+        self.in_column: set[int] = set()  # the rows of the last one
+        self.sets: dict[str, str] = {}  # the one name that each section's entries may carry
+        self.limits: dict[str, dict[int, float]] = {k: {} for k in ("RHS", "RANGES", "low", "high")}
+        self.bound_lines: dict[int, int] = {}
+        self.objective_line = 0
 
-def _line_of(file: Path, words: list[str]) -> int | None:
-    """The last line that holds all of these words."""
-    found = [n for n, line in text.lines(file) if all(word in line for word in words)]
-    return found[-1] if words and found else None
+    def fault(self, cause: str) -> Fault:
+        return Fault(self.card.line, cause)
 
+    def _number(self, word: str) -> float:
+        if not _NUMBER.fullmatch(word := word.upper()):
+            raise self.fault(f"expected a number, not {word[:40]!r}.")
+        value = float(word.replace("D", "E"))
+        return value if abs(value) < _INFINITE else math.copysign(math.inf, value)
 
-def _refusal(file: Path, cause: str) -> ValueError:
-    """HiGHS counts no lines, but it quotes what it found."""
-    line = _line_of(file, re.findall(r'"([^"]+)"', cause))
-    cause = f"{cause}. Correct the MPS file."
-    return ValueError(f"{file}: {cause}") if line is None else text.fault(file, line, cause)
+    def _pairs(self, fields: list[str]) -> Iterator[tuple[int, float]]:
+        if not fields or len(fields) % 2:
+            raise self.fault(f"expected rows, each with a number, under {self.card.section}.")
+        for name, word in zip(fields[::2], fields[1::2], strict=True):
+            if name not in self.rows:
+                raise self.fault(f"row {name[:40]!r} is not defined under ROWS.")
+            yield self.rows[name], self._number(word)
 
+    def _check_set(self, name: str) -> None:
+        section = self.card.section
+        if self.sets.setdefault(section, name) != name:
+            raise self.fault(f"{name[:40]!r} begins a second set under {section}. Keep one set.")
 
-def _parsed(file: Path, declared: set[str]) -> Any:
-    try:
-        import highspy
-    except ImportError as error:
-        raise ImportError(
-            "read_mps needs HiGHS. Run `pip install highspy`, or install jaxbl's extra `mps`."
-        ) from error
-    reader, messages = highspy.Highs(), list[str]()
-    reader.setOptionValue("log_to_console", False)
-    reader.setOptionValue("small_matrix_value", _SMALLEST)
-    reader.cbLogging.subscribe(lambda event: messages.append(event.message.strip()))
-    with tempfile.TemporaryDirectory() as folder:
-        tidy = Path(folder, "model.mps")
-        with tidy.open("w", encoding="utf-8") as stream:
-            stream.writelines(f"{line}\n" for line in _tidied(file, declared))
-        failed = reader.readModel(str(tidy)) == highspy.HighsStatus.kError
-    # What HiGHS would ignore with a warning is part of the model.
-    for message in messages:
-        if message.startswith("ERROR") or re.search(r": ignored$|same name", message):
-            cause = message.partition(":")[2].removesuffix(": ignored").strip()
-            raise _refusal(file, cause.replace(str(tidy), file.name))
-    if failed:
-        raise _refusal(file, "HiGHS cannot read it")
-    return reader.getLp()
+    def _give(self, table: str, place: int, value: float) -> None:
+        if self.limits[table].setdefault(place, value) != value:
+            raise self.fault(f"this contradicts an earlier entry of {self.card.section}. Keep one.")
+
+    def _sense(self, fields: list[str]) -> None:
+        if (sense := _SENSES.get(fields[0].upper())) is None:
+            raise self.fault(f"OBJSENSE must be MIN or MAX, not {fields[0][:40]!r}.")
+        if self.maximize not in (None, sense):
+            raise self.fault("this OBJSENSE contradicts an earlier one. Keep one.")
+        self.maximize = sense
+
+    def _objective(self, fields: list[str]) -> None:
+        if self.objective is not None:
+            raise self.fault("OBJNAME names a second row. Keep one.")
+        self.objective, self.objective_line = fields[0], self.card.line
+
+    def _row(self, fields: list[str]) -> None:
+        if fields[0].upper() not in ("N", "L", "G", "E") or len(fields) != 2:
+            found = " ".join(fields)[:40]
+            raise self.fault(f"expected N, L, G or E and a name under ROWS, not {found!r}.")
+        if self.rows.setdefault(fields[1], len(self.kinds)) != len(self.kinds):
+            raise self.fault(f"an earlier row has the same name, {fields[1][:40]!r}. Rename one.")
+        self.kinds.append(fields[0].upper())
+
+    def _column(self, fields: list[str]) -> None:
+        name, words = fields[0], [field.upper() for field in fields[-2:]]
+        if words[0] == "'MARKER'":
+            if words[-1] not in ("'INTORG'", "'INTEND'"):
+                raise self.fault("a MARKER must be 'INTORG' or 'INTEND'; read_mps takes no SOS.")
+            self.marked = words[-1] == "'INTORG'"
+            return
+        if name not in self.columns:
+            self.columns[name], self.in_column = len(self.whole), set()
+            self.whole.append(self.marked)
+        elif self.columns[name] != len(self.whole) - 1:
+            raise self.fault(f"an earlier column has the same name, {name[:40]!r}. Join them.")
+        values, rows, columns = self.entries
+        for row, value in self._pairs(fields[1:]):
+            if row in self.in_column or math.isinf(value):
+                raise self.fault(f"column {name[:40]!r} needs one finite number for each row.")
+            self.in_column.add(row)
+            values.append(value)
+            rows.append(row)
+            columns.append(len(self.whole) - 1)
+
+    def _side(self, fields: list[str]) -> None:
+        """An entry of RHS or RANGES. The name of its set may be left out."""
+        named, section = len(fields) % 2, self.card.section
+        for row, value in self._pairs(fields[named:]):
+            kind = self.kinds[row]
+            open_side = {"L": math.inf, "G": -math.inf}.get(kind)
+            if section == "RHS" and math.isinf(value) and value != open_side:
+                raise self.fault(f"a row of type {kind} cannot have {value} under RHS.")
+            if section == "RANGES" and kind == "N":
+                raise self.fault("a row of type N can have no entry under RANGES.")
+            self._give(section, row, value)
+        self._check_set(fields[0] if named else "")
+
+    def _bound(self, fields: list[str]) -> None:
+        kind, *rest = fields
+        if (kind := kind.upper()) not in _BOUNDS:
+            if kind in ("SC", "SI"):
+                raise self.fault("this column is semi-continuous, which read_mps does not take.")
+            raise self.fault(f"{kind[:40]!r} is no type of bound. Use one of {', '.join(_BOUNDS)}.")
+        numbered = any(side is not None and math.isnan(side) for side in _BOUNDS[kind])
+        spare = len(rest) == 3 or (
+            len(rest) == 2 and rest[1] not in self.columns and _NUMBER.fullmatch(rest[1])
+        )
+        value = self._number(rest.pop()) if rest and (numbered or spare) else math.nan
+        if len(rest) not in (1, 2):
+            raise self.fault(f"expected a set, a column and a number after {kind}.")
+        if (column := self.columns.get(rest[-1])) is None:
+            raise self.fault(f"column {rest[-1][:40]!r} has a bound, but is not in COLUMNS.")
+        self._check_set(rest[0] if len(rest) == 2 else "")
+        for table, side in zip(("low", "high"), _BOUNDS[kind], strict=True):
+            if side is not None:
+                self._give(table, column, value if math.isnan(side) else side)
+        self.whole[column] |= kind in ("LI", "UI", "BV")
+        self.bound_lines[column] = self.card.line
+
+    def take(self, card: Card) -> None:
+        """A field past the second that begins with $, and is no name, begins a comment."""
+        self.card, fields = card, card.fields
+        for place, field in enumerate(fields[2:], 2):
+            if field[0] == "$" and field not in self.rows and field not in self.columns:
+                fields = fields[:place]
+                break
+        if fields:
+            steps = {"OBJSENSE": self._sense, "OBJNAME": self._objective, "ROWS": self._row}
+            steps |= {"COLUMNS": self._column, "BOUNDS": self._bound}
+            steps.get(card.section, self._side)(fields)
+
+    def _vector(self, table: str, size: int, default: float) -> np.ndarray:
+        vector = np.full(size, default)
+        vector[list(self.limits[table])] = list(self.limits[table].values())
+        return vector
+
+    def _box(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """An integer with no bound is binary. A negative upper bound alone leaves no lower one."""
+        whole = np.array(self.whole, bool)
+        low, high = (self._vector(table, len(whole), math.nan) for table in ("low", "high"))
+        high[whole & np.isnan(low) & np.isnan(high)] = 1
+        low = np.where(np.isnan(low), np.where(high < 0, -np.inf, 0), low)
+        high[np.isnan(high)] = np.inf
+        empty = np.where(whole, np.ceil(low) > np.floor(high), low > high)
+        for column in np.flatnonzero(empty | (low == np.inf) | (high == -np.inf)).tolist():
+            cause = f"column {list(self.columns)[column][:40]!r} has bounds that leave no value."
+            raise Fault(self.bound_lines[column], cause)
+        return low, high, whole
+
+    def matrix(self) -> Matrix:
+        kinds, names = np.array(self.kinds, str), list(self.rows)
+        free, kept = np.flatnonzero(kinds == "N").tolist(), np.flatnonzero(kinds != "N")
+        if self.objective is not None and self.rows.get(self.objective) not in free:
+            raise Fault(self.objective_line, "OBJNAME must name a row of type N.")
+        objective = free[:1] if self.objective is None else [self.rows[self.objective]]
+        values, *places = map(np.array, self.entries)
+        entries = sparse.csr_array((values, places), (len(names), len(self.columns)))
+        entries.eliminate_zeros()
+        side, span = (
+            self._vector("RHS", len(names), 0.0),
+            self._vector("RANGES", len(names), math.nan),
+        )
+        width = np.where(np.isnan(span), np.where(kinds == "E", 0, np.inf), abs(span))
+        below = (kinds == "L") | (kinds == "E") & (span < 0)
+        with np.errstate(invalid="ignore"):  # an infinite side has no other
+            row_low = np.where(below, np.where(np.isinf(side), -np.inf, side - width), side)
+            row_high = np.where(below, side, np.where(np.isinf(side), np.inf, side + width))
+        return Matrix(
+            list(self.columns),
+            *self._box(),
+            cost=entries[objective].sum(0),
+            offset=-float(side[objective].sum()),
+            maximize=bool(self.maximize),
+            rows=[names[row] for row in kept],
+            entries=entries[kept],
+            row_low=row_low[kept],
+            row_high=row_high[kept],
+        )
 
 
 def read(file: Path) -> Matrix:
-    declared: set[str] = set()
-    model = _parsed(file, declared)
-    columns, low, high = model.col_names_, np.array(model.col_lower_), np.array(model.col_upper_)
-    kinds = np.array([int(kind) for kind in model.integrality_] or [0] * len(columns))
-    whole = kinds == 1
-    empty = np.where(whole, np.ceil(low) > np.floor(high), low > high) | (low == np.inf)
-    faults = {
-        "has a bound, but is not in COLUMNS": [name.split()[0] not in declared for name in columns],
-        "is semi-continuous, which read_mps does not take": kinds > 1,
-        "has bounds that leave no value": empty | (high == -np.inf),
-        "has an infinite cost": ~np.isfinite(model.col_cost_),
-    }
-    for cause, found in faults.items():
-        if np.any(found):
-            raise _refusal(file, f'column "{columns[np.argmax(found)]}" {cause}')
-    stored, shape = model.a_matrix_, (model.num_row_, model.num_col_)
-    return Matrix(
-        columns=columns,
-        low=low,
-        high=high,
-        whole=whole,
-        cost=np.array(model.col_cost_),
-        offset=model.offset_,
-        maximize=model.sense_.name == "kMaximize",
-        rows=model.row_names_,
-        entries=sparse.csc_array((stored.value_, stored.index_, stored.start_), shape).tocsr(),
-        row_low=np.array(model.row_lower_),
-        row_high=np.array(model.row_upper_),
-    )
+    """In free format, or else in fixed. Of two faults, the later one is in the right format."""
+    faults = []
+    for fixed in (False, True):
+        reader = _Reader()
+        try:
+            for card in cards(file, fixed):
+                reader.take(card)
+            return reader.matrix()
+        except Fault as fault:
+            faults.append((reader.card.line, fault))
+    worst = max(faults, key=lambda pair: pair[0])[1]
+    raise text.fault(file, worst.line, worst.cause)

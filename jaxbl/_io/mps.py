@@ -101,7 +101,6 @@ def read_mps(mps: str | os.PathLike[str], aux: str | os.PathLike[str] | None = N
     """The mixed-integer linear bilevel problem in an MPS file and its AUX file.
 
     Its x and y are mappings from the names of columns to scalars. It takes no `args`.
-    It needs the extra `mps`.
 
     Args:
         mps: The rows and columns of both levels, and the leader's objective. It may be gzipped.
@@ -114,6 +113,9 @@ def read_mps(mps: str | os.PathLike[str], aux: str | os.PathLike[str] | None = N
     if (interdiction := auxiliary.interdiction(len(model.columns))) is not None:
         model = _interdicted(file, model, *interdiction)
     theirs = auxiliary.follower(model.columns, model.rows)
+    if interdiction is not None:  # the rows that block its columns have no names to be listed by
+        blocking = np.arange(len(model.rows))[-len(interdiction[0]) :]
+        theirs = theirs._replace(rows=np.union1d(theirs.rows, blocking))
 
     x, x_order = _variables(model, np.setdiff1d(np.arange(len(model.columns)), theirs.columns))
     y, y_order = _variables(model, np.sort(theirs.columns))
