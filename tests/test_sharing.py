@@ -241,6 +241,15 @@ def test_damaged_entry_is_traced_again(from_disk, tmp_path, damage):
     assert from_disk(tracking(1)) == (-8, 2)
 
 
+def test_program_for_the_cpu_of_a_gpu_machine_is_stored_as_one(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    (cpu, *_), free = jax.devices("cpu"), (np.ones(2),)
+    assert cache._platforms(free) is None
+    assert cache._platforms(jax.device_put(free, cpu)) == ["cpu"]
+    with jax.default_device(cpu):
+        assert cache._platforms(free) == ["cpu"]
+
+
 def test_folder_that_cannot_be_written_costs_only_time(from_disk, tmp_path):
     (tmp_path / "traced").write_text("a file in the way")
     assert [from_disk(tracking(1)) for _ in range(2)] == [(-8, 1), (-8, 2)]

@@ -11,7 +11,7 @@ import pyscipopt
 from pyscipopt import SCIP_EVENTTYPE, SCIP_RESULT, Expr
 from pyscipopt.scip import Term
 
-from jaxbl._exact import polynomial
+from jaxbl._exact import polynomial, signals
 from jaxbl._exact.polynomial import Polynomial
 from jaxbl._exact.symbols import Curve
 from jaxbl._exact.system import System, size_of
@@ -83,7 +83,7 @@ class _Watcher(pyscipopt.Eventhdlr):
 
     @guarded(None)
     def eventexec(self, event: Any) -> None:
-        if self.listener(event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND):
+        if signals.pending() or self.listener(event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND):
             self.model.interruptSolve()
 
 
@@ -211,14 +211,15 @@ class Mip:
         self.model.setParams(
             {"limits/time": limit, "limits/gap": gaps[0], "limits/absgap": gaps[1] / self.scale}
         )
-        try:
-            self.model.optimize()
-        except Exception:  # all of SCIP's errors come as this class, numerical ones too
-            return "failed"
-        finally:
-            if self.error is not None:
-                raise self.error
-        return str(self.model.getStatus())
+        with signals.deferred():
+            try:
+                self.model.optimize()
+                status = str(self.model.getStatus())
+            except Exception:  # all of SCIP's errors come as this class, numerical ones too
+                status = "failed"
+        if self.error is not None:
+            raise self.error
+        return status
 
     def point(self, solution: Any) -> np.ndarray:
         """A solution, or for None that of the current LP."""
@@ -238,6 +239,9 @@ class Mip:
 
     @property
     def bound(self) -> float:
+        """SCIP crashes if it is asked for one before it has begun."""
+        if self.model.getStage() <= pyscipopt.SCIP_STAGE.PROBLEM:
+            return -math.inf
         return min(self._limit, self._forgone, self._unscaled(self.model.getDualbound()))
 
     def is_limited(self, value: float) -> bool:
@@ -248,7 +252,8 @@ class Mip:
 
     def restart_with(self, values: dict[int, float]) -> None:
         """Forget the last run, and fix these variables."""
-        self.model.freeTransform()
+        with signals.deferred():
+            self.model.freeTransform()
         for index, value in values.items():
             if index not in self._fixed:
                 self.model.chgVarLb(own := self.variables[index], None)
@@ -262,4 +267,5 @@ class Mip:
 
     def close(self) -> None:
         """SCIP calls its plugins as it is freed, so that is not left to the garbage collector."""
-        self.model.free()
+        with signals.deferred():
+            self.model.free()

@@ -139,7 +139,17 @@ def _example(outline: Any) -> Any:
     return {"list": children, "tuple": tuple(children), "NoneType": None}[name]
 
 
-def _traced(function: Callable[..., Any], inputs: tuple) -> bytes:
+def _platforms(inputs: tuple) -> list[str] | None:
+    """Where a call runs: the CPU, or None for the default backend."""
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    placed = (device for array in arrays if array.committed for device in array.devices())
+    device = next(placed, jax.config.values["jax_default_device"])
+    return (
+        ["cpu"] if getattr(device, "platform", device) == "cpu" != jax.default_backend() else None
+    )
+
+
+def _traced(function: Callable[..., Any], inputs: tuple, platforms: list[str] | None) -> bytes:
     """A line with the outline of a function's results, and then its program over leaves."""
     leaves, structure = jax.tree.flatten(inputs)
     outlines = []
@@ -150,7 +160,7 @@ def _traced(function: Callable[..., Any], inputs: tuple) -> bytes:
         return results
 
     try:
-        program = export.export(jax.jit(over_leaves))(*leaves).serialize()
+        program = export.export(jax.jit(over_leaves), platforms=platforms)(*leaves).serialize()
     except (ValueError, NotImplementedError) as error:
         raise NotExportable from error
     return f"{outlines[0]!r}\n".encode() + bytes(program)
@@ -160,9 +170,10 @@ def exported(name: Any, function: Callable[..., Any], inputs: tuple) -> Callable
     """The function for inputs like these, from its file if there is one."""
     place = folder()
     assert place is not None
-    file = place / f"{digest([name, *_environment()])}-cache"
+    platforms = _platforms(inputs)
+    file = place / f"{digest([name, platforms, *_environment()])}-cache"
     if (body := _read(file)) is None:
-        _write(file, body := _traced(function, inputs))
+        _write(file, body := _traced(function, inputs, platforms))
     outline, _, content = body.partition(b"\n")
     structure = jax.tree.structure(_example(ast.literal_eval(outline.decode())))
     program = export.deserialize(bytearray(content))
