@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO
 
 from jaxbl import Box, Level, Problem
 from jaxbl._analysis import sparsity, structure
@@ -21,6 +22,7 @@ from jaxbl.problems import families
 
 RANDOM = np.random.default_rng(0)
 SPARSE = RANDOM.normal(size=(5, 12)) * (RANDOM.random((5, 12)) < 0.3)
+STORED = BCOO.fromdense(SPARSE)
 PICKS = np.array([3, 0, 3, 11])
 EVERY = np.ones(12, bool)
 
@@ -33,7 +35,14 @@ KNOWN = {
     ),
     "moves": (lambda v: jnp.pad(jnp.roll(v, 2)[::-3], 1) + jnp.tile(v[:3], 2), 1),
     "sums": (lambda v: lax.cumsum(v.reshape(3, 4).T, 1, reverse=True).sum(0), 1),
+    "diagonal": (lambda v: jnp.diag(jnp.outer(v[:4], np.arange(1.0, 5))), 1),
+    "subtraction in place": (lambda v: v.at[PICKS].subtract(v[4:8]), 1),
+    "convolution": (lambda v: jnp.convolve(v, np.array([1.0, 0, 2]), "same") ** 2, 2),
+    "window": (lambda v: lax.reduce_window(v, 0.0, lax.add, (3,), (2,), "VALID"), 1),
+    "solve": (lambda v: jnp.linalg.solve(np.tri(4) + np.eye(4), v[:4]), 1),
+    "sparse matrix": (lambda v: STORED @ v, 1),
     "gather": (lambda v: v[PICKS] * v[:4], 2),
+    "filled gather": (lambda v: v.at[np.array([1, 40])].get(mode="fill", fill_value=2) ** 2, 2),
     "segment sum": (lambda v: jax.ops.segment_sum(v[:4] ** 2, PICKS, 5), 2),
     "set": (lambda v: v.at[PICKS[1:]].set(v[4:7] ** 3), 3),
     "constant mask": (lambda v: jnp.where(np.arange(12) % 3 == 0, v, v[::-1]) ** 2, 2),
@@ -45,13 +54,16 @@ KNOWN = {
 # The patterns of these hold the true ones.
 UNKNOWN = {
     "sort": (lambda v: jnp.sort(v[:5]) * v[5], np.inf),
+    "largest in a window": (
+        lambda v: lax.reduce_window(v, -np.inf, lax.max, (3,), (2,), "VALID"),
+        np.inf,
+    ),
+    "solve with a moving matrix": (lambda v: jnp.linalg.solve(jnp.diag(v[:3]), v[3:6]), np.inf),
+    "convolution with itself": (lambda v: jnp.convolve(v[:3], v[3:6]), np.inf),
     "scan": (lambda v: lax.scan(lambda c, a: (c * a, c), v[0], v[1:5])[1], np.inf),
     "moving index": (lambda v: v[jnp.argmax(v[:3]) + 4] ** 2, np.inf),
     "moving mask": (lambda v: jnp.where(v[:6] > 1, v[6:] ** 2, v[:6]), np.inf),
-    "filled gather": (
-        lambda v: v.at[np.array([1, 40])].get(mode="fill", fill_value=2) ** 2,
-        np.inf,
-    ),
+    "truncation": (lambda v: v * (3 * v).astype(int), np.inf),
 }
 
 
@@ -78,6 +90,11 @@ def test_patterns_degrees_and_coloured_jacobians(name):
         assert name in UNKNOWN or (found.toarray() == true).all()
     np.testing.assert_allclose(entries, np.array(slopes)[pattern.rows, pattern.columns])
     assert degrees(graph, EVERY).max() == degree
+
+
+def test_truncation_is_a_kink():
+    problem = with_follower(lambda x, y: jnp.sum(y**2 + y.astype(int)))
+    assert not flat_form(problem, ()).smooth
 
 
 def test_a_dense_row_and_a_dense_column_take_few_colours():

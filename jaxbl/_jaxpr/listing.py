@@ -44,6 +44,14 @@ def is_interp(equation: Any) -> bool:
     return named and _is_jaxs_own(equation)
 
 
+def truncates(equation: Any) -> bool:
+    """Whether it turns floats into integers or flags, and so jumps as `floor` does."""
+    if equation.primitive.name != "convert_element_type":
+        return False
+    before, after = (atoms[0].aval.dtype for atoms in (equation.invars, equation.outvars))
+    return jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
+
+
 def _is_call(equation: Any) -> bool:
     called = equation.primitive.name in _CALLS and not is_interp(equation)
     return called and not _mutates(equation.params["jaxpr"])

@@ -13,10 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxbl._jaxpr.graph import Graph, Node, selection
+from jaxbl._jaxpr.linearity import affine_maps
 from jaxbl._jaxpr.listing import Listing, Operation
 from jaxbl._jaxpr.primitives import ELEMENTWISE
 
 MAX_TERMS = 10**7  # the most terms of one operation that are written out
+_MAX_PROBED = 2**22  # the most entries of a matrix that is found by differentiating
+_LOOPS = ("scan", "while")
 
 # Functions with their own derivative rules, by their number of operands; known by their bodies.
 _CUSTOM: dict[int, Any] = {1: ("relu", jax.nn.relu), 2: ("logaddexp", jnp.logaddexp)}
@@ -162,7 +165,7 @@ class _Lowering:
                     self.define(value, numbers)
                 return
             rule = self._rule(operation)
-        nodes = rule and rule(operation)
+        nodes = rule and (rule(operation) or self._transposable(operation))
         self.node_of |= zip(operation.results, nodes or self._opaque(operation), strict=True)
 
     def _rule(self, operation: Operation) -> Callable[[Operation], list[int] | None]:
@@ -178,6 +181,31 @@ class _Lowering:
     def _opaque(self, operation: Operation) -> list[int]:
         operands = tuple(map(self.node, operation.operands))
         return [self.add(Node("opaque", self.size(r), operands)) for r in operation.results]
+
+    def _transposable(self, operation: Operation) -> list[int] | None:
+        """An operation with no rule here, such as a convolution, if it is linear and not large."""
+        moving = [value for value in operation.operands if value not in self.known]
+        sides = [[self.avals[v] for v in values] for values in (moving, operation.results)]
+        terms = math.prod(sum(aval.size for aval in side) for side in sides)
+        floating = all(_is_float(aval) and aval.size for side in sides for aval in side)
+        plain = not (operation.equation.effects or "callback" in operation.name)
+        if not (floating and plain and 0 < terms <= _MAX_PROBED) or operation.name in _LOOPS:
+            return None
+
+        def function(*given: Any) -> list[Any]:
+            rest = iter(given)
+            return operation.apply(
+                [self.known[v] if v in self.known else next(rest) for v in operation.operands]
+            )
+
+        nodes = []
+        for matrix, offset in affine_maps(function, sides[0]) or ():
+            constant = self.add(Node("constant", offset.size, detail=offset))
+            whole = sparse.hstack(
+                [sparse.csr_array(matrix.astype(float)), sparse.eye_array(offset.size)]
+            )
+            nodes.append(self.linear(whole, *map(self.node, moving), constant))
+        return nodes
 
     def _map(self, operation: Operation) -> list[int] | None:
         if (name := map_name(operation)) is None:

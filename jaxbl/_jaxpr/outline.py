@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxbl._jaxpr import primitives
-from jaxbl._jaxpr.listing import Listing, Loop, Operation, is_interp
+from jaxbl._jaxpr.listing import Listing, Loop, Operation, is_interp, truncates
 from jaxbl._jaxpr.lowering import is_entrywise, map_name
 from jaxbl._jaxpr.splines import splines
 
@@ -229,6 +229,8 @@ def _is_rough(operation: Operation, moving: set[int]) -> bool:
         return any(_has_rough_step(Listing(body)) for body in bodies)
     if operation.name == "select_n":
         return operation.operands[0] in moving
+    if truncates(operation.equation):
+        return True
     return (
         operation.name in _ROUGH or is_interp(operation.equation) or map_name(operation) == "relu"
     )

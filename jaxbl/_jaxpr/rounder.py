@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbl._jaxpr import primitives, rounding
-from jaxbl._jaxpr.listing import Listing, Loop, Operation, is_interp
+from jaxbl._jaxpr.listing import Listing, Loop, Operation, is_interp, truncates
 from jaxbl._jaxpr.rounding import Widths
 from jaxbl._jaxpr.switches import Switches
 
@@ -43,6 +43,8 @@ def is_piecewise(operation: Operation) -> bool:
 def _is_smooth_step(operation: Operation, moving: Sequence[bool]) -> bool:
     if operation.name == "scan":
         return _is_smooth_loop(Loop.of(operation), moving)
+    if truncates(operation.equation):
+        return False
     return operation.name in _SMOOTH or (operation.name == "select_n" and not moving[0])
 
 
