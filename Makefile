@@ -21,7 +21,7 @@ LOWEST = $(VENV)/lowest
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet --editable . \
-		$$(sed -n '/^dependencies/{s/.*\[//; s/[]",]//g; s/>=/==/g; p;}' pyproject.toml)
+		$$(sed -n '/^\(dependencies\|exact\) =/{s/.*\[//; s/[]",]//g; s/>=/==/g; p;}' pyproject.toml)
 	$(LOWEST)/bin/python tests/lowest.py
 
 lint: $(VENV)/installed-lint

@@ -294,6 +294,27 @@ def test_unbounded_relaxation_of_a_bounded_problem():
     assert_proven(prove(problem), -1)
 
 
+def test_numbers_are_read_in_float64_whatever_jaxs_precision():
+    """In float32, 7 times 0.1 exceeds 0.7."""
+    size = np.array([0.1, 0.01])
+    follower = Level(
+        Box(0, 20, integer=True), lambda x, y: y, lambda x, y: size * y - 0.7 - x, maximize=True
+    )
+    problem = Problem(Level(Box(0, 1, integer=True), lambda x, y: x + y), follower)
+    with jax.enable_x64(False):
+        solution = prove(problem)
+    assert (solution.status, solution.y, solution.y.dtype) == (Status.OPTIMAL, 7, np.float32)
+
+
+def test_array_that_changed_is_read_anew(dtype):
+    target = np.array([3.0, 1.0])
+    leader = Level(Box(-5, 5), lambda x, y: jnp.sum((jnp.stack([x, y]) - target) ** 2))
+    problem = Problem(leader, Level(Box(-5, 5), lambda x, y: (y - x) ** 2))
+    assert prove(problem).leader_value == pytest.approx(2)
+    target[:] = 1
+    assert prove(problem).leader_value == pytest.approx(0, abs=1e-6)
+
+
 HARD = families.tariff(12)
 
 
@@ -327,6 +348,37 @@ def test_ctrl_c_keeps_the_point_and_the_bound(monkeypatch, request):
     assert solution.success
     assert solution.leader_value < solution.bound < np.inf
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_exception_of_any_handler_leaves_scip_and_is_raised(request):
+    """The follower is a knapsack of 15 rows, which SCIP cannot finish in the time."""
+
+    def ring(*_):
+        raise TimeoutError("rung")
+
+    before = signal.signal(signal.SIGVTALRM, ring)
+    request.addfinalizer(lambda: signal.signal(signal.SIGVTALRM, before))
+    sizes = np.random.default_rng(0).integers(1, 1000, (15, 90)).astype(float)
+    worth = sizes.mean(0) + np.arange(90)
+    follower = Level(
+        Box(0, 1, 90, integer=True),
+        lambda x, y: -worth @ y,
+        lambda x, y: sizes @ y - sizes.sum(1) / 2 - x,
+    )
+    problem = Problem(Level(Box(0, 1, integer=True), lambda x, y: x + y.sum()), follower)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 1.5)
+    with pytest.raises(TimeoutError, match="rung"):
+        jaxbl.certify(problem, 0.0, np.zeros(90))
+    assert signal.getsignal(signal.SIGVTALRM) is ring
+
+
+def test_stop_before_a_formulation_has_begun(monkeypatch):
+    """The search is where Ctrl-C comes, so that the second formulation never runs."""
+    monkeypatch.setattr(proof, "_TRIAL", 0.05)
+    monkeypatch.setattr("jaxbl._api.exact._Session.search", lambda session, _: session.interrupt())
+    with pytest.raises(jaxbl.Interrupted) as caught:
+        prove(HARD)
+    assert caught.value.solution.status == Status.RUNNING
 
 
 @pytest.mark.slow

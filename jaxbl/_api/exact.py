@@ -16,8 +16,9 @@ from jaxbl._api import inputs, verdicts
 from jaxbl._api.pacing import Interrupted, Pacer
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._api.stepping import DEFAULT_METHOD, prepare
-from jaxbl._exact.algebra import read
+from jaxbl._exact.algebra import Algebra, read
 from jaxbl._exact.method import Exact
+from jaxbl._model.flat import Flat, flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime.binding import unread
 from jaxbl._search.status import Status
@@ -107,6 +108,18 @@ class _Session:
         return in_users_structure(flat, jax.device_put(solution))
 
 
+def algebra_of(flat: Flat, args: tuple, **options: Any) -> Algebra:
+    """`algebra.read` in float64, since rounding 0.1 to float32 changes what is feasible.
+
+    A model that holds only in float32, by its types or as to its convexity, is read as it is.
+    """
+    if flat.source.dtype != np.float64:
+        with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
+            wide = flat_form(flat.source.problem, args, anew=True)
+            return read(wide, wide.numbers(args).args, **options)
+    return read(flat, flat.numbers(args).args, **options)
+
+
 def require_scip() -> None:
     try:
         importlib.import_module("jaxbl._exact.proof")
@@ -136,7 +149,7 @@ def solve(
             np.isfinite(verdicts.vector(leaves)), verdicts.vector(leaves), flat.x.origin
         )
         guess = np.where(flat.x.integer, guess.round(), guess).clip(flat.x.low, flat.x.high)
-    algebra = read(flat, flat.numbers(args).args)
+    algebra = algebra_of(flat, args)
     require_scip()
     from jaxbl._exact.proof import Caller, Proof
 

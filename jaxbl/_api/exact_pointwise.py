@@ -32,7 +32,7 @@ def _read(flat: Flat, args: tuple, x: list[Any], leader: bool) -> algebra.Algebr
     if not np.isfinite(point := verdicts.vector(x)).all():
         return None
     try:
-        return algebra.read(flat, flat.numbers(args).args, x=point, leader=leader)
+        return exact.algebra_of(flat, args, x=point, leader=leader)
     except algebra.Refusal as error:
         raise ValueError(f"{preface} But {error.cause} Narrow the follower's Boxes.") from None
 

@@ -22,7 +22,7 @@ from jaxbl._model.integers import Integers, integers_of
 from jaxbl._model.layout import Layout, Space, join, space_of
 from jaxbl._model.problem import Level, Problem, followers
 from jaxbl._model.static import unwrapped
-from jaxbl._model.tracing import Written, trace
+from jaxbl._model.tracing import Written, detached, trace
 from jaxbl._solvers.nonlinear import Bounds
 
 MAX_VARIABLES = 2**20  # at either level; the plan has lower limits for most solvers
@@ -242,14 +242,17 @@ class Flat:
         return join([part[kind] for kind in range(3) for part in parts])
 
 
-def flat_form(problem: Problem, args: tuple) -> Flat:
-    """The flat problem for `args` of this structure and these shapes."""
+def flat_form(problem: Problem, args: tuple, anew: bool = False) -> Flat:
+    """The flat problem for `args` of this structure and these shapes.
+
+    Traced `anew`, it has the values that closed-over arrays hold now.
+    """
     leaves, structure = jax.tree.flatten(args)
     avals = (jax.typeof(_as_array(leaf)) for leaf in leaves)
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
     precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     dtype = jnp.result_type(float)
-    return flatten(
+    return (flatten.__wrapped__ if anew else flatten)(
         Source(
             problem=problem, structure=structure, shapes=shapes, dtype=dtype, precision=precision
         )
@@ -289,7 +292,7 @@ def _traced(source: Source, x: Space, layouts: list[Layout]) -> tuple[list[Writt
     written = [traced(role, level, Layout(None)) for role, level in followers(problem).items()]
     kinds = (_per_player(problem, [w.outputs[k] for w in written]) for k in Multipliers._fields)
     multipliers = Layout(Multipliers(*kinds))
-    return [*written, traced("leader", problem.leader, multipliers)], multipliers
+    return detached([*written, traced("leader", problem.leader, multipliers)]), multipliers
 
 
 def _flatten(source: Source) -> Flat:

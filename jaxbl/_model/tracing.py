@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Level
@@ -88,6 +89,22 @@ def _call(
             "Make the function and the shapes of the Boxes and `args` agree."
         ) from error
     return _as_arrays(label, output, scalar)
+
+
+def detached(levels: list[Written]) -> list[Written]:
+    """With copies of the NumPy arrays that JAX narrowed to 32 bits.
+
+    While one of those lives, JAX uses it again for the same array: after the user has changed
+    that array, and in float64 too.
+    """
+    values = {id(value): value for level in levels for value in level.jaxpr.consts}
+    narrow = (v for v in values.values() if isinstance(v, np.ndarray) and v.itemsize == 4)
+    values |= {id(value): np.array(value) for value in narrow}
+
+    def copied(closed: Any) -> Any:
+        return core.ClosedJaxpr(closed.jaxpr, [values[id(value)] for value in closed.consts])
+
+    return [level._replace(jaxpr=copied(level.jaxpr)) for level in levels]
 
 
 def trace(

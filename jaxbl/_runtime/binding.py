@@ -147,8 +147,8 @@ def _planned(
 
 
 def unread(problem: Problem, args: tuple = ()) -> Setup:
-    """For a method that solves the follower's problem by itself."""
-    flat = flat_form(problem, args)
+    """For a method that solves the follower's problem by itself, and so reads it anew."""
+    flat = flat_form(problem, args, anew=True)
     return Setup(flat, _plan.plan(flat, _plan.general_facts(flat, None), None, 1, False)[0])
 
 
