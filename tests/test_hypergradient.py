@@ -158,7 +158,7 @@ def test_networks_as_variables_and_as_data(activation, dtype, tmp_path):
     solution = jaxbl.solve(problem, args=(teacher,))
     assert solution.success
     assert error(solution.y, teacher, held) < error(student, teacher, held) / 10
-    assert "LOCAL: The response is a local minimum" in repr(solution)
+    assert "LOCAL: The check is only for a local minimum" in repr(solution)
     jaxbl.save(tmp_path / "best", solution)
     again = jaxbl.load(tmp_path / "best", problem=problem, args=(teacher,))
     assert error(again.y, teacher, held) == error(solution.y, teacher, held)

@@ -26,6 +26,6 @@ class Evidence(Code):
             "Local solves from several starts gave the gap. A better response may lie where none "
             "of them went."
         ),
-        "LOCAL": "The response is a local minimum. A better one may lie farther away.",
+        "LOCAL": "The check is only for a local minimum. A better response may lie farther away.",
         "NONE": "There is none: no solve of the follower's problem converged.",
     }
