@@ -315,6 +315,38 @@ def test_array_that_changed_is_read_anew(dtype):
     assert prove(problem).leader_value == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.parametrize("high", [1e15, 1e30])
+def test_huge_bound_that_a_row_keeps_out_of_reach(high):
+    follower = Level(Box(0, high), lambda x, y: -y, lambda x, y: y - x - 1)
+    assert_proven(prove(Problem(Level(Box(0, 4), lambda x, y: x - 2 * y), follower)), -6)
+
+
+EXTREMES = {
+    "large value": (Level(Box(0, 1e6), lambda x, y: -x * y), Level(Box(low=0), tracks), -1e12),
+    "log near 0": (
+        Level(Box(1e-12, 1), lambda x, y: y),
+        Level(Box(-99, 99), lambda x, y: (y - jnp.log(x)) ** 2),
+        np.log(1e-12),
+    ),
+    "costs far apart": (
+        Level(Box(0, 1), lambda x, y: x + y[1]),
+        Level(
+            Box(0, [3, 1e3]), lambda x, y: 1e9 * y[0] + 1e-3 * y[1], lambda x, y: 1 + x - y.sum()
+        ),
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EXTREMES)
+def test_extreme_numbers_get_no_false_verdict(name):
+    *levels, best = EXTREMES[name]
+    solution, slack = prove(Problem(*levels), time_limit=10), 1e-5 * abs(best)
+    assert solution.bound <= best + slack
+    assert solution.status.name in ("OPTIMAL", "CONVERGED", "NOT_CERTIFIED", "RUNNING")
+    assert solution.status != Status.OPTIMAL or solution.leader_value <= best + slack
+
+
 HARD = families.tariff(12)
 
 

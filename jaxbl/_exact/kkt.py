@@ -19,6 +19,8 @@ from jaxbl._exact.symbols import Symbols
 from jaxbl._exact.system import System, leaders_part
 from jaxbl._search.status import Status
 
+_HUGE = 1e9  # beside a bound of this size, SCIP loses the value of a variable in its slack
+
 
 class Optimality(NamedTuple):
     """One follower's KKT conditions."""
@@ -35,6 +37,19 @@ class Optimality(NamedTuple):
         idle = sum(polynomial.value(slack, point) * point[m] for slack, m in self.pairs)
         unmet = sum(polynomial.value(row, point) * point[m] for row, m in self.balances)
         return max(0.0, tilt + idle - unmet)
+
+
+def _is_out_of_reach(player: Player, symbols: Symbols, v: int, sign: int, bound: float) -> bool:
+    """Whether a huge bound needs no multiplier, since one row alone keeps the variable off it."""
+    if abs(bound) < _HUGE:
+        return False
+    _, inequalities, equalities = player.functions
+    for row in [*inequalities, *equalities, *(minus({}, row) for row in equalities)]:
+        if sign * (slope := row.get((v,), 0.0)) < 0:
+            rest = symbols.interval({m: c for m, c in row.items() if m != (v,)})[0]
+            if sign * (-rest / slope - bound) > abs(bound) / 2:
+                return True
+    return False
 
 
 def _conditions(player: Player, symbols: Symbols) -> Optimality:
@@ -59,7 +74,8 @@ def _conditions(player: Player, symbols: Symbols) -> Optimality:
         slope = slopes.get(v, {})
         stationarity[v], zero = slope, times(variable(v), slope)
         for sign, bound in ((1, symbols.low[v]), (-1, symbols.high[v])):
-            if math.isfinite(bound) and v not in player.kinks:
+            real = math.isfinite(bound) and v not in player.kinks
+            if real and not _is_out_of_reach(player, symbols, v, sign, bound):
                 force = symbols.add(0)
                 pairs.append((combined([(sign, variable(v)), (-sign * bound, {(): 1.0})]), force))
                 stationarity[v] = stationarity[v] | {(force,): -float(sign)}

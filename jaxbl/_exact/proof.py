@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbl._exact import polynomial
+from jaxbl._exact import doubts, polynomial
 from jaxbl._exact.algebra import Algebra
 from jaxbl._exact.enforcement import Enforcer
 from jaxbl._exact.integer import IntegerFollower
@@ -37,6 +37,7 @@ class Candidate(NamedTuple):
 
     value: float  # minimised, as are all values here
     verdict: Any  # what the caller's check gave for it
+    point: np.ndarray
 
 
 class Caller(NamedTuple):
@@ -97,7 +98,7 @@ class Proof:
             for own in self.form.followers
         ]
         if (verdict := self.caller.certify(point, sizes, np.array(gaps))) is not None:
-            self.best = Candidate(value, verdict)
+            self.best = Candidate(value, verdict, point)
 
     def _take(self, point: np.ndarray) -> None:
         self.checks += 1
@@ -197,13 +198,19 @@ class Proof:
             limited = status != "failed" and mip.is_limited(min(mip.value, self.value))
             return "limited" if limited else status
 
+    def _unproven(self) -> int:
+        """Forget SCIP's bound, and give the status of what is left."""
+        self.bound = self.system.lowest
+        return Status.NOT_CERTIFIED if self.best is None else Status.CONVERGED
+
     def run(self) -> int:
         """Prove what can be proven in time, and give the status."""
         tolerances = list(_TOLERANCES)
         while tolerances and not self.closed:
             status = self._attempt(tolerances[0])
             if status == "limited" and len(self._lower_limits) == 1:
-                return Status.LEADER_UNBOUNDED
+                doubtful = doubts.of_unboundedness(self.algebra, self.system)
+                return self._unproven() if doubtful else Status.LEADER_UNBOUNDED
             if status == "limited":
                 self._lower_limits.pop(0)
             elif (status in _PAUSED or self._seconds_left <= 0) and not self.closed:
@@ -214,14 +221,21 @@ class Proof:
                 tolerances.pop(0)
         if self.best is None:
             return Status.NOT_CERTIFIED
-        if self.bound > self.value + self._slack(self.value):  # the point refutes SCIP
+        refuted = self.bound > self.value + self._slack(self.value)
+        if refuted or doubts.of_optimality(self.system, self.best.point):
             self.bound = self.system.lowest
         return Status.OPTIMAL if self.closed else Status.CONVERGED
 
     def _cause(self) -> int:
-        """Which part of an infeasible model already has no point."""
+        """Which part of an infeasible model already has no point.
+
+        The bound is finite if a node was dropped, and the proof is then not whole.
+        """
+        if self.bound < math.inf or doubts.of_infeasibility(self.algebra, self.system):
+            return self._unproven()
         for status, system in self.form.relaxations():
             with self._opened(system) as mip:
                 if self._run(mip, _ASIDE, finding=False, bounding=False) == "infeasible":
-                    return status
+                    endless = status == Status.FOLLOWER_UNBOUNDED
+                    return self._unproven() if endless and doubts.is_boxed(self.algebra) else status
         return Status.INFEASIBLE

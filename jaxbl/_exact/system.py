@@ -15,6 +15,7 @@ from jaxbl._exact.symbols import Curve, Kink, Symbols
 from jaxbl._model.layout import WIDE
 
 DEEPEST = 1e10  # an objective that falls by this many of its own sizes has no bound
+_FINITE = 1e18  # unless its boxes bound it within this many, short of SCIP's infinity
 _FAR = 7  # a variable is scaled only if its size is more than this many powers of 2 from 1
 _DAMPING = 0.03  # of the logarithms of the units; it settles those that no constant fixes
 
@@ -61,7 +62,8 @@ class System:
     def lower_limit(self, depth: float) -> float:
         """A value this many of the objective's sizes down, unless its boxes bound it anyway."""
         offset, size = self.objective.get((), 0.0), self.scales.objective
-        return self.lowest if self.lowest > offset - DEEPEST * size else offset - depth * size
+        reach = DEEPEST if depth < DEEPEST else _FINITE
+        return self.lowest if self.lowest > offset - reach * size else offset - depth * size
 
     @functools.cached_property
     def scales(self) -> Scales:

@@ -54,7 +54,8 @@ class Status(Code):
         ),
         "NOT_CERTIFIED": (
             "No point passed the certificate: a follower could do better, or its solver stalled. "
-            "With several followers there may be no equilibrium. Otherwise try NestedEDA, float64 "
+            "With several followers there may be no equilibrium, and under Exact, SCIP may have "
+            "failed on numbers of very different sizes. Otherwise try NestedEDA, float64 "
             "or tighter bounds, and write kinks with jnp.maximum, jnp.abs or jnp.where."
         ),
         "OPTIMAL": "The point is proven optimal: its value is within the gap of the bound.",
