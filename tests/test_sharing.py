@@ -4,6 +4,7 @@ import collections
 import gc
 import os
 import weakref
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -248,6 +249,18 @@ def test_program_for_the_cpu_of_a_gpu_machine_is_stored_as_one(monkeypatch):
     assert cache._platforms(jax.device_put(free, cpu)) == ["cpu"]
     with jax.default_device(cpu):
         assert cache._platforms(free) == ["cpu"]
+
+
+def test_entry_of_jaxs_that_was_cut_short_is_dropped(tmp_path):
+    whole = zlib.compress(bytes(range(256)) * 9)
+    entries = {"jit__a-1": whole, "jit__b-2": whole[:-5], "jit__c-3": b"", "jit_theirs-4": b""}
+    for name, content in entries.items():
+        (tmp_path / f"{name}-cache").write_bytes(content)
+    cache._drop_damaged(tmp_path)
+    assert {file.name for file in tmp_path.glob("*-cache")} == {
+        "jit__a-1-cache",
+        "jit_theirs-4-cache",
+    }
 
 
 def test_folder_that_cannot_be_written_costs_only_time(from_disk, tmp_path):

@@ -6,11 +6,15 @@ program as `jax.export` stores it. Whatever goes wrong with one costs only the t
 
 import ast
 import contextlib
+import functools
 import hashlib
+import importlib
 import os
 import sys
 import threading
+import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,6 +31,7 @@ from jaxbl._jaxpr.fingerprint import digest
 LIMIT = 256 * 2**20  # bytes of compiled programs, where the command line chooses the folder
 TRACED_LIMIT = 64 * 2**20  # bytes of traced ones
 _CHECKSUM = hashlib.sha256().digest_size
+_ZSTANDARD = bytes.fromhex("28b52ffd")  # how its data begin
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _IDLE_SETTINGS = ("cache", "log", "explain", "traceback")  # these change no program
 
@@ -62,12 +67,36 @@ def in_use() -> Iterator[None]:
         prune(own, LIMIT)
 
 
+def _is_whole(content: bytes) -> bool:
+    """Of an entry of JAX's, which zlib or Zstandard has compressed."""
+    with contextlib.suppress(Exception):  # each library has errors of its own
+        if not content.startswith(_ZSTANDARD):
+            return bool(zlib.decompress(content))
+        name = "compression.zstd" if sys.version_info >= (3, 14) else "zstandard"
+        return bool(importlib.import_module(name).decompress(content))
+    return False
+
+
+@functools.cache
+def _drop_damaged(place: Path) -> None:
+    """JAX never replaces an entry that a full disk has cut short. Each of ours is checked once."""
+    stamp, began = place / "jaxbl-checked", time.time()
+    with contextlib.suppress(OSError):
+        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        for file in place.glob("jit__*-cache"):
+            if file.stat().st_mtime >= since and not _is_whole(file.read_bytes()):
+                file.unlink()
+        stamp.touch()
+        os.utime(stamp, (began - 1, began - 1))  # a file's clock may lag
+
+
 @contextlib.contextmanager
 def keeping_all() -> Iterator[None]:
     """By default JAX keeps no program that compiled in under a second, as two of a solve's do."""
-    if folder() is None:
+    if (place := folder()) is None:
         yield
         return
+    _drop_damaged(place.parent)
     with _lock:  # several threads may be compiling
         _thresholds.append(jax.config.values[_THRESHOLD])
         jax.config.update(_THRESHOLD, 0)
