@@ -33,6 +33,23 @@ def test_matrix_free_follower_and_its_derivative(general):
     np.testing.assert_allclose((answer(example.x + 1e-6)[0] - y) / 1e-6, slope, atol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This follower has")
+@pytest.mark.parametrize("size", [2, 400], ids=["dense", "matrix-free"])
+def test_game_whose_matrix_is_far_from_symmetric(size):
+    """One player chases the other, who flees: y0 = 2 y1 + x and y1 = -2 y0."""
+    wish = np.linspace(1, 2, size)
+    players = [
+        Level(Box(shape=size), lambda x, y: jnp.sum((y[0] - 2 * y[1] - x * wish) ** 2)),
+        Level(Box(shape=size), lambda x, y: jnp.sum((y[1] + 2 * y[0]) ** 2)),
+    ]
+    problem = Problem(Level(Box(0, 9), lambda x, y: x), players)
+    assert unread(problem).plan.newton.dense == (size == 2)
+    response = jaxbl.respond(problem, 5.0)
+    assert response.success
+    np.testing.assert_allclose(response.y, [wish, -2 * wish], atol=1e-6)
+
+
 def test_many_leader_variables(general):
     wish = np.linspace(-2, 2, 60)
     problem = Problem(

@@ -46,7 +46,8 @@ def _unfinished(task: Task, request: Request, progress: Progress) -> Array:
     most = wanted + _SPARE_ROUNDS + 2 * min(flat.y.size, _WALKABLE)
     more = (progress.quiet < wanted) & (done <= most)
     if flat.is_game:  # never end on an equilibrium that has not been tested
-        more |= (done % 2 == 0) & (done > 2) & ~(request.audit & request.proposed[0])
+        untested = (done % 2 == 0) & ((done > 2) | request.audit)
+        more |= untested & ~(request.audit & request.proposed[0])
     return more
 
 

@@ -1,4 +1,4 @@
-"""Newton systems solved by conjugate gradients, for programs too large for dense matrices."""
+"""Newton systems solved by Krylov methods, for programs too large for dense matrices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,7 @@ from jaxbl._solvers.nonlinear import Program, Stage
 
 _EXACT_ROWS = 8  # up to this many rows are measured one by one, and more by random probes
 _ITERATIONS = 200
+_MEMORY = 10  # the directions that are kept for a game's matrix
 _ACCURACY = 1e-3  # of a step; the next Newton step corrects the rest
 
 
@@ -24,6 +25,7 @@ class MatrixFree:
         self, program: Program, z: Array, unit: Array, data: Any, stage: Stage, duals: Array
     ) -> None:
         self.count, self.unit = program.objectives, unit
+        self._krylov = _conjugate_gradients if program.owners is None else _conjugate_residuals
         ones = jnp.ones((self.count, z.shape[1]))
 
         def outputs(z: Array, others: Array) -> Array:
@@ -74,7 +76,7 @@ class MatrixFree:
                     + diagonal * v
                 )
 
-            return _conjugate_gradients(multiply, typical + diagonal, rhs)
+            return self._krylov(multiply, typical + diagonal, rhs)
 
         return solve
 
@@ -98,3 +100,31 @@ def _conjugate_gradients(multiply: Callable[[Array], Array], diagonal: Array, rh
     size = total(rhs * rhs / diagonal)
     start = (0, jnp.zeros_like(rhs), rhs, rhs / diagonal, size, size > 0)
     return jax.lax.while_loop(lambda c: (c[0] < _ITERATIONS) & c[5].any(), iterate, start)[1]
+
+
+def _conjugate_residuals(multiply: Callable[[Array], Array], diagonal: Array, rhs: Array) -> Array:
+    """The same for a game's matrix, which is not symmetric: `krylov.solve`'s method, in lanes."""
+    scale = jax.lax.rsqrt(diagonal)
+    rhs *= scale
+
+    def iterate(carry: tuple) -> tuple:
+        iteration, step, residual, directions, images, running = carry
+        image = scale * multiply(scale * residual)
+        monotone = total(residual * image) > 0
+        overlaps = (images * image[None]).sum(1, keepdims=True)
+        direction, image = residual - total(overlaps * directions), image - total(overlaps * images)
+        length = jnp.where(monotone, jax.lax.rsqrt(total(image**2)), jnp.nan)
+        direction, image = (
+            jnp.where(running[None], length[None] * v, 0) for v in (direction, image)
+        )
+        share, slot = jnp.where(running, total(residual * image), 0)[None], iteration % _MEMORY
+        step, residual = step + share * direction, residual - share * image
+        running &= total(residual**2) > _ACCURACY**2 * total(rhs**2)
+        memory = directions.at[slot].set(direction), images.at[slot].set(image)
+        return iteration + 1, step, residual, *memory, running
+
+    none = jnp.zeros((_MEMORY, *rhs.shape))
+    start = (0, jnp.zeros_like(rhs), rhs, none, none, total(rhs**2) > 0)
+    return (
+        scale * jax.lax.while_loop(lambda c: (c[0] < _ITERATIONS) & c[5].any(), iterate, start)[1]
+    )
