@@ -4,6 +4,7 @@ import contextlib
 import json
 import signal
 import sys
+import threading
 import time
 from unittest import mock
 
@@ -19,7 +20,7 @@ from test_properties import MINIMISING, exact, instance
 import jaxbl
 from jaxbl import Box, Exact, Level, Problem, Status, plot, problems
 from jaxbl._api import cli
-from jaxbl._exact import algebra, kkt, polynomial, proof
+from jaxbl._exact import algebra, kkt, polynomial, proof, rays
 from jaxbl._exact.polish import Polisher
 from jaxbl._model.flat import flat_form
 from jaxbl.problems import families
@@ -287,6 +288,39 @@ def test_failure_names_its_cause(name):
     assert solution.bound == (-np.inf if name == "LEADER_UNBOUNDED" else np.inf)
 
 
+@pytest.mark.parametrize(
+    ("cap", "endless"), [(lambda x: 1e-13 * x - 1, False), (lambda x: -1e-13 * x - 1, True)]
+)
+def test_leader_is_unbounded_only_along_a_ray(cap, endless):
+    """SCIP takes a slope of 1e-13 beside one of 1 for none."""
+    leader = Level(Box(low=0), lambda x, y: -x, lambda x, y: cap(x) + y[0])
+    solution = prove(Problem(leader, Level(Box(0, 1, 2), lambda x, y: y.sum())), time_limit=10)
+    assert (solution.status == Status.LEADER_UNBOUNDED) == endless
+
+
+@pytest.mark.parametrize(
+    ("objective", "high", "endless"),
+    [
+        (lambda x, y: (y[0] - y[1]) ** 2 - x * y[0], np.inf, True),
+        (lambda x, y: (y[0] - y[1]) ** 2 - x * y[0], 1e15, False),
+        (lambda x, y: y @ y - x * y[0], np.inf, False),
+    ],
+)
+def test_ray_of_a_follower_is_straight_and_meets_no_bound(objective, high, endless):
+    flat = flat_form(Problem(Level(Box(1, 2), plain), Level(Box(0, high, 2), objective)), ())
+    form = kkt.Reformulation(algebra.read(flat, flat.numbers(()).args))
+    point = np.ones(len(form.system.symbols))
+    assert rays.of_follower(form.system, form.algebra.players[0], point) == endless
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+@pytest.mark.parametrize("curve", [jnp.log, jnp.sqrt])
+def test_argument_of_a_log_or_a_power_is_scaled(curve, unit):
+    tracking = Level(Box(-1e5, 1e5), lambda x, y: (y - curve(unit * x)) ** 2)
+    solution = prove(Problem(Level(Box(1, 9), lambda x, y: y), tracking), time_limit=10)
+    assert_proven(solution, curve(unit))
+
+
 def test_unbounded_relaxation_of_a_bounded_problem():
     problem = Problem(
         Level(Box(0, 1), lambda x, y: -y), Level(Box(), lambda x, y: y, lambda x, y: x - y)
@@ -411,6 +445,17 @@ def test_stop_before_a_formulation_has_begun(monkeypatch):
     with pytest.raises(jaxbl.Interrupted) as caught:
         prove(HARD)
     assert caught.value.solution.status == Status.RUNNING
+
+
+def test_time_limit_does_not_wait_for_a_search_that_compiles(monkeypatch, request):
+    compiled = threading.Event()
+    request.addfinalizer(compiled.set)
+    monkeypatch.setattr(proof, "_TRIAL", 0.05)
+    monkeypatch.setattr(proof, "_SEARCH", 0.0)
+    compiling = mock.Mock(side_effect=lambda *_: compiled.wait(60) or pytest.fail("it waited"))
+    monkeypatch.setattr("jaxbl._api.exact.prepare", compiling)
+    assert prove_briefly(HARD, np.zeros(HARD.leader.variables.shape), 2).status == Status.RUNNING
+    compiling.assert_called_once()
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,12 +22,14 @@ from jaxbl._exact.method import Exact
 from jaxbl._model.flat import Flat, flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime.binding import unread
+from jaxbl._runtime.compiled import in_background
 from jaxbl._search.status import Status
 
 if TYPE_CHECKING:
     from jaxbl._exact.proof import Proof
 
 _RECORD = 0.1  # the seconds between two entries of the history, unless the best point changes
+_POLL = 0.05  # the seconds between two looks at a running search
 
 
 @contextlib.contextmanager
@@ -46,8 +49,11 @@ def _noting_ctrl_c(note: Callable[[], None]) -> Iterator[None]:
 class _Session:
     """One call of `solve`. It serves a proof with what needs JAX, and records its progress."""
 
-    def __init__(self, problem: Problem, key: Any, args: tuple, show: Callable[..., None]) -> None:
+    def __init__(
+        self, problem: Problem, key: Any, args: tuple, show: Callable[..., None], deadline: float
+    ) -> None:
         self.problem, self.key, self.args, self.show = problem, key, args, show
+        self.deadline = deadline
         self.setup = unread(problem, args)
         self.flat = self.setup.flat
         self.interrupted = False
@@ -64,10 +70,24 @@ class _Session:
         return next((verdict for verdict in found if verdict.certificate.feasible), None)
 
     def search(self, seconds: float) -> np.ndarray | None:
-        began = time.monotonic()
-        state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
-        found = Pacer(state, began, seconds).run(1, lambda _: self.interrupted)
-        return verdicts.vector(jax.tree.leaves(found.x)) if found.success else None
+        """Compiling cannot be cut short, so it is done on a thread that can be left behind."""
+        began, left_behind = time.monotonic(), threading.Event()
+
+        def run() -> np.ndarray | None:
+            state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
+            if left_behind.is_set():
+                return None
+            found = Pacer(state, began, seconds).run(1, lambda _: left_behind.is_set())
+            return verdicts.vector(jax.tree.leaves(found.x)) if found.success else None
+
+        future = in_background(run)
+        try:
+            while not (self.interrupted or time.monotonic() > self.deadline):
+                if futures.wait([future], _POLL).done:
+                    return future.result()
+            return None
+        finally:
+            left_behind.set()
 
     def tick(self, proof: "Proof") -> bool:
         changed = not self._history or self._history[-1][0] != proof.value
@@ -141,7 +161,7 @@ def solve(
 ) -> Solution:
     """Prove the optimum, or come as close as the time allows."""
     words, args = inputs.key_words(key), inputs.checked_args(problem, args)
-    session = _Session(problem, key, args, show)
+    session = _Session(problem, key, args, show, deadline)
     flat = session.flat
     if guess is not None:
         leaves = flat.x.layout.arrays("guess", guess.x if isinstance(guess, Solution) else guess)

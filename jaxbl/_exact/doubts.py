@@ -40,17 +40,12 @@ def of_unboundedness(algebra: Algebra, system: System) -> bool:
     return bool(widest >= _RESOLVED ** (1 / max(polynomial.degree(system.objective), 1)))
 
 
-def is_boxed(algebra: Algebra) -> bool:
-    """Whether the followers' Boxes are finite, so that none of them can be unbounded."""
-    symbols, own = algebra.symbols, (v for player in algebra.players for v in player.choices)
-    return all(math.isfinite(symbols.high[v] - symbols.low[v]) for v in own)
-
-
 def of_optimality(system: System, point: np.ndarray) -> bool:
     """Whether a point is held by a bound that SCIP has added, which the model does not have."""
     for curve in system.curves.values():
         function, (argument,) = curve.function, curve.pieces
         singular = function == "log" if isinstance(function, str) else function < 0
-        if singular and abs(polynomial.value(argument, point)) <= _NEAR_ZERO:
+        least = _NEAR_ZERO * system.size_of_argument(curve)
+        if singular and abs(polynomial.value(argument, point)) <= least:
             return True
     return False

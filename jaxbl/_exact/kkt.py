@@ -17,7 +17,6 @@ from jaxbl._exact.integer import IntegerFollower
 from jaxbl._exact.polynomial import Polynomial, combined, gradient, minus, times, variable
 from jaxbl._exact.symbols import Symbols
 from jaxbl._exact.system import System, leaders_part
-from jaxbl._search.status import Status
 
 _HUGE = 1e9  # beside a bound of this size, SCIP loses the value of a variable in its slack
 
@@ -133,11 +132,7 @@ class Reformulation:
                 system.lazy.append(own)
         return system
 
-    def relaxations(self) -> Iterator[tuple[int, System]]:
-        """Parts of the problem with no leader, and the status if one of them is infeasible."""
+    def followers_alone(self, optimal: bool) -> System:
+        """The problem with no leader: the followers' rows, and if asked their optimality."""
         alone = self.algebra._replace(leader=Functions({}, [], []))
-        no_response = (
-            Status.NOT_CERTIFIED if self.algebra.players[1:] else Status.FOLLOWER_UNBOUNDED
-        )
-        for status, optimal in ((Status.FOLLOWER_INFEASIBLE, False), (no_response, True)):
-            yield status, self._add_followers(leaders_part(alone, self.system.symbols), optimal)
+        return self._add_followers(leaders_part(alone, self.system.symbols), optimal)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbl._exact import doubts, polynomial
+from jaxbl._exact import doubts, polynomial, rays
 from jaxbl._exact.algebra import Algebra
 from jaxbl._exact.enforcement import Enforcer
 from jaxbl._exact.integer import IntegerFollower
@@ -198,6 +198,11 @@ class Proof:
             limited = status != "failed" and mip.is_limited(min(mip.value, self.value))
             return "limited" if limited else status
 
+    def _is_unbounded(self) -> bool:
+        """Once the objective has reached its lower limit. A ray decides, where there can be one."""
+        ray = None if self.best is None else rays.of_leader(self.system, self.best.point)
+        return not doubts.of_unboundedness(self.algebra, self.system) if ray is None else ray
+
     def _unproven(self) -> int:
         """Forget SCIP's bound, and give the status of what is left."""
         self.bound = self.system.lowest
@@ -209,8 +214,7 @@ class Proof:
         while tolerances and not self.closed:
             status = self._attempt(tolerances[0])
             if status == "limited" and len(self._lower_limits) == 1:
-                doubtful = doubts.of_unboundedness(self.algebra, self.system)
-                return self._unproven() if doubtful else Status.LEADER_UNBOUNDED
+                return Status.LEADER_UNBOUNDED if self._is_unbounded() else self._unproven()
             if status == "limited":
                 self._lower_limits.pop(0)
             elif (status in _PAUSED or self._seconds_left <= 0) and not self.closed:
@@ -233,9 +237,15 @@ class Proof:
         """
         if self.bound < math.inf or doubts.of_infeasibility(self.algebra, self.system):
             return self._unproven()
-        for status, system in self.form.relaxations():
-            with self._opened(system) as mip:
-                if self._run(mip, _ASIDE, finding=False, bounding=False) == "infeasible":
-                    endless = status == Status.FOLLOWER_UNBOUNDED
-                    return self._unproven() if endless and doubts.is_boxed(self.algebra) else status
-        return Status.INFEASIBLE
+        with self._opened(self.form.followers_alone(optimal=False)) as mip:
+            if self._run(mip, _ASIDE, finding=False, bounding=False) == "infeasible":
+                return Status.FOLLOWER_INFEASIBLE
+            point = mip.point(mip.model.getBestSol()) if mip.value < math.inf else None
+        with self._opened(self.form.followers_alone(optimal=True)) as mip:
+            if self._run(mip, _ASIDE, finding=False, bounding=False) != "infeasible":
+                return Status.INFEASIBLE
+        first, *rivals = self.algebra.players
+        if rivals:  # a game may have no equilibrium
+            return Status.NOT_CERTIFIED
+        endless = point is not None and rays.of_follower(self.system, first, point)
+        return Status.FOLLOWER_UNBOUNDED if endless else self._unproven()

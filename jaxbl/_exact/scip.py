@@ -147,9 +147,13 @@ class Mip:
 
     def _add_curve(self, index: int, curve: Curve) -> None:
         (argument,), name = curve.pieces, curve.function
-        inner = self._variable(*self.system.symbols.interval(argument))
-        self.model.addCons(inner == self.expression(argument, 1))
-        outer = getattr(pyscipopt, name)(inner) if isinstance(name, str) else inner**name
+        size = self.system.size_of_argument(curve)
+        inner = self._variable(*(end / size for end in self.system.symbols.interval(argument)))
+        self.model.addCons(inner == self.expression(argument, size))
+        if isinstance(name, str):
+            outer = getattr(pyscipopt, name)(inner) + math.log(size)
+        else:
+            outer = size**name * inner**name
         self.model.addCons(self.variables[index] == outer / self.unit[index])
 
     def _slack(self, option: Polynomial) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from jaxbl._exact import polynomial
 from jaxbl._exact.algebra import Algebra, unpressed
 from jaxbl._exact.polynomial import Polynomial, Table, minus, variable
 from jaxbl._exact.symbols import Curve, Kink, Symbols
@@ -64,6 +65,16 @@ class System:
         offset, size = self.objective.get((), 0.0), self.scales.objective
         reach = DEEPEST if depth < DEEPEST else _FINITE
         return self.lowest if self.lowest > offset - reach * size else offset - depth * size
+
+    def size_of_argument(self, curve: Curve) -> float:
+        """What SCIP sees the argument of a log or a power divided by. The others have no scale."""
+        (argument,) = curve.pieces
+        if curve.function in ("exp", "sin", "cos"):
+            return 1.0
+        terms = polynomial.substituted(argument, self.symbols.fixed())
+        sizes = [abs(c) * self.scales.variables[list(m)].prod() for m, c in terms.items()]
+        power = round(math.log2(max(sizes, default=1.0)))
+        return 2.0**power if abs(power) > _FAR else 1.0
 
     @functools.cached_property
     def scales(self) -> Scales:

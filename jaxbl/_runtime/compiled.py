@@ -6,6 +6,7 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -79,6 +80,24 @@ def no_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def in_background(function: Callable[[], Any]) -> Future:
+    """Call it on a new thread, under the caller's settings of JAX. Python's exit waits for it."""
+    settings = jax.config.values
+
+    def call() -> Any:
+        with (
+            jax.enable_x64(settings["jax_enable_x64"]),
+            jax.default_device(settings["jax_default_device"]),
+            jax.default_matmul_precision(settings["jax_default_matmul_precision"]),
+        ):
+            return function()
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(call)
+    pool.shutdown(wait=False)
+    return future
 
 
 def _specialised(function: Callable[..., Any], setup: Setup) -> Callable[..., Any]:
@@ -190,18 +209,18 @@ class Compiled:
             return
         with no_collection():
             program: Any = _tuned(self.function, setup, inputs, name)
-            lowered, double = program.lower(*inputs), jax.config.read("jax_enable_x64")
+            lowered = program.lower(*inputs)
 
         def build() -> None:
             # A failure comes again in the first call, which deals with it.
-            with jax.enable_x64(double), cache.keeping_all(), contextlib.suppress(Exception):
+            with cache.keeping_all(), contextlib.suppress(Exception):
                 lowered.compile()
 
         def first(*inputs: Any) -> Any:
-            worker.join()
+            built.result()
             kept, result = _first_call(program, _plain(self.function, setup), inputs)
             _remember(name, kept)
             return result
 
-        (worker := threading.Thread(target=build)).start()
+        built = in_background(build)
         _remember(name, first)
