@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxbl
 from bench import scip
 from bench.common import Row, repeated, timed
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl.problems import families
 
 SIZES = {

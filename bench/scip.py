@@ -20,7 +20,8 @@ from jaxbl import Problem
 from jaxbl._jaxpr.graph import Node
 from jaxbl._jaxpr.listing import Listing
 from jaxbl._jaxpr.lowering import lower
-from jaxbl._model.flat import Flat, flat_form
+from jaxbl._model.flat import Flat
+from jaxbl._model.flatten import flat_form
 
 
 class Outcome(NamedTuple):

@@ -116,6 +116,7 @@ class Trials(NamedTuple):
     work: Array
     refuted: Flag = False  # whether one ended at a point that the follower would not choose
     offers: Offers | None = None  # unless `found` is part of the population
+    ran: Flag = True  # false where one could not take a step
 
 
 class Leaders(NamedTuple):

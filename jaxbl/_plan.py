@@ -11,11 +11,13 @@ from jaxbl._analysis.structure import Structure
 from jaxbl._arrays import round_up
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._followers import sparse_convex
+from jaxbl._followers.blockwise import Blockwise
 from jaxbl._followers.convex import DenseConvex
 from jaxbl._followers.multistart import MultiStart
 from jaxbl._followers.newton_cg import NewtonCG
 from jaxbl._followers.sparse_convex import SparseConvex
 from jaxbl._followers.ties import DenseTies, SparseTies
+from jaxbl._jaxpr.fingerprint import digest
 from jaxbl._jaxpr.outline import Outline, outline
 from jaxbl._model.flat import Flat
 from jaxbl._model.formula import Degree, check_size
@@ -24,6 +26,7 @@ from jaxbl._parts import FollowerSolver, Refiner, Sampler, Ties
 from jaxbl._refiners import descent, paths
 from jaxbl._refiners.descent import Descent
 from jaxbl._refiners.hypergradient import Hypergradient
+from jaxbl._refiners.indifference import Indifference
 from jaxbl._refiners.linearized import Linearized
 from jaxbl._refiners.penalty import PenaltyPath
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
@@ -47,6 +50,7 @@ _WIDE = 5000  # of the follower's, from which products with its Hessian beat a s
 _FEW = 16  # of the leader's, up to which many descents can cover its box
 _ROW_SHARE = 8  # variables for each row, down to which the method of multipliers is quick
 _CHOLESKY, _CHOLESKY_WORK = 128, 3e7  # variables, and those times `Outline.work`, for a dense step
+_RIVALS = 64  # the candidates nearest to being chosen that a refinement holds off, at least
 _LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
 # Costs of one evaluation of the follower, as its `Outline` counts them.
 _DATA = 500  # products, from which it is dense in its data
@@ -72,7 +76,7 @@ Reasons = dict[str, str]  # for each line of `explain`: what was picked, and why
 class Facts(NamedTuple):
     """What is known of a model beyond its `Flat` form."""
 
-    convexity: str | None  # how the follower is proven convex over linear rows
+    convexity: str | None  # how the follower is proven convex
     patterns: str | None  # the key of its `Structure`, if the sparse solvers are to use that
     small: bool
     rivals: bool  # whether a stationary point of a continuous follower's may be no minimum
@@ -81,6 +85,7 @@ class Facts(NamedTuple):
     outline: Outline | None = None  # the follower's, if it is solved matrix-free
     composed: bool = False  # whether its weights' signs can then prove it convex
     positive: bool = False  # whether that proof knows y to be at 0 or above
+    blocks: str | None = None  # the digest of a convex follower's blocks, if it has several
 
     @property
     def sparse(self) -> bool:
@@ -161,7 +166,7 @@ def _patterns(flat: Flat, lift: bool) -> str | None:
 def _outlined(flat: Flat, nested: bool) -> Facts | None:
     """The facts for the matrix-free solver, if it can take the follower at all."""
     player = flat.players[0]
-    if not nested or flat.is_game or flat.integers or flat.uses_multipliers:
+    if not nested or flat.is_game or flat.integers or flat.uses_multipliers or flat.stated:
         return None
     if flat.size <= SMALL and not any(a.ndim > 1 for a in player.listing.avals):  # it has no data
         return None
@@ -212,6 +217,26 @@ def reads_graph(flat: Flat, method: Method | None) -> bool:
     return True
 
 
+def takes_curved_rows(flat: Flat, method: Method | None) -> bool:
+    """Whether a proof may cover curved rows, and kinks that are lifted.
+
+    In a small model several starts cost little, and need no multipliers. The matrix-free solver
+    keeps the convex followers that have a ridge or are dense in their data.
+    """
+    if flat.size <= SMALL or flat.integers or not isinstance(method, NestedEDA | None):
+        return False
+    known = _outlined(flat, True)
+    if not (known and known.outline and known.composed):
+        return True
+    dense = known.outline.ridge or known.outline.coupled
+    return not (dense and _falls_to_products(flat, known.outline, True, None))
+
+
+def keeps_joined(flat: Flat, facts: Facts, method: Method | None) -> bool:
+    """Whether independent followers are solved as one. If not convex, each needs its own starts."""
+    return isinstance(method, NestedEDA | None) and bool(facts.convexity or flat.integers)
+
+
 def _check_sizes(flat: Flat) -> None:
     advice = (
         "Reduce the model. Only NestedEDA goes further, over one follower that is continuous and "
@@ -246,7 +271,9 @@ def general_facts(
     patterns = _patterns(flat, convexity == "terms") if convexity and wanted else None
     rivals = not (convexity or flat.is_game or flat.integers)
     degrees = tuple(level.degree for level in (*flat.players, flat.leader))
-    return Facts(convexity, patterns, small, rivals, boxed, degrees)
+    split = convexity and not flat.integers and flat.players[0].blocks.number > 1
+    blocks = digest(flat.players[0].blocks) if split else None
+    return Facts(convexity, patterns, small, rivals, boxed, degrees, blocks=blocks)
 
 
 @functools.lru_cache(maxsize=64)
@@ -294,6 +321,9 @@ def _newton_cg(flat: Flat, facts: Facts, found: Outline) -> tuple[FollowerSolver
 def _follower(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver, str]:
     if facts.outline:
         return _newton_cg(flat, facts, facts.outline)
+    if flat.integers and (own := flat.integers.candidates):
+        sizes = f"{own.blocks.number:,} blocks with up to {own.table.shape[1]:,} candidates"
+        return Blockwise(), f"enumeration by block, since its integers fall into {sizes}"
     if flat.integers:
         evidence = (
             Evidence.ENUMERATION if flat.only_integers or facts.convexity else Evidence.STARTS
@@ -301,7 +331,7 @@ def _follower(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver
         count = f"{flat.integers.combinations:,.0f}"
         return MultiStart(evidence), f"enumeration, since its integers have {count} combinations"
     if facts.sparse:
-        reason = "sparse interior point, since it is proven convex over linear rows"
+        reason = "sparse interior point, since it is proven convex"
         return SparseConvex(proposals, tries=1), reason
     if facts.convexity:
         size = (
@@ -321,7 +351,8 @@ def _wants_paths(known: Structure) -> bool:
     A large smooth follower's programs are dear, so it gets paths only for such ties.
     """
     flat, form = known.flat, sparse_convex.form_of(known)
-    vertices = flat.quadratic or (flat.rows > 0 and form.system.cost < _CHEAP)
+    polyhedron = flat.rows > 0 and flat.players[0].degree.linear_rows
+    vertices = flat.quadratic or (polyhedron and form.system.cost < _CHEAP)
     return (vertices or paths.minds_ties(known)) and has_sparse_kkt(known)
 
 
@@ -370,6 +401,8 @@ def _ties(
 def _dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -> Budget:
     """Chunks that divide the population about evenly, and keep memory bounded."""
     columns = flat.y.size if _is_dense(flat.y.size, flat.rows) else 16
+    if flat.integers and flat.integers.candidates:
+        columns = int(flat.integers.combinations) + 10
     widest = max(1, min(_CHUNK_LANES, _CHUNK_NUMBERS // (columns * _size(flat) + 8 * flat.x.size)))
     chunks = -(-population // (widest * (WIDER if accelerated else 1) * devices))
     chunk = round_up(-(-population // chunks), devices)
@@ -380,6 +413,8 @@ def _usual_population(flat: Flat) -> int:
     """The dearer a response, the fewer."""
     size = flat.y.size
     usual = 16 if size > 1000 else 32 if _size(flat) > LARGE else 64 if size >= 8 else 128
+    if flat.integers and (own := flat.integers.candidates):  # a response is a few evaluations
+        return int(np.clip(_CHUNK_NUMBERS // own.table.size, 32, 128))
     if flat.integers and flat.integers.mixed:  # each member takes a solve for each combination
         return int(min(usual, max(32, _SOLVES // flat.integers.combinations)))
     return usual
@@ -388,9 +423,16 @@ def _usual_population(flat: Flat) -> int:
 def _dense_refiners(flat: Flat, lanes: int, islands: int) -> tuple[tuple[Refiner, ...], str]:
     if flat.only_integers and not flat.x.continuous.any():
         return (), "none, since no variable is continuous"
+    leading = 1 + min(islands, lanes - 1)
+    if flat.integers and (own := flat.integers.candidates):
+        if flat.x.size * own.table.size > _JACOBIAN:
+            return (), "none, since the leader's variables and the candidates are too many"
+        rows = min(own.table.shape[1] * own.blocks.number, max(_RIVALS, 8 * flat.x.size))
+        reason = "x moves until blocks are indifferent, since fixed choices make that a local solve"
+        return (Indifference(lanes, leading, rows),), reason
     if _newton(flat).dense_joint:
         reason = "relaxed KKT conditions, since the single-level problem fits dense Newton steps"
-        return (RelaxedKKT(lanes, leading=1 + min(islands, lanes - 1)),), reason
+        return (RelaxedKKT(lanes, leading),), reason
     reverse = flat.x.size * _size(flat) > _JACOBIAN
     if reverse and (1 + flat.leader.inequalities + flat.leader.equalities) * flat.size > _JACOBIAN:
         return (), "none, since the leader has too many variables and rows to linearise"
@@ -407,11 +449,14 @@ def _dense_search(
     islands = method.islands or max(1, min(width * _ISLANDS, population // _ISLAND_LANES))
     lanes = 16 if flat.size <= 32 and flat.y.size < 8 else 8 if flat.size <= 128 else 4
     lanes = max(1, min(width * lanes, population // 4))
+    blockwise = bool(flat.integers and flat.integers.candidates)
+    lanes = max(1, min(width * 16, population // 4)) if blockwise else lanes
     refiners, why["refiners"] = _dense_refiners(flat, lanes, islands)
     # Linearised steps are cheap and need repeating, so they run in every generation.
     period, patience = 1, 4
-    if _newton(flat).dense_joint:
-        period, patience = 4, min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
+    if _newton(flat).dense_joint or blockwise:
+        period = 2 if blockwise else 4
+        patience = min(8 + 2 * flat.x.size + 2 * int(flat.x.integer.sum()), 40)
     why["sampler"] = "normal distributions, since the general solvers refine few samples"
     why["stopping"] = f"after up to {2 * patience} generations with no gain; early if solves agree"
     sampler = Gaussian(islands, (population - 2 - lanes) // islands, lanes, 4 + patience // 4)
@@ -523,6 +568,9 @@ def plan(
             budget, search = _dense_search(flat, method, devices, accelerated, why)
         else:
             budget, search = _sparse_search(known, method, devices, accelerated, why)
+        if flat.x.continuous.any() and not search.refiners:
+            why["stopping"] = "after max_generations, since sampling alone shows no convergence"
+            search = search._replace(stopping=Patience(method.max_generations + 1))
         if method.patience is not None:
             why["stopping"] = f"after {method.patience} generations with no gain, as was asked"
             search = search._replace(stopping=Patience(method.patience * search.rounds))
@@ -532,9 +580,11 @@ def plan(
     player, rows = flat.players[0], flat.rows + 2 * flat.y.size
     curved = not facts.outline and player.degree.quadratic and not player.degree.linear
     active_set = curved and not (flat.is_game or flat.uses_multipliers or flat.integers)
+    active_set &= not flat.added_rows
     active_set &= _size(flat) <= _ACTIVE_SET if facts.sparse else _is_dense(flat.y.size, rows)
     # One dense solve already fills a CPU's lanes. Batched, all would wait for the slowest.
     sequential = not accelerated and (active_set or not facts.sparse)
     envelope = not facts.outline.rough if facts.outline else flat.smooth and not flat.is_game
+    envelope &= not flat.is_joined
     choices = facts, follower, ties, newton, active_set, sequential, envelope, accelerated
     return Plan(*choices, budget, search), why

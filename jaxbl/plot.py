@@ -11,6 +11,7 @@ from jaxbl._api.pointwise import respond
 from jaxbl._api.solution import Solution
 from jaxbl._api.stepping import State, finish
 from jaxbl._arrays import round_up, split_at
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task
@@ -81,17 +82,16 @@ def _grid(task: Task, best: np.ndarray, resolution: int) -> list[np.ndarray]:
     ]
 
 
-def _survey(
-    problem: Problem, task: Task, args: tuple, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _survey(problem: Problem, args: tuple, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At each (point, variables) x: the leader's value if it is feasible, and what it is."""
-    flat = task.flat
+    flat = flat_form(problem, args)
 
     def look(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         response = respond(problem, flat.x.layout.unpack(x), args=args)
         y, multipliers = (join(jax.tree.leaves(t)) for t in (response.y, response.multipliers))
         value, below, equal = split_at(
-            task.leader(x, y, multipliers), [1, 1 + flat.leader.inequalities]
+            flat.leader.exact(x, y, multipliers, *flat.numbers(args).args),
+            [1, 1 + flat.leader.inequalities],
         )
         slack = jnp.finfo(x.dtype).eps ** 0.4
         allowed = (below <= slack).all() & (abs(equal) <= slack).all()
@@ -136,7 +136,7 @@ def landscape(
     points, population = np.stack(mesh, -1).reshape(-1, flat.x.size), np.zeros((0, flat.x.size))
     if isinstance(result, State):
         population = np.asarray(result._setup.search._population(task, result._run.inner)).T
-    values, kinds = _survey(problem, task, args, np.concatenate([points, population]))
+    values, kinds = _survey(problem, args, np.concatenate([points, population]))
     values, fitness, kinds = values[: len(points)], values[len(points) :], kinds[: len(points)]
 
     axes = ax or pyplot.subplots(layout="constrained")[1]

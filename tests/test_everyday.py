@@ -15,7 +15,7 @@ from models import MARKET, WISH, assert_solved, market_value
 import jaxbl
 from jaxbl import Box, Level, Problem, Status
 from jaxbl._api import pacing
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl._runtime.binding import setup_of
 from jaxbl._search import elite, repair
 from jaxbl.problems import families

@@ -22,7 +22,7 @@ from jaxbl import Box, Exact, Level, Problem, Status, plot, problems
 from jaxbl._api import cli
 from jaxbl._exact import algebra, kkt, polynomial, proof, rays
 from jaxbl._exact.polish import Polisher
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl.problems import families
 
 

@@ -15,7 +15,7 @@ from jaxbl import Box, Level, Problem, Status
 from jaxbl._exact import algebra, interdiction, kkt, oracle
 from jaxbl._exact.integer import common_step
 from jaxbl._model import integers as limits
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 
 MODELS = {"pure": integers.model(0), "mixed": integers.model(1)}
 KINDS = ["pure", pytest.param("mixed", marks=pytest.mark.slow)]

@@ -12,7 +12,7 @@ from scipy import sparse, stats
 import jaxbl
 from jaxbl import Box, Level, Problem
 from jaxbl._api.inputs import checked_args, key_words
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 
 IDLE = Level(Box(-5, 5), lambda x, y, *args: x)
 

@@ -17,7 +17,7 @@ from models import assert_solved
 import jaxbl
 from jaxbl import Box, Level, Problem
 from jaxbl._api import stepping
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl._runtime import cache, compiled
 from jaxbl._runtime.binding import setup_of
 

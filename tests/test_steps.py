@@ -21,7 +21,7 @@ from jaxbl._certificate.members import (
 )
 from jaxbl._followers import multistart, rounds, starts
 from jaxbl._model import units
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl._parts import Batch, Generation, Knowledge, Trials
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
 from jaxbl._runtime.binding import unread

@@ -13,7 +13,7 @@ from jaxbl._analysis.curvature import is_convex
 from jaxbl._analysis.degree import degrees
 from jaxbl._jaxpr.listing import Listing
 from jaxbl._jaxpr.lowering import lower
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl._refiners import paths
 from jaxbl._runtime.binding import setup_at, setup_of
 from jaxbl._solvers.coloring import Jacobian

@@ -16,7 +16,7 @@ _NONE, _SEVERAL = -2.0, -1.0  # the source of a constant, and of an entry with n
 # An interval is an array of (low and high, entries).
 _ANY, _ZERO = np.array([[-np.inf], [np.inf]]), np.zeros((2, 1))
 _POSITIVE, _UNIT = np.array([[0], [np.inf]]), np.array([[0.0], [1]])
-_RISING: dict[str, Callable[..., np.ndarray]] = {
+RISING: dict[str, Callable[..., np.ndarray]] = {
     "exp": np.exp,
     "expm1": np.expm1,
     "exp2": np.exp2,
@@ -25,6 +25,7 @@ _RISING: dict[str, Callable[..., np.ndarray]] = {
     "logaddexp": np.logaddexp,
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
     "tanh": np.tanh,
+    "relu": lambda a: np.maximum(a, 0),
     "max": np.maximum,
     "min": np.minimum,
     "clamp": lambda low, a, high: np.clip(a, low, high),
@@ -122,8 +123,8 @@ def _map(operands: list[_Jet], name: str, exponent: Any) -> _Jet:
         switching = first.source != _NONE
         return _jet(value, slope, np.where(switching, _ANY, curvature), source)
     value = np.broadcast_to(_ANY, first.value.shape)
-    if name in _RISING:
-        value = _RISING[name](*(operand.value for operand in operands))
+    if name in RISING:
+        value = RISING[name](*(operand.value for operand in operands))
     elif name in ("abs", "cosh"):
         value = _power(first.value, 2) ** 0.5
         value = np.cosh(value) if name == "cosh" else value
@@ -160,6 +161,17 @@ def curvatures(
     graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> list[np.ndarray]:
     """For each node, the intervals of its entries' second derivatives."""
+    return [jet.curvature for jet in _jets(graph, counted, low, high)]
+
+
+def ranges(
+    graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> list[np.ndarray]:
+    """And those of their values."""
+    return [jet.value for jet in _jets(graph, counted, low, high)]
+
+
+def _jets(graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[_Jet]:
     used = 0
 
     def rule(node: Node, operands: list[_Jet]) -> _Jet:
@@ -185,7 +197,7 @@ def curvatures(
         return _unexamined(node, operands, fresh)
 
     with np.errstate(all="ignore"):
-        return [jet.curvature for jet in graph.propagate(rule)]
+        return graph.propagate(rule)
 
 
 def _unexamined(node: Node, operands: list[_Jet], fresh: np.ndarray) -> _Jet:

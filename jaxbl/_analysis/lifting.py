@@ -15,13 +15,14 @@ from jax import Array
 from scipy import sparse
 
 from jaxbl._analysis import sparsity
+from jaxbl._analysis.curvature import RISING
 from jaxbl._analysis.degree import node_degrees
 from jaxbl._arrays import concatenate
 from jaxbl._jaxpr.graph import Graph, Node, selection
 from jaxbl._jaxpr.listing import Listing, Operation
 
 # 1 for a kink that is the largest of its pieces, and -1 for the smallest.
-_KINKS = {"abs": 1, "relu": 1, "max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
+SENSES = {"abs": 1, "norm": 1, "relu": 1, "max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
 _LONG = 6  # a sum of fewer variables fills less of the Hessian than its own row would cost
 
 
@@ -46,28 +47,50 @@ def long_sums(graph: Graph, counted: np.ndarray, candidates: Any) -> list[int]:
     return chosen
 
 
-def _kink(node: Node) -> str | None:
+def kink_name(node: Node) -> str | None:
     name = node.detail[0] if node.kind in ("map", "opaque") and node.detail else None
-    return name if name in _KINKS else None
+    return name if name in SENSES else None
 
 
-def epigraphs(graph: Graph, minimised: int, candidates: Any) -> list[int]:
-    """The kinks that the first `minimised` outputs press onto their pieces, and no others read."""
+def _slopes(node: Node, ranges: list[np.ndarray]) -> list[tuple[Any, Any]]:
+    """For each operand of a map: where the result may rise with it, and where it may fall."""
+    (name, exponent), either = node.detail, (True, True)
+    signs = [(ranges[operand][1] > 0, ranges[operand][0] < 0) for operand in node.operands]
+    if name in RISING:
+        return [(True, False)] * len(signs)
+    if name == "select_n":
+        return [either] + [(True, False)] * (len(signs) - 1)
+    if name == "power":
+        rising, even = np.greater(exponent, 0), np.equal(exponent, 2)
+        return [(signs[0][0] | ~even, signs[0][1] | ~rising)]
+    if name == "mul":
+        return signs[::-1]
+    return [signs[1], either] if name == "div" else [either] * len(signs)
+
+
+def epigraphs(
+    graph: Graph, minimised: int, candidates: Any, ranges: list[np.ndarray], norms: Any = ()
+) -> list[int]:
+    """The kinks that the first `minimised` outputs press onto their pieces, and no others read.
+
+    `ranges` has the intervals of the nodes' values. The nodes that are `norms` count as kinks.
+    """
     # For each entry: whether a rise in it may raise, and may lower, what is to be kept small.
     effects = [np.zeros((2, node.size), bool) for node in graph.nodes]
     effects[-1][0], effects[-1][1, minimised:] = True, True
     chosen = []
     for index, node in reversed(list(enumerate(graph.nodes))):
-        own, kink = effects[index], _kink(node)
-        if kink and index in candidates and own.any() and not own[int(_KINKS[kink] > 0)].any():
+        own, kink = effects[index], "norm" if index in norms else kink_name(node)
+        if kink and index in candidates and own.any() and not own[int(SENSES[kink] > 0)].any():
             chosen.append(index)
         if node.kind == "linear":
             passed = (node.detail > 0).T @ own.T + (node.detail < 0).T @ own[::-1].T
             sizes = [graph.nodes[operand].size for operand in node.operands]
             parts = np.split(passed.T, np.cumsum(sizes)[:-1], 1)
+        elif node.kind == "map":
+            parts = [own & up | own[::-1] & down for up, down in _slopes(node, ranges)]
         else:
-            rising = kink is not None and kink != "abs"
-            parts = [own.any(1, keepdims=True) if rising else own.any()] * len(node.operands)
+            parts = [own.any(1, keepdims=True) if kink else own.any()] * len(node.operands)
         for operand, part in zip(node.operands, parts, strict=True):
             effects[operand] |= part
     return chosen
@@ -75,7 +98,7 @@ def epigraphs(graph: Graph, minimised: int, candidates: Any) -> list[int]:
 
 def _pieces(node: Node) -> tuple[Any, Any]:
     """Matrices that give a kink's pieces from its operands, and the result that each belongs to."""
-    name, eye = _kink(node), sparse.eye_array(node.size)
+    name, eye = kink_name(node), sparse.eye_array(node.size)
     if node.kind == "opaque":
         return sparse.eye_array(len(node.detail[1])), selection(node.detail[1], node.size)
     factors = {"abs": [[1], [-1]], "relu": [[1], [0]]}.get(str(name), np.eye(2))
@@ -103,9 +126,9 @@ class Lifted:
         for index, node in enumerate(graph.nodes):
             nodes.append(node._replace(operands=tuple(renamed[i] for i in node.operands)))
             if index in chosen:
-                kink, eye = _kink(node), sparse.eye_array(node.size)
+                kink, eye = kink_name(node), sparse.eye_array(node.size)
                 pieces, results = _pieces(node) if kink else (eye, eye)
-                blocks.append(_KINKS.get(str(kink), 1) * sparse.hstack([pieces, -results]))
+                blocks.append(SENSES.get(str(kink), 1) * sparse.hstack([pieces, -results]))
                 tied += [*(nodes[-1].operands if kink else [len(nodes) - 1]), len(nodes)]
                 equality.append(np.full(pieces.shape[0], kink is None))
                 span = slice(self.size, self.size + node.size)

@@ -51,6 +51,8 @@ def dependence(node: Node, operands: list[Any], counted: np.ndarray) -> Any:
         return node.detail.astype(bool) @ stacked
     if node.kind == "map":
         return sum(operands[1:], operands[0])
+    if node.kind == "opaque" and node.detail:
+        return sparse.csr_array(selection(node.detail[1], node.size).astype(bool).T @ operands[0])
     return _outer(sparse.csr_array(np.ones((1, node.size), bool)), _union(operands))
 
 
@@ -76,6 +78,23 @@ def _dependences(graph: Graph, counted: np.ndarray, live: list[np.ndarray]) -> l
 def jacobian(graph: Graph, counted: np.ndarray) -> Any:
     """The (outputs, variables) pattern of first derivatives in the `counted` variables."""
     return _dependences(graph, counted, graph.live())[-1]
+
+
+def curved_terms(graph: Graph, counted: np.ndarray) -> Any:
+    """A row for each term that curves or jumps in the `counted` variables, with those it reads."""
+    live = graph.live()
+    patterns = _dependences(graph, counted, live)
+    terms = [sparse.csr_array((1, len(counted)), dtype=bool)]
+    for node, entries, own in zip(graph.nodes, live, patterns, strict=True):
+        for pair in interacting(node) if own.nnz else ():
+            reads = [np.diff(patterns[operand].indptr) > 0 for operand in pair]
+            both = reads[0] & reads[1] if node.kind == "map" else reads[0].any() and reads[1].any()
+            terms.append(own[entries & both])
+        if node.kind == "map" and node.detail[0] == "select_n" and own.nnz:
+            terms.append(own[entries & (np.diff(patterns[node.operands[0]].indptr) > 0)])
+        elif node.kind == "map" and node.detail[0] == "whole":
+            terms.append(own[entries])
+    return sparse.vstack(terms, "csr")
 
 
 def hessian(graph: Graph, rows: np.ndarray, columns: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""The one reading of a model whose follower is convex over linear rows. Users declare nothing."""
+"""The one reading of a model whose follower is proven convex. Users declare nothing."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -20,6 +20,8 @@ from jaxbl._model.formula import Formula
 from jaxbl._solvers.coloring import Jacobian
 from jaxbl._solvers.pattern import Pattern
 
+_MATRICES = 1000  # the most quadratic functions of a follower that are factored for a proof
+
 
 class Reading:
     """One level's functions of (x, y, multipliers, lifted sums), and their patterns.
@@ -30,11 +32,12 @@ class Reading:
         jacobian: The pattern of the outputs' first derivatives.
     """
 
-    def __init__(self, formula: Formula, sums: bool, kinks: bool) -> None:
+    def __init__(self, formula: Formula, sums: bool, box: Sequence[Any] | None = None) -> None:
         self.formula, in_y = formula, formula.role_of == "y"
         chosen = long_sums(formula.graph, in_y, formula.values) if sums else []
-        if kinks:
-            chosen += epigraphs(formula.graph, 1 + formula.inequalities, formula.values)
+        if box is not None:  # of all variables, in which its kinks are lifted
+            ranges = curvature.ranges(formula.graph, in_y, *box)
+            chosen += epigraphs(formula.graph, 1 + formula.inequalities, formula.values, ranges)
         self.function = Lifted(formula.listing, formula.graph, formula.values, chosen)
         self.graph, self.sums = self.function.graph, self.function.size
         self.roles = np.append(formula.role_of, ["sum"] * self.sums)
@@ -73,8 +76,9 @@ class Structure:
 
     def __init__(self, flat: Flat, lift: bool) -> None:
         self.flat = flat
-        self.follower = Reading(flat.players[0], sums=lift, kinks=False)
-        self.leader = Reading(flat.leader, *[flat.leader.differentiable] * 2)
+        self.follower = Reading(flat.players[0], sums=lift)
+        lifted = flat.leader.differentiable
+        self.leader = Reading(flat.leader, lifted, flat.bounds[:2] if lifted else None)
         rows = flat.leader.inequalities + flat.leader.equalities
         self.own_rows = self.leader.degrees("y", "multipliers", "sum")[1:][:rows] == 0
         self.seen = np.isin(np.arange(flat.x.size), self.follower.jacobian.indices)
@@ -95,49 +99,54 @@ def read(flat: Flat, lift: bool) -> Structure:
 
 
 def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
-    """How the follower is proven convex over linear rows: "terms", "matrix" or not at all.
+    """How the follower's objective and rows are proven convex: "terms", "matrix" or not at all.
 
     The proof holds for x between `low` and `high`. `data` has the leaves of `args`, with None for
     each that may be anything.
     """
     player = flat.players[0]
-    if flat.is_game or not player.degree.linear_rows:
+    if flat.is_game or player.curved_rows[player.inequalities :].any():
         return None
     if player.degree.linear:
         return "terms"
     known = any(value is not None for value in data)
     graph = player.lowered(data)[0] if known else player.graph
     low, high = np.append(low, flat.y.low), np.append(high, flat.y.high)
-    in_y = player.role_of == "y"
-    if curvature.is_convex(graph, in_y, low, high):
+    in_y, curved = player.role_of == "y", np.append(True, player.curved_rows)
+    curved[1 + np.array(flat.stated.cones if flat.stated else (), int)] = False
+    unproven = np.flatnonzero(curved & ~(curvature.curvatures(graph, in_y, low, high)[-1][0] >= 0))
+    if not len(unproven):
         return "terms"
-    constant = player.degree.quadratic and has_constant_hessian(graph.outputs([0]), in_y)
-    return "matrix" if constant and is_semidefinite(_hessian(flat, data)) else None
+    rest = graph.outputs(unproven)
+    if len(unproven) > _MATRICES or degrees(rest, in_y).max() > 2:
+        return None
+    convex = (is_semidefinite(_hessian(flat, data, tuple(unproven), int(i))) for i in unproven)
+    return "matrix" if has_constant_hessian(rest, in_y) and all(convex) else None
 
 
 @functools.lru_cache(maxsize=64)
-def _hessian_function(flat: Flat) -> tuple[Pattern, Callable[..., Array]]:
+def _hessian_function(flat: Flat, outputs: tuple[int, ...]) -> tuple[Pattern, Callable[..., Array]]:
     player = flat.players[0]
-    in_y = player.role_of == "y"
-    pattern = Pattern(sparsity.hessian(player.graph.outputs([0]), in_y, in_y)[in_y][:, in_y])
+    in_y, graph = player.role_of == "y", player.graph.outputs(list(outputs))
+    pattern = Pattern(sparsity.hessian(graph, in_y, in_y)[in_y][:, in_y])
 
-    def entries(*args: Array) -> Array:
-        gradient = jax.grad(lambda y: player.exact(flat.x.origin, y, jnp.zeros(0), *args)[0])
+    def entries(output: Array, *args: Array) -> Array:
+        gradient = jax.grad(lambda y: player.exact(flat.x.origin, y, jnp.zeros(0), *args)[output])
         return Jacobian(pattern)(gradient, jnp.asarray(flat.y.origin))
 
     return pattern, jax.jit(entries)
 
 
-def _hessian(flat: Flat, data: Sequence[Any]) -> Any:
-    """The follower's Hessian, which must depend neither on x nor on data that is None."""
-    pattern, entries = _hessian_function(flat)
+def _hessian(flat: Flat, data: Sequence[Any], outputs: tuple[int, ...], output: int) -> Any:
+    """That of one of these outputs, which must depend neither on x nor on data that is None."""
+    pattern, entries = _hessian_function(flat, outputs)
     avals, data = (*flat.source.shapes, *flat.hidden), (*data, *[None] * len(flat.hidden))
     with jax.core.eval_context():
         args = [
             jnp.ones(a.shape, a.dtype) if v is None else np.asarray(v, a.dtype)
             for a, v in zip(avals, data, strict=True)
         ]
-        values = np.asarray(entries(*args, *flat.constants), float)
+        values = np.asarray(entries(output, *args, *flat.constants), float)
     return sparse.csc_array((values, (pattern.rows, pattern.columns)), pattern.shape)
 
 

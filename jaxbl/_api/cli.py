@@ -21,7 +21,7 @@ from jaxbl import problems
 from jaxbl._codes import Code
 from jaxbl._io import archive
 from jaxbl._io.mps import ENDING
-from jaxbl._model.flat import flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl._runtime import cache
 from jaxbl.problems import paper
 

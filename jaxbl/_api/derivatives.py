@@ -44,7 +44,7 @@ def of_response(
     x, data = _only_if(success, (x, task.numbers.data))
     flat, task = task.flat, task.with_data(data)
     *point, gain = task.plan.follower.differentiable(task, x, response.y, response.multipliers)
-    values = flat.follower(x, point[0], task.args)[: len(flat.players)]
+    values = flat.values(x, point[0], task.args)
     if task.plan.envelope:
         values = jax.lax.stop_gradient(values) + gain
     return _only_if(success, (*point, values))
@@ -140,7 +140,10 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
 
     @jax.custom_jvp
     def optimum(args: PyTree, fixed: PyTree, best: Members) -> tuple[Array, Array, Array]:
-        return best.points[:, 0], best.leader_value[0], best.follower_value[:, 0]
+        values = best.follower_value[:, 0]
+        if flat.stated:
+            values = flat.values(best.x[:, 0], best.y[:, 0], fixed[0].args)
+        return best.points[:, 0], best.leader_value[0], values
 
     @optimum.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
@@ -155,7 +158,7 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
             ours = (
                 gain if flat.outline or flat.leader.smooth else moved.leader(x, y, multipliers)[0]
             )
-            return point, ours, moved.follower(x, y)[: len(flat.players)]
+            return point, ours, flat.values(x, y, moved.args)
 
         with full_precision():  # a rule is traced when the caller differentiates
             moving, holds = on_active_set(frozen, best)

@@ -19,7 +19,8 @@ from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._api.stepping import DEFAULT_METHOD, prepare
 from jaxbl._exact.algebra import Algebra, read
 from jaxbl._exact.method import Exact
-from jaxbl._model.flat import Flat, flat_form
+from jaxbl._model.flat import Flat
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime.binding import unread
 from jaxbl._runtime.compiled import in_background
@@ -112,11 +113,11 @@ class _Session:
         # The user's functions may round the value otherwise than its polynomial did.
         bounds = np.fmin(bounds, verdict.leader_value)
         solution = Solution(
-            x=flat.x.layout.pieces(x),
-            y=flat.y.layout.pieces(y),
+            x=flat.x.layout.parcel(x),
+            y=flat.y.layout.parcel(y),
             leader_value=sign * verdict.leader_value,
             follower_value=flat.signed(verdict.follower_values),
-            multipliers=flat.shown(multipliers),
+            multipliers=flat.shown(x, y, multipliers, ()),
             success=np.bool_(proof.best is not None and status != Status.LEADER_UNBOUNDED),  # type: ignore[arg-type]
             status=Status(np.int32(status)),
             certificate=verdict.certificate,
@@ -133,6 +134,7 @@ def algebra_of(flat: Flat, args: tuple, **options: Any) -> Algebra:
 
     A model that holds only in float32, by its types or as to its convexity, is read as it is.
     """
+    options["eps"] = float(np.finfo(flat.source.dtype).eps)
     if flat.source.dtype != np.float64:
         with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
             wide = flat_form(flat.source.problem, args, anew=True)

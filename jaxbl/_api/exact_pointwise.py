@@ -57,10 +57,10 @@ def respond(problem: Problem, args: tuple, x: list[Any]) -> Response:
             if proof.best is not None:
                 verdict = proof.best.verdict
                 break
-    _, y, multipliers = verdict.parts(flat)
+    own, y, multipliers = verdict.parts(flat)
     response = Response(
-        y=flat.y.layout.pieces(y),
-        multipliers=flat.shown(multipliers),
+        y=flat.y.layout.parcel(y),
+        multipliers=flat.shown(own, y, multipliers, ()),
         success=verdict.responds,
         follower_value=flat.signed(verdict.follower_values),
     )

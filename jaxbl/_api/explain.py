@@ -12,10 +12,11 @@ from jaxbl._api.stepping import DEFAULT_METHOD
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._exact.method import Exact
 from jaxbl._jaxpr.outline import Outline
-from jaxbl._model.flat import Flat, flat_form
+from jaxbl._model.flat import Flat
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import convexity, readable
+from jaxbl._runtime.binding import IntegerRefusal, facts_of, readable
 from jaxbl._runtime.compiled import no_collection
 from jaxbl._search.driver import Method
 
@@ -44,7 +45,7 @@ def _model(flat: Flat, outline: Outline | None = None) -> str:
     else:
         kind = "quadratic" if outline.degree <= 2 and outline.linear_rows else "smooth"
         kind = "non-smooth" if outline.kinks or outline.rough else kind
-    follower = f"{len(flat.players)} followers" if flat.is_game else f"a {kind} follower"
+    follower = f"{len(flat.signs):,} followers" if flat.signs[1:] else f"a {kind} follower"
     return (
         f"a leader (variables: {flat.x.size:,}, rows: {rows:,}) and "
         f"{follower} (variables: {flat.y.size:,}, rows: {flat.rows:,})"
@@ -55,13 +56,32 @@ def _reductions(flat: Flat, facts: _plan.Facts) -> str:
     if facts.outline and facts.outline.kinks:
         slopes = facts.outline.slopes
         return f"the slopes of {slopes:,} kinks become multipliers, since that makes them exact"
-    if not facts.sparse:
-        return "none, since only the sparse solvers gain from them"
-    known = structure.read(flat, facts.lifted)
-    count = known.follower.sums + known.leader.sums
-    if not count:
-        return "none, since there is no long sum or kink to lift"
-    return f"{count:,} long sums or kinks become variables, since that keeps the matrices sparse"
+    done = []
+    if flat.is_joined:
+        done.append(f"{len(flat.signs):,} followers are solved as one, since they do not interact")
+    if facts.blocks:
+        done.append(f"{flat.players[0].blocks.number:,} blocks are certified each on its own")
+    if flat.integers and flat.source.reductions:
+        done.append("integers get bounds from the rows, since their Boxes give none")
+    if kinks := flat.y.size - flat.y.layout.size:
+        done.append(f"{kinks:,} kinks of the follower become variables, since it is then smooth")
+    if flat.stated and flat.stated.cones:
+        done.append(
+            f"{len(flat.stated.cones):,} cones become convex rows, since that gives a bound"
+        )
+    known = structure.read(flat, facts.lifted) if facts.sparse else None
+    if count := known and known.follower.sums + known.leader.sums:
+        done.append(
+            f"{count:,} long sums or kinks become variables, since that keeps the matrices sparse"
+        )
+    if done:
+        return "; ".join(done)
+    cause = (
+        "there is no long sum or kink to lift"
+        if known
+        else "only the sparse solvers gain from them"
+    )
+    return f"none, since {cause}"
 
 
 def explain(
@@ -87,19 +107,18 @@ def explain(
         return Explanation({"model": _model(flat), "method": reason})
     inputs.check_method(method)
     try:
-        inputs.check_integers(flat, method)
-    except ValueError as refusal:
+        solved, facts = facts_of(problem, args, method)
+    except IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
-    facts = _plan.facts(flat, convexity(flat, args, flat.x.low, flat.x.high, method), method)
-    plan, reasons = _plan.plan(flat, facts, method, 1, meshes.is_accelerator())
+    plan, reasons = _plan.plan(solved, facts, method, 1, meshes.is_accelerator())
     lines = {
         "model": _model(flat, facts.outline),
-        "reductions": _reductions(flat, facts),
+        "reductions": _reductions(solved, facts),
         **reasons,
     }
     origin = "as was asked" if method.population_size else "by the cost of a response"
     lines["budget"] = f"{plan.budget.lanes} samples, {plan.budget.chunk} at a time, {origin}"
     lines["evidence"] = Evidence(plan.follower.evidence).message
     if not (facts.sparse or facts.outline or flat.integers or (facts.small and facts.convexity)):
-        lines["faster"] = obstacle(flat, facts.convexity, readable(jax.tree.leaves(args)))
+        lines["faster"] = obstacle(solved, facts.convexity, readable(jax.tree.leaves(args)))
     return Explanation(lines)

@@ -10,11 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxbl._exact.method import Exact
-from jaxbl._model.flat import Flat, flat_form
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._model.static import Static
 from jaxbl._search.driver import Method
-from jaxbl._search.nested import NestedEDA
 
 _MAX_DENSE = 2**27  # the entries of a sparse matrix that may be written out: 1 GiB in float64
 
@@ -76,21 +75,6 @@ def _numbers(leaf: Any) -> np.ndarray | None:
         return array.astype(float)
     numeric = array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.inexact)
     return array if numeric else None
-
-
-def check_integers(flat: Flat, method: Method) -> None:
-    if flat.integers is None:
-        return
-    if not isinstance(method, NestedEDA):
-        raise ValueError(
-            "The follower has integer variables, and so no KKT conditions for this method. "
-            "Use method=jaxbl.NestedEDA() or jaxbl.Exact()."
-        )
-    if obstacle := flat.integers.obstacle:
-        raise ValueError(
-            f"NestedEDA cannot take this model: {obstacle}. Narrow the follower's Boxes, or for a "
-            "linear model use method=jaxbl.Exact() (on the command line, --method exact)."
-        )
 
 
 def check_method(method: Any) -> None:

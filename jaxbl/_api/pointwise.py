@@ -3,14 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxbl._api import derivatives, exact_pointwise
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.solution import Response, Solution, in_users_structure
 from jaxbl._certificate.check import Certificate, certificate_of
 from jaxbl._followers import response
-from jaxbl._model.flat import Flat, Multipliers, Numbers, flat_form
+from jaxbl._model.flat import Flat, Multipliers, Numbers
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._parts import Start
@@ -54,7 +54,7 @@ def _respond(setup: Setup, numbers: Numbers, leaves: list[Any], guess: Any) -> R
     task, start = setup.bind(numbers, x=fixed), None
     if guess is not None:
         y, duals = map(join, jax.lax.stop_gradient(guess))
-        start = Start(task.flat.y.snap(jnp.where(jnp.isfinite(y), y, task.flat.y.origin)), duals)
+        start = Start(task.flat.y.mended(task.flat.completed(fixed, y, task.frozen().args)), duals)
     flat, answer = task.flat, response.respond(task.frozen(), fixed, start)
     success = answer.success
     if task.plan.facts.boxed:
@@ -62,8 +62,8 @@ def _respond(setup: Setup, numbers: Numbers, leaves: list[Any], guess: Any) -> R
     y, multipliers, values = derivatives.of_response(task, x, answer, success)
     flat.announce(x, y, multipliers, task.args)
     return Response(
-        y=flat.y.layout.pieces(y),
-        multipliers=flat.shown(multipliers),
+        y=flat.y.layout.parcel(y),
+        multipliers=flat.shown(x, y, multipliers, task.args),
         success=success,
         follower_value=flat.signed(values),
     )
@@ -97,6 +97,8 @@ def _certify(setup: Setup, numbers: Numbers, *inputs: Any) -> Certificate:
     x_leaves, y_leaves, given = jax.lax.stop_gradient(inputs)
     x, y = join(x_leaves), join(y_leaves)
     task = setup.bind(numbers, x=x).frozen()
-    point = task.plan.follower.check(task, x, y, None if given is None else join(given))
+    y = task.flat.completed(x, y, task.args)
+    duals = None if given is None else join(given) * task.flat.divisors(x, y, task.args)
+    point = task.plan.follower.check(task, x, y, duals)
     task.flat.announce(x, y, point.multipliers[:, 0], task.args)
     return certificate_of(task, point, task.plan.follower.evidence_at(task, x))

@@ -99,10 +99,11 @@ class Solution:
 
 
 def in_users_structure(flat: Flat, result: Any) -> Any:
-    """A `Solution` or a `Response`, whose variables a compiled program gives as lists of leaves."""
+    """A `Solution` or a `Response`, whose variables a compiled program gives as parcels."""
     layouts = {"x": flat.x.layout, "y": flat.y.layout, "multipliers": flat.multipliers}
+    layouts["follower_value"] = flat.value_layout
     trees = {
-        name: layout.tree(getattr(result, name))
+        name: layout.opened(getattr(result, name))
         for name, layout in layouts.items()
         if hasattr(result, name)
     }

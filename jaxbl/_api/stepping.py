@@ -16,7 +16,7 @@ from jaxbl._api import derivatives, inputs
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._certificate import members
 from jaxbl._certificate.check import Certificate, certificate_of
-from jaxbl._model.flat import Numbers, flat_form
+from jaxbl._model.flat import Numbers
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._model.units import Units
@@ -76,8 +76,8 @@ def prepare(
     mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
-    inputs.check_integers(flat := flat_form(problem, args), method)
     setup = setup_of(problem, args, method, mesh)
+    flat = setup.flat
     if guess is not None:
         solved = isinstance(guess, Solution)
         x = flat.x.layout.arrays("guess", guess.x if solved else guess)
@@ -92,11 +92,10 @@ def seed_of(words: Any) -> Array:
 @functools.partial(Compiled, derivatives=False)
 def _start(setup: Setup, numbers: Numbers, words: Array, start: Any) -> Run:
     task, start = setup.bind(numbers).frozen(), jax.lax.stop_gradient(start)
-    points = []
-    for space, leaves in zip((task.flat.x, task.flat.y), start or (None, None), strict=True):
-        point = space.origin if leaves is None else join(leaves)
-        points.append(space.snap(jnp.where(jnp.isfinite(point), point, space.origin)))
-    guess = Guess(points[0], points[1], jnp.bool_(start is not None))
+    flat, (x, y) = task.flat, start or (None, None)
+    x = flat.x.mended(flat.x.origin if x is None else join(x))
+    y = flat.y.mended(flat.y.origin if y is None else flat.completed(x, join(y), task.args))
+    guess = Guess(x, y, jnp.bool_(start is not None))
     return setup.replicate(driver.start(task, setup.search, seed_of(words), guess))
 
 
@@ -191,11 +190,11 @@ def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solut
     x, y, multipliers = flat.split(point)
     flat.announce(x, y, multipliers, task.args)
     solution = Solution(
-        x=flat.x.layout.pieces(x),
-        y=flat.y.layout.pieces(y),
+        x=flat.x.layout.parcel(x),
+        y=flat.y.layout.parcel(y),
         leader_value=flat.leader.sign * leader_value,
         follower_value=flat.signed(follower_values),
-        multipliers=flat.shown(multipliers),
+        multipliers=flat.shown(x, y, multipliers, task.with_data(numbers.data).args),
         success=success,
         status=Status(jnp.where(excused, run.status, _cause(best))),
         certificate=certificate,

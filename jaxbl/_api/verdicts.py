@@ -44,7 +44,7 @@ def no_point(flat: Flat) -> Verdict:
     return Verdict(
         point=nothing,
         leader_value=nothing[0],
-        follower_values=nothing[: len(flat.players)],
+        follower_values=nothing[: len(flat.signs)],
         certificate=Certificate(
             far, far, far, feasible=far < 0, evidence=Evidence(np.int32(Evidence.NONE))
         ),
@@ -59,11 +59,12 @@ def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Ar
     x, y, multipliers = setup.flat.split(point[:, None])
     member = judge(task, x, interior.Result.at(y, multipliers), strict=1.0)
 
+    gaps = gaps.max(keepdims=True) if setup.flat.is_joined else gaps
     member = members.against(member, member.follower_value - gaps[:, None])
     return Verdict(
         point=point,
         leader_value=member.leader_value[0],
-        follower_values=member.follower_value[:, 0],
+        follower_values=setup.flat.values(x[:, 0], y[:, 0], task.args),
         certificate=certificate_of(task, member, Evidence.BOUND),
         responds=member.verdict[0] == members.RESPONSE,
     )

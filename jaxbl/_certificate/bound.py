@@ -7,21 +7,48 @@ Rounding leaves every variable some slope, and on an open side any slope makes t
 So a slope is followed beyond its variable's natural size only if it exceeds `reduced_cost` times
 its own terms. It is then followed to the end of the Box, however far that is. A ridge term
 of curvature μ limits the gain from a slope g to g² / 2μ.
+
+Each block of the follower's problem has a gap of its own, which its own terms set the limit of.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, lanewise, total
+from jaxbl._arrays import concatenate, lanewise, largest, total
+from jaxbl._certificate.judge import allowed
 from jaxbl._model.task import Task
+from jaxbl._solvers.pattern import collect
 from jaxbl._tolerances import tolerances
 
 _PROBES = 3  # of each of two sizes
 _ROUNDINGS = 2  # the rounding errors of its terms that a slope may hold
+
+
+class Bound(NamedTuple):
+    """The gap, and if the follower has several blocks, the gap and the tolerance of each."""
+
+    gap: Array
+    blocks: Array | None = None
+    limits: Array | None = None
+
+    def excess(self) -> Array:
+        """The largest share of its tolerance that a block takes."""
+        if self.blocks is None or self.limits is None:
+            return jnp.zeros_like(self.gap)
+        return largest(
+            jnp.where(self.blocks <= 0, 0, jnp.nan_to_num(self.blocks / self.limits, nan=2))
+        )
+
+
+def by_block(task: Task, of_variables: Array) -> Array:
+    """Sums along the first axis."""
+    blocks = task.flat.players[0].blocks
+    return collect(of_variables, blocks.of_variable, blocks.number)
 
 
 def _terms(task: Task, point: Array, slope: Array, sizes: Array) -> Array:
@@ -42,14 +69,14 @@ def _terms(task: Task, point: Array, slope: Array, sizes: Array) -> Array:
     return jnp.where(jnp.isfinite(changes), changes, 0).max(1) / probe
 
 
-def gap_at(
+def bound_at(
     task: Task,
     x: Array,
     y: Array,
     multipliers: Array,
     dual_unit: Array,
     curvature: Array | None = None,
-) -> Array:
+) -> Bound:
     """At one point. A `curvature` is the least that the Lagrangian has in each variable."""
     flat, tol = task.flat, tolerances()
     values, slope = task.lagrangian_gradient(x, y, multipliers)
@@ -67,11 +94,20 @@ def gap_at(
     if curvature is not None:
         gains = jnp.where(curvature > 0, jnp.minimum(gains, slope**2 / (2 * curvature)), gains)
     prices = multipliers[: flat.rows]
-    gap = total(gains) - total(jnp.where(prices == 0, 0, prices * values[1:]))
+    paid = jnp.where(prices == 0, 0, prices * values[1:])
+    gap = total(gains) - total(paid)
     valid = (multipliers[: flat.inequalities] >= 0).all() & ~jnp.isnan(gap)
-    return jnp.where(valid, gap, jnp.inf)
+    bound = Bound(jnp.where(valid, gap, jnp.inf))
+    if not task.plan.facts.blocks:
+        return bound
+    blocks, sizes = flat.players[0].blocks, jnp.stack([gains, natural * reach, exact * abs(y)], 1)
+    gains, change, size = by_block(task, jnp.nan_to_num(sizes)).T
+    return bound._replace(
+        blocks=jnp.where(valid, gains - collect(paid, blocks.of_row, blocks.number), jnp.inf),
+        limits=allowed(change, size=jnp.maximum(1, size)),
+    )
 
 
-def duality_gap(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -> Array:
+def dual_bound(task: Task, x: Array, y: Array, multipliers: Array, dual_unit: Array) -> Bound:
     """For each lane. `dual_unit` holds the multipliers' natural sizes."""
-    return lanewise(functools.partial(gap_at, task))(x, y, multipliers, dual_unit)
+    return lanewise(functools.partial(bound_at, task))(x, y, multipliers, dual_unit)

@@ -85,7 +85,11 @@ def _probed(task: Task, point: Array, rivals: Array) -> Probed:
 
     def outputs(point: Array, rivals: Array) -> Array:
         x, y, multipliers = flat.split(point)
-        return concatenate([task.leader(x, y, multipliers), task.follower(x, y, rivals)])
+        theirs = task.follower(x, y, rivals)
+        if flat.source.reductions and flat.stated:  # the user's rows hold as they were written
+            rows = flat.as_written(x, y, task.args)[len(flat.signs) :]
+            theirs = concatenate([theirs[: 1 + flat.added_rows], rows])
+        return concatenate([task.leader(x, y, multipliers), theirs])
 
     table = jax.vmap(lanewise(outputs), (1, None))(_neighbourhood(task, point), rivals)
     values = table[0]
@@ -148,6 +152,25 @@ def verdict(outcome: Array, values: Array, excess: Array, broken: Array) -> Arra
     code = jnp.where(excess > 0, members.INFEASIBLE + excess, code)
     code = jnp.where(endless & (excess < _NEARLY_MET), members.UNBOUNDED, code)
     return jnp.where(broken, members.NOT_FINITE, code)
+
+
+def one_by_one(task: Task, given: Members, rival: Members) -> Members:
+    """For followers that were joined: the gap of the one that gains most by the `rival`.
+
+    The small gain of one that a large one would hide in their sum refutes the point.
+    """
+    if not task.flat.is_joined:
+        return given
+    values = lanewise(lambda x, y: task.flat.values(x, y, task.args))
+    ours, usable = values(given.x, given.y), rival.verdict < members.INFEASIBLE
+    gains = jnp.where(usable[None], jnp.nan_to_num(ours - values(given.x, rival.y)).clip(0), 0)
+    refuted = (gains > _OUT_OF_REACH * tolerances().absolute * jnp.maximum(1, abs(ours))).any(0)
+    refuted &= task.flat.integers is not None  # a bound has a tolerance for each block
+    gap = jnp.maximum(given.follower_value - given.best_cost - total(gains)[None], 0)
+    return given.replace(
+        best_cost=jnp.where(usable, given.follower_value - gap - largest(gains), given.best_cost),
+        verdict=jnp.maximum(given.verdict, jnp.where(refuted, members.REFUTED, 0)),
+    )
 
 
 def judge(

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +14,16 @@ from jaxbl._exact import polynomial
 from jaxbl._exact.expansion import Expansion
 from jaxbl._exact.polynomial import Monomial, Polynomial, gradient, minus, variable
 from jaxbl._exact.symbols import Curve, Kink, Symbols, Unknown
-from jaxbl._model.flat import Flat
+from jaxbl._model.flat import Flat, Multipliers
 from jaxbl._model.formula import Formula
+from jaxbl._model.layout import Layout
+from jaxbl._model.problem import followers
 
 _LINEAR_HINT = " Write it with jnp.maximum, jnp.minimum or jnp.abs if you can."
 _SWITCHES = ("select_n", "convert_element_type", "sign", "cond")
 _ADVICE = (
-    "It proves a linear or convex quadratic follower with linear rows, under a leader of degree "
-    "two or less. Use method=jaxbl.NestedEDA() for other models."
+    "It proves a linear or convex quadratic follower with rows of those kinds, under a leader "
+    "of degree two or less. Use method=jaxbl.NestedEDA() for other models."
 )
 
 
@@ -48,6 +50,15 @@ class Player(NamedTuple):
     multipliers: tuple[list[int], list[int]]  # the variables for the user's rows of each kind
     integer: bool  # whether any of its choices is
 
+    @property
+    def curved(self) -> list[int]:
+        """The multipliers of its quadratic rows."""
+        own, pairs = (
+            {*self.choices, *self.kinks},
+            zip(self.functions.inequalities, self.multipliers[0], strict=False),
+        )
+        return [multiplier for row, multiplier in pairs if polynomial.degree(row, own) > 1]
+
 
 class Algebra(NamedTuple):
     """The first symbols are x, y and the multipliers."""
@@ -56,6 +67,7 @@ class Algebra(NamedTuple):
     leaders: int  # how many entries x has
     leader: Functions
     players: list[Player]
+    eps: float  # of the precision in which a point is returned
 
 
 class Refusal(ValueError):
@@ -74,13 +86,16 @@ def _refusal(subject: str, fault: str, operation: str | None = None) -> Refusal:
 class _Reader:
     """One level's expansion, with the checks on it."""
 
-    def __init__(self, formula: Formula, args: Sequence[Any], symbols: Symbols) -> None:
-        self.expansion, self.symbols = Expansion(formula, args, symbols), symbols
-        objective, *rows = self.expansion.outputs
-        self.functions = Functions(
-            objective, rows[: formula.inequalities], rows[formula.inequalities :]
-        )
-        self.role = formula.role
+    def __init__(self, role: str, expansion: Expansion, *outputs: Sequence[int]) -> None:
+        """`outputs` has the places of its objective, its inequalities and its equalities."""
+        self.role, self.expansion, self.symbols = role, expansion, expansion.symbols
+        (objective,), *rows = ([expansion.outputs[i] for i in places] for places in outputs)
+        self.functions, self.places = Functions(objective, *rows), outputs
+
+    @staticmethod
+    def of(formula: Formula, args: Sequence[Any], symbols: Symbols) -> "_Reader":
+        ends = np.cumsum([0, 1, formula.inequalities, formula.equalities])
+        return _Reader(formula.role, Expansion(formula, args, symbols), *map(range, ends, ends[1:]))
 
     def named(self) -> dict[str, list[Polynomial]]:
         objective, *rows = self.functions
@@ -170,13 +185,30 @@ def _check_integer(level: _Reader, own: set[int]) -> None:
             raise _refusal(f"the {level.role}'s objective", fault, cause)
     rows = [row for row in level.functions.rows if own.intersection(polynomial.variables([row]))]
     rows += [variable(v) for v in symbols.needed([objective]) if v in own]
-    if not all(symbols.integer[v] for v in symbols.sources(rows) - own):
+    sliding = not all(symbols.integer[v] for v in symbols.sources(rows) - own)
+    products = (m for terms in level.functions.outputs for m in terms if not own.issuperset(m))
+    if sliding and any(v in own and not symbols.integer[v] for m in products for v in m):
         raise Refusal(
-            f"the {level.role} has integer variables, and a continuous variable of the leader or "
-            "of a rival enters its rows or kinks. The optimum may then not be attained.",
+            f"the {level.role} has integer variables, a continuous variable of the leader or of a "
+            "rival enters its rows or kinks, and the others set a coefficient of one of its own "
+            "continuous variables.",
             "Make that variable integer, in steps as fine as you need, or use "
             "method=jaxbl.NestedEDA() for a certified point.",
         )
+
+
+def _check_convex(level: _Reader, choices: list[int], kinks: list[int]) -> None:
+    symbols, graph, own = level.symbols, level.expansion.graph, {*choices, *kinks}
+    for (subject, polynomials), places in zip(level.named().items(), level.places, strict=True):
+        for terms, place in zip(polynomials, places, strict=True):
+            squares = [m for m in terms if polynomial.degree({m: 1.0}, own) == 2]
+            if not squares or _is_convex(terms, choices + kinks, symbols):
+                continue
+            box = (np.array(side[: graph.variables]) for side in (symbols.low, symbols.high))
+            counted = np.isin(range(graph.variables), choices)
+            if kinks or not curvature.is_convex(graph.outputs([place]), counted, *box):
+                cause = level.expansion.made_by.get(min(squares, key=terms.__getitem__))
+                raise _refusal(subject, "is not proven convex in y", cause)
 
 
 def _player(level: _Reader, number: int, choices: list[int], multipliers: Any) -> Player:
@@ -185,22 +217,19 @@ def _player(level: _Reader, number: int, choices: list[int], multipliers: Any) -
     # What the follower cannot change does not matter, whatever it is.
     objective = {m: c for m, c in functions.objective.items() if own.intersection(m)}
     level.functions = functions = functions._replace(objective=objective)
-    for (subject, polynomials), limit in zip(level.named().items(), (2, 1, 1), strict=True):
+    integer = any(symbols.integer[v] for v in choices)
+    limits = (2, 1 if integer else 2, 1)
+    for (subject, polynomials), limit in zip(level.named().items(), limits, strict=True):
         level.check_numbers(subject, polynomials)
         level.check_degree(subject, polynomials, limit, own)
     kinks = [v for v in symbols.needed(functions.outputs) if v in own]
     if bad := unpressed(symbols, set(kinks), functions):
         subject = next(s for s, p in level.named().items() if max(bad) in symbols.needed(p))
         raise _refusal(subject, "is not convex in y", symbols.definitions[max(bad)].operation)
-    if integer := any(symbols.integer[v] for v in choices):
+    if integer:
         _check_integer(level, own)
-    elif not _is_convex(objective, choices + kinks, symbols):
-        graph = level.expansion.graph
-        low, high = (np.array(side[: graph.variables]) for side in (symbols.low, symbols.high))
-        if kinks or not curvature.is_convex(graph, np.isin(range(len(low)), choices), low, high):
-            squares = (m for m in objective if polynomial.degree({m: 1.0}, own) == 2)
-            cause = level.expansion.made_by.get(min(squares, key=objective.__getitem__))
-            raise _refusal(f"the {level.role}'s objective", "is not proven convex in y", cause)
+    else:
+        _check_convex(level, choices, kinks)
     above = [minus(p, variable(v)) for v in kinks for p in symbols.definitions[v].pieces]
     functions = functions._replace(inequalities=functions.inequalities + above)
     return Player(
@@ -215,7 +244,21 @@ def _leader(level: _Reader) -> Functions:
     return level.functions
 
 
-def read(flat: Flat, args: Sequence[Any], *, x: Any = None, leader: bool = True) -> Algebra:
+def _followers(flat: Flat, args: Sequence[Any], symbols: Symbols) -> Iterator[_Reader]:
+    """Those that were joined are expanded together, and then told apart."""
+    if flat.stated is None:
+        yield from (_Reader.of(formula, args, symbols) for formula in flat.players)
+        return
+    each, roles = flat.stated.outputs, list(followers(flat.source.problem))
+    rows = (Layout(own).size for kind in Multipliers._fields for own in each.written.outputs[kind])
+    ends = np.cumsum([0, *[1] * len(roles), *rows])
+    expansion, spans = Expansion(each, args, symbols), list(map(range, ends, ends[1:]))
+    yield from (_Reader(role, expansion, *spans[i :: len(roles)]) for i, role in enumerate(roles))
+
+
+def read(
+    flat: Flat, args: Sequence[Any], *, x: Any = None, leader: bool = True, eps: float = 0.0
+) -> Algebra:
     """The model for these leaves of `args`: at any x or at one, with its leader or without."""
     symbols, box = Symbols(), (flat.x.low, flat.x.high) if x is None else (x, x)
     for bounds in zip(*box, flat.x.integer & (x is None), strict=True):
@@ -223,13 +266,14 @@ def read(flat: Flat, args: Sequence[Any], *, x: Any = None, leader: bool = True)
     movers = [frozenset([player]) for player in flat.player_of.tolist()]
     for column in zip(flat.y.low, flat.y.high, flat.y.integer, movers, strict=True):
         symbols.add(*column)
-    signed = [[symbols.add(0) for _ in range(p.inequalities)] for p in flat.players]
-    free = [[symbols.add() for _ in range(p.equalities)] for p in flat.players]
+    signed = iter([symbols.add(0) for _ in range(flat.inequalities)])
+    free = iter([symbols.add() for _ in range(flat.rows - flat.inequalities)])
 
     players = []
-    for number, formula in enumerate(flat.players):
+    for number, level in enumerate(_followers(flat, args, symbols)):
         choices = (flat.x.size + np.flatnonzero(flat.player_of == number)).tolist()
-        level = _Reader(formula, args, symbols)
-        players.append(_player(level, number, choices, (signed[number], free[number])))
-    ours = _leader(_Reader(flat.leader, args, symbols)) if leader else Functions({}, [], [])
-    return Algebra(symbols=symbols, leaders=flat.x.size, leader=ours, players=players)
+        kinds = zip((signed, free), level.places[1:], strict=True)
+        multipliers = tuple([next(kind) for _ in places] for kind, places in kinds)
+        players.append(_player(level, number, choices, multipliers))
+    ours = _leader(_Reader.of(flat.leader, args, symbols)) if leader else Functions({}, [], [])
+    return Algebra(symbols=symbols, leaders=flat.x.size, leader=ours, players=players, eps=eps)

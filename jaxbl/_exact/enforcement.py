@@ -14,6 +14,7 @@ from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT
 
 from jaxbl._exact import interdiction, polynomial
 from jaxbl._exact.clauses import Clause, ClausePool, Literal, Region
+from jaxbl._exact.drift import drifts
 from jaxbl._exact.oracle import Oracle, Reply
 from jaxbl._exact.scip import LAST, Mip, guarded
 from jaxbl._exact.tree import Tree
@@ -80,11 +81,12 @@ class Enforcer(pyscipopt.Conshdlr):
             return reply.final
         return reply.bound > -math.inf and not self.follower.matching(reply.y).is_broken(region)
 
-    def _learn(self, y: np.ndarray, bound: float) -> Clause:
+    def _learn(self, y: np.ndarray, bound: float, point: np.ndarray) -> Clause:
         """A follower that is unbounded at one x is so at all, unless x moves its coefficients."""
-        clause = self.follower.breaking(y)
+        drift = drifts(self.follower, y, point)
+        clause = self.follower.breaking(y, drift)
         if bound > -math.inf or not self.follower.has_fixed_coefficients:
-            clause.append(self.follower.matching(y))
+            clause.append(self.follower.matching(y, drift))
         self.pool.extend([clause])
         return clause
 
@@ -95,7 +97,7 @@ class Enforcer(pyscipopt.Conshdlr):
         if self._accepts(reply := self._reply(region.point), region):
             return SCIP_RESULT.FEASIBLE
         if reply.y is not None and not self.pool.broken(region):
-            self._learn(reply.y, reply.bound)
+            self._learn(reply.y, reply.bound, region.point)
         return SCIP_RESULT.INFEASIBLE
 
     def consenfops(self, *_: Any) -> Any:
@@ -113,7 +115,8 @@ class Enforcer(pyscipopt.Conshdlr):
             return SCIP_RESULT.FEASIBLE
         if reply.y is None:
             return self.mip.give_up_node()
-        return self._cut(reply.y, region) or self._branch(self._learn(reply.y, reply.bound), region)
+        cut = self._cut(reply.y, region)
+        return cut or self._branch(self._learn(reply.y, reply.bound, region.point), region)
 
     def _branch(self, clause: Clause, region: Region) -> Any:
         """A literal that the point only just breaks is left to its integers, until they are set."""

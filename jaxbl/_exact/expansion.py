@@ -4,19 +4,31 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbl._exact import polynomial
 from jaxbl._exact.polynomial import Monomial, Polynomial, combined, times
 from jaxbl._exact.symbols import CURVES, Curve, Kink, Symbols, Unknown
 from jaxbl._jaxpr.graph import Node
-from jaxbl._jaxpr.listing import unrolled
+from jaxbl._jaxpr.hinges import with_hinges
+from jaxbl._jaxpr.listing import Listing, unrolled
 from jaxbl._jaxpr.lowering import lower
 from jaxbl._model.formula import Formula
 
 _HIGHEST_DEGREE = 8
 _MOST_TERMS = 10**7  # of all products in one level
 TOO_LARGE = "product of too many terms"
+
+
+def _hinged(listing: Listing, data: Sequence[Any]) -> Listing:
+    """With each continuous `where` as a kink. Its inputs are x, y, the multipliers and `data`."""
+    count = len(listing.inputs) - len(data)
+    x, *y, multipliers = listing.inputs[:count]
+    numbers = listing.constants | dict(zip(listing.inputs[count:], data, strict=True))
+    if (function := with_hinges(listing, [y, [x, multipliers]], numbers)) is None:
+        return listing
+    return Listing(jax.make_jaxpr(function)(*(listing.avals[value] for value in listing.inputs)))
 
 
 class Expansion:
@@ -31,8 +43,9 @@ class Expansion:
     def __init__(self, formula: Formula, args: Sequence[Any], symbols: Symbols) -> None:
         self.symbols, self._budget = symbols, _MOST_TERMS
         self.made_by: dict[Monomial, str] = {}
-        listing = unrolled(formula.listing)
-        self.graph, values = lower(listing, formula.data(args))
+        data = formula.data(args)
+        listing = _hinged(unrolled(formula.listing), data)
+        self.graph, values = lower(listing, data)
         names = {r: operation.name for operation in listing.operations for r in operation.results}
         nodes: list[list[Polynomial]] = []
         for index, node in enumerate(self.graph.nodes):

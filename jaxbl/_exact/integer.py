@@ -8,7 +8,7 @@ solution's own y.
 import collections
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -23,6 +23,8 @@ from jaxbl._exact.system import System
 _FINEST = 10**4  # the largest denominator of coefficients that count as multiples of one step
 _MOST_STEPS = 10**6  # in one coefficient; SCIP could not tell a step from none beside more
 _MET = 1e-6  # a row that is broken by less than this share of a step counts as met
+_CLEAR = 6e-7  # a little more than a certificate allows a row
+_ROUNDING = 1e-11  # of a row's largest coefficient: what is left of a term that a drift cancels
 
 
 def common_step(coefficients: Sequence[float]) -> float | None:
@@ -52,11 +54,13 @@ class IntegerFollower:
         equalities: Likewise.
         sums: The new symbols, in order.
         definitions: Equalities that tie them to the old ones.
+        slides: The signals in its rows that a continuous variable moves.
+        sides: The inequalities, and both sides of the equalities, that the others can break.
         steps: Clauses that are known from the start.
     """
 
-    def __init__(self, player: Player, symbols: Symbols) -> None:
-        self.symbols, self.own = symbols, player.choices + player.kinks
+    def __init__(self, player: Player, symbols: Symbols, eps: float = 0.0) -> None:
+        self.symbols, self.own, self._eps = symbols, player.choices + player.kinks, eps
         self.definitions: list[Polynomial] = []
         self.sums: list[int] = []
         self._own, self._known = set(self.own), dict[frozenset, int]()
@@ -70,7 +74,13 @@ class IntegerFollower:
         outputs = [self.objective, *self.inequalities, *self.equalities]
         self.signals = sorted(polynomial.variables(outputs) - self._own)
         sides = self.inequalities + self.equalities + [minus({}, row) for row in self.equalities]
-        self._sides = [side for side in sides if not polynomial.variables([side]) <= self._own]
+        in_rows = (polynomial.variables(sides) - self._own).intersection(self.signals)
+        self.slides = [
+            v
+            for v in sorted(in_rows)
+            if not all(symbols.integer[u] for u in symbols.sources([variable(v)]))
+        ]
+        self.sides = [s for s in sides if self.slides or not polynomial.variables([s]) <= self._own]
         self.steps = list(self._steps())
 
     def _binds(self, row: Polynomial) -> bool:
@@ -145,16 +155,35 @@ class IntegerFollower:
         values = point[self.signals]
         return np.where([v in self._whole for v in self.signals], values.round(), values) + 0.0
 
-    def breaking(self, y: np.ndarray) -> Clause:
-        """The ways in which the others can make this y infeasible."""
-        values = dict(zip(self.own, y.tolist(), strict=True))
-        sides = (polynomial.substituted(side, values) for side in self._sides)
-        return [self._positive(side) for side in sides if polynomial.degree(side)]
+    def _at(self, terms: Polynomial, y: np.ndarray, drift: dict[int, Polynomial]) -> Polynomial:
+        """At this y, whose continuous variables may drift with the signals."""
+        fixed = polynomial.substituted(terms, dict(zip(self.own, y.tolist(), strict=True)))
+        parts = [(1.0, fixed), *((terms.get((v,), 0.0), move) for v, move in drift.items())]
+        noise = _ROUNDING * max(map(abs, terms.values()), default=0) * bool(drift)
+        return {m: c for m, c in combined(parts).items() if abs(c) > noise}
 
-    def matching(self, y: np.ndarray) -> Literal:
+    def _clearly_positive(self, terms: Polynomial) -> Literal:
+        """A continuous signal has no step, so it must clear the edge by more than any tolerance."""
+        if all(self.symbols.integer[v] for v in self.symbols.sources([terms])):
+            return self._positive(terms)
+        size = max(map(abs, terms.values()))
+        clearance = max(_CLEAR * min(size, 1), max(_CLEAR / 10, 2 * self._eps) * size)
+        return Literal(minus(terms, {(): clearance}))
+
+    def breaking(self, y: np.ndarray, drift: dict[int, Polynomial]) -> Clause:
+        """The ways in which the others can make this y infeasible."""
+        sides = (self._at(side, y, drift) for side in self.sides + self.bounds(drift))
+        return [self._clearly_positive(side) for side in sides if polynomial.degree(side)]
+
+    def bounds(self, variables: Iterable[int]) -> list[Polynomial]:
+        """Their finite ones, as inequalities."""
+        low, high = self.symbols.low, self.symbols.high
+        sides = ((v, *side) for v in variables for side in ((-1.0, low[v]), (1.0, high[v])))
+        return [{(v,): sign, (): -sign * end} for v, sign, end in sides if math.isfinite(end)]
+
+    def matching(self, y: np.ndarray, drift: dict[int, Polynomial] | None = None) -> Literal:
         """That the follower does at least as well as with this y."""
-        values = dict(zip(self.own, y.tolist(), strict=True))
-        return Literal(minus(polynomial.substituted(self.objective, values), variable(self.value)))
+        return Literal(minus(self._at(self.objective, y, drift or {}), variable(self.value)))
 
     def _steps(self) -> Iterator[Clause]:
         """The clauses of steps in one variable: by 1 if it is whole, and otherwise barely."""

@@ -1,6 +1,7 @@
 """The single-level problem, in which continuous followers are replaced by their KKT conditions.
 
-Over linear rows those are necessary, and for a convex objective they are sufficient.
+For a convex follower those are sufficient. They are necessary too, unless quadratic rows leave no
+point strictly inside: such x are bounded apart.
 """
 
 import dataclasses
@@ -28,6 +29,10 @@ class Optimality(NamedTuple):
     pairs: list[tuple[Polynomial, int]]  # a slack and its multiplier, for rows and for bounds
     balances: list[tuple[Polynomial, int]]  # an equality and its multiplier
     zeros: list[Polynomial]  # each is 0 at a response; together they are the duality gap
+
+    def impose(self, system: System) -> None:
+        system.equalities += self.stationarity.values()
+        system.choices += [(slack, variable(m)) for slack, m in self.pairs]
 
     def gap(self, point: np.ndarray, reach: np.ndarray) -> float:
         """The most that the follower can gain within `reach` of a point, by weak duality."""
@@ -83,12 +88,12 @@ def _conditions(player: Player, symbols: Symbols) -> Optimality:
     return Optimality(stationarity=stationarity, pairs=pairs, balances=balances, zeros=zeros)
 
 
-def _statement(player: Player, symbols: Symbols) -> Optimality | IntegerFollower:
+def _statement(player: Player, symbols: Symbols, eps: float) -> Optimality | IntegerFollower:
     if not player.integer:
         return _conditions(player, symbols)
     for multiplier in itertools.chain(*player.multipliers):
         symbols.low[multiplier] = symbols.high[multiplier] = 0
-    return IntegerFollower(player, symbols)
+    return IntegerFollower(player, symbols, eps)
 
 
 class Reformulation:
@@ -101,7 +106,7 @@ class Reformulation:
 
     def __init__(self, algebra: Algebra, x: np.ndarray | None = None) -> None:
         self.algebra, symbols = algebra, algebra.symbols.copy()
-        self.followers = [_statement(player, symbols) for player in algebra.players]
+        self.followers = [_statement(player, symbols, algebra.eps) for player in algebra.players]
         if x is not None:  # only now, so that every x has the same symbols
             symbols.low[: len(x)] = symbols.high[: len(x)] = x.tolist()
         self.system = system = leaders_part(algebra, symbols)
@@ -124,13 +129,28 @@ class Reformulation:
             system.add_inequalities(player.functions.inequalities)
             system.equalities += player.functions.equalities
             if optimal and isinstance(own, Optimality):
-                system.equalities += own.stationarity.values()
-                system.choices += [(slack, variable(m)) for slack, m in own.pairs]
+                own.impose(system)
             elif optimal and isinstance(own, IntegerFollower):
                 system.equalities += own.definitions
                 system.defined += own.sums
                 system.lazy.append(own)
         return system
+
+    def degenerate(self) -> Iterator[System]:
+        """For each follower with quadratic rows: a relaxation of where it may lack multipliers.
+
+        There a mean of those rows is 0 at its least, which is Fritz John's condition with no
+        objective. A leader that uses the multipliers cannot go there.
+        """
+        used = self.system.symbols.sources(self.algebra.leader.outputs)
+        for player in self.algebra.players:
+            if (curved := player.curved) and used.isdisjoint(itertools.chain(*player.multipliers)):
+                symbols = self.system.symbols.copy()
+                system = self._add_followers(leaders_part(self.algebra, symbols), optimal=False)
+                aimless = player._replace(functions=player.functions._replace(objective={}))
+                _conditions(aimless, symbols).impose(system)
+                system.equalities.append({(m,): 1.0 for m in curved} | {(): -1.0})
+                yield system
 
     def followers_alone(self, optimal: bool) -> System:
         """The problem with no leader: the followers' rows, and if asked their optimality."""

@@ -29,6 +29,7 @@ _LOWER_LIMITS = (1e7, DEEPEST)  # in the objective's own size
 _TRIAL = 4.0  # the seconds that each formulation gets before the best one goes on alone
 _SEARCH = 30.0  # the most seconds of the search; it is left out if less than half of that remains
 _ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
+_NEARLY_ALL = 0.99  # of the gap
 _PAUSED = ("timelimit", "userinterrupt")
 
 
@@ -69,6 +70,8 @@ class Proof:
         self.bound = self.system.lowest
         self.nodes = self.checks = 0
         self._searched = False
+        self._ceiling = math.inf  # the bound where the KKT conditions may not hold
+        self._edges = any(own.slides for own in self.system.lazy)
         self._oracles: dict[IntegerFollower, Oracle] = {}
         self._lower_limits = list(_LOWER_LIMITS)
 
@@ -167,7 +170,7 @@ class Proof:
 
     def _raise_bound(self, mip: Mip) -> None:
         if not mip.is_limited(mip.bound):
-            self.bound = max(self.bound, mip.bound)
+            self.bound = max(self.bound, min(mip.bound, self._ceiling))
 
     def begin_at(self, x: np.ndarray) -> None:
         """Take the followers' answer to this x as a candidate."""
@@ -208,9 +211,17 @@ class Proof:
         self.bound = self.system.lowest
         return Status.NOT_CERTIFIED if self.best is None else Status.CONVERGED
 
+    def _bound_degenerate(self) -> None:
+        for system in self.form.degenerate():
+            with self._opened(system) as mip:
+                failed = self._run(mip, _ASIDE, finding=False, bounding=False) == "failed"
+                unknown = failed or mip.is_limited(mip.bound)
+                self._ceiling = min(self._ceiling, -math.inf if unknown else mip.bound)
+
     def run(self) -> int:
         """Prove what can be proven in time, and give the status."""
-        tolerances = list(_TOLERANCES)
+        tolerances = list(_TOLERANCES[-1:] if self._edges else _TOLERANCES)
+        self._bound_degenerate()
         while tolerances and not self.closed:
             status = self._attempt(tolerances[0])
             if status == "limited" and len(self._lower_limits) == 1:
@@ -228,6 +239,8 @@ class Proof:
         refuted = self.bound > self.value + self._slack(self.value)
         if refuted or doubts.of_optimality(self.system, self.best.point):
             self.bound = self.system.lowest
+        elif self._edges:  # the clearance that a point keeps from an edge costs it a little
+            self.bound = min(self.bound, self.value - _NEARLY_ALL * self._slack(self.value))
         return Status.OPTIMAL if self.closed else Status.CONVERGED
 
     def _cause(self) -> int:

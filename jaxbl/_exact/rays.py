@@ -53,6 +53,8 @@ def of_leader(system: System, point: np.ndarray) -> bool | None:
 
 def of_follower(system: System, player: Player, point: np.ndarray) -> bool:
     """Whether the follower has one at the x of a point that meets its rows."""
+    if player.curved:
+        return False
     own = {*player.choices, *player.kinks}
     given = {v: value for v, value in enumerate(point.tolist()) if v not in own}
     objective, inequalities, equalities = player.functions

@@ -148,7 +148,8 @@ class Mip:
     def _add_curve(self, index: int, curve: Curve) -> None:
         (argument,), name = curve.pieces, curve.function
         size = self.system.size_of_argument(curve)
-        inner = self._variable(*(end / size for end in self.system.symbols.interval(argument)))
+        low, high = self.system.symbols.interval(argument)
+        inner = self._variable(low / size, high / size)
         self.model.addCons(inner == self.expression(argument, size))
         if isinstance(name, str):
             outer = getattr(pyscipopt, name)(inner) + math.log(size)

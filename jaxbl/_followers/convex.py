@@ -1,18 +1,19 @@
-"""Solvers of a follower that is proven convex over linear rows. A dual bound proves each answer."""
+"""Solvers of a follower that is proven convex. A dual bound proves each answer."""
 
 import abc
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import Flag, lanewise, side_by_side
+from jaxbl._arrays import Flag, concatenate, lanewise, side_by_side
 from jaxbl._certificate import members
-from jaxbl._certificate.bound import duality_gap
+from jaxbl._certificate.bound import Bound, by_block, dual_bound
 from jaxbl._certificate.evidence import Evidence
-from jaxbl._certificate.judge import judge
+from jaxbl._certificate.judge import MARGIN, judge, one_by_one
 from jaxbl._certificate.members import Members, first_of, outdoes, preferred
 from jaxbl._followers import local, starts
 from jaxbl._model.task import Task
@@ -50,18 +51,19 @@ class Solved(NamedTuple):
             return jnp.broadcast_to(task.multiplier_units[:, None], self.multipliers.shape)
         return self.dual_units
 
-    def gap(self, task: Task) -> Array:
-        return duality_gap(task, self.x, self.y, self.multipliers, self.units(task))
+    def bound(self, task: Task) -> Bound:
+        return dual_bound(task, self.x, self.y, self.multipliers, self.units(task))
 
 
-def _examined(task: Task, solved: Solved, strict: float, gap: Array) -> Members:
+def _examined(task: Task, solved: Solved, strict: float, bound: Bound) -> Members:
     result = interior.Result.at(solved.y, solved.multipliers)._replace(
         dual_units=solved.units(task),
         outcome=jnp.where(solved.outcome == mehrotra.UNBOUNDED, updates.DIVERGED, updates.SETTLED),
     )
-    found = judge(task, solved.x, result, strict, gap=gap)
+    found = judge(task, solved.x, result, strict, gap=bound.gap)
+    doubt = jnp.where(bound.excess() > max(strict, MARGIN), members.UNSETTLED, members.RESPONSE)
     scale = found.follower_slope if solved.scale is None else solved.scale
-    return found.replace(follower_scale=scale)
+    return found.replace(follower_scale=scale, verdict=jnp.maximum(found.verdict, doubt))
 
 
 def _blamed(found: Members, outcome: Array) -> Members:
@@ -77,7 +79,18 @@ def _blamed(found: Members, outcome: Array) -> Members:
 
 def judged(task: Task, solved: Solved, strict: float) -> Members:
     """The points as members. One is a response only if its duality gap proves it."""
-    return _blamed(_examined(task, solved, strict, solved.gap(task)), solved.outcome)
+    return _blamed(_examined(task, solved, strict, solved.bound(task)), solved.outcome)
+
+
+def _borrowed(task: Task, both: Solved, blocks: Array) -> Array:
+    """Each block's gap by the bound in the other half of the lanes.
+
+    By convexity it gains no more than its slope says on the way to the other point.
+    """
+    slope = lanewise(jax.grad(lambda y, x: task.follower(x, y)[0]))(both.y, both.x)
+    step = both.y - jnp.roll(both.y, len(both.outcome) // 2, 1)
+    gains = by_block(task, jnp.where(step == 0, 0, slope * step))
+    return jnp.fmin(blocks, gains + jnp.roll(blocks, len(both.outcome) // 2, 1))
 
 
 def _compared(
@@ -90,16 +103,20 @@ def _compared(
     lanes = y.shape[1]
     both = side_by_side(solved, solved._replace(y=y, multipliers=multipliers))
     values = lanewise(task.follower)(both.x, both.y)[0].reshape(2, lanes)
-    gaps = both.gap(task).reshape(2, lanes)
+    gaps = (bound := both.bound(task)).gap.reshape(2, lanes)
+    if shared and bound.blocks is not None:
+        bound = bound._replace(blocks=_borrowed(task, both, bound.blocks))
     borrowed = values - values[::-1] + gaps[::-1]
     better = (borrowed < gaps) & shared
-    found = _examined(task, both, strict, jnp.where(better, borrowed, gaps).ravel())
+    found = _examined(
+        task, both, strict, bound._replace(gap=jnp.where(better, borrowed, gaps).ravel())
+    )
     ours, given = found.span(0, lanes), found.span(lanes)
     feasible = ours.verdict < members.INFEASIBLE
     # Whatever the bounds say, a better response in hand refutes a point.
     in_hand = jnp.where(feasible[None], ours.cost, jnp.inf)
-    bound = jnp.minimum(given.best_cost, in_hand)
-    given = members.against(given, in_hand).replace(best_cost=bound)
+    best_cost = jnp.minimum(given.best_cost, in_hand)
+    given = members.against(given, in_hand).replace(best_cost=best_cost)
     outcome = jnp.where(feasible, mehrotra.SOLVED, solved.outcome)
     return _blamed(ours, outcome), _blamed(given, outcome), better[1]
 
@@ -171,11 +188,14 @@ class Convex(abc.ABC):
     def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
         solved = self._solved_at(task, x, y)
         duals = solved.multipliers
-        if multipliers is not None:
-            duals = jnp.tile(multipliers[:, None], self.tries)
+        if multipliers is not None:  # a user has none for the rows of kinks
+            given_duals = jnp.tile(multipliers[:, None], self.tries)
+            duals = concatenate([duals[: len(duals) - len(multipliers)], given_duals])
         # Multipliers that the leader sees are part of the response, and must prove it themselves.
         shared = multipliers is None or not task.flat.uses_multipliers
-        _, given, _ = _compared(task, solved, jnp.tile(y[:, None], self.tries), duals, 1.0, shared)
+        ys = jnp.tile(y[:, None], self.tries)
+        ours, given, _ = _compared(task, solved, ys, duals, 1.0, shared)
+        given = one_by_one(task, given, ours)
         spared = (given.verdict != members.REFUTED).astype(float)
         return given.take(
             first_of(spared, given.verdict, -jnp.nan_to_num(given.best_cost[0]))[None]

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._certificate import members
+from jaxbl._certificate.judge import one_by_one
 from jaxbl._certificate.members import Members, first_of, precedes
 from jaxbl._followers import local
 from jaxbl._followers.global_search import search, search_one
@@ -181,6 +182,7 @@ class MultiStart:
         duals = local.fitted_multipliers(task, x, y) if multipliers is None else multipliers
         found = search_one(task, x, strict=1.0, proposal=(y, duals))
         point, verdict = found.proposal.span(0, 1), found.best.verdict[:1]
+        point = one_by_one(task, point, found.best.span(0, 1))
         # A search that did not settle, or that ran off to infinity, vouches for nothing.
         doubtful = (verdict == members.UNSETTLED) | (verdict == members.UNBOUNDED)
         return point.replace(verdict=jnp.maximum(point.verdict, jnp.where(doubtful, verdict, 0)))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._arrays import Flag, PyTree, concatenate, each_lane, either, total
 from jaxbl._certificate import members
-from jaxbl._certificate.bound import gap_at
+from jaxbl._certificate.bound import bound_at
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._certificate.judge import MARGIN, judge
 from jaxbl._certificate.members import Members
@@ -154,7 +154,7 @@ class NewtonCG:
             curvature = jnp.where(follower.is_convex(), curvature, 0)
             units = concatenate([task.multiplier_units, jnp.ones(flat.duals - flat.rows)])
             gap = jnp.where(
-                convex, slack + gap_at(task, x, found.z, found.duals, units, curvature), gap
+                convex, slack + bound_at(task, x, found.z, found.duals, units, curvature).gap, gap
             )
         gap = jnp.nan_to_num(ours[0] - theirs[0] + gap, nan=jnp.inf, posinf=jnp.inf)
         lanes = jax.tree.map(lambda array: array[..., None], (x, found._replace(z=y), gap))

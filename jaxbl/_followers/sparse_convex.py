@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl._analysis import sparsity
+from jaxbl._analysis.blocks import Blocks, blocks_of
 from jaxbl._analysis.structure import Structure
 from jaxbl._arrays import Flag, PyTree, concatenate, lanewise, largest, split_at, where_lanes
 from jaxbl._certificate import members
@@ -35,19 +36,48 @@ def form_of(structure: Structure) -> Form:
     reading, flat = structure.follower, structure.flat
     own, degree = reading.mask("y", "sum"), reading.degrees("x", "y", "sum")
     bounded = flat.y.has_low | flat.y.has_high
+    curved = np.flatnonzero(np.append(True, flat.players[0].curved_rows))
     return Form(
         jacobian=reading.jacobian[1:][:, own],
-        hessian=sparsity.hessian(reading.graph.outputs([0]), own, own)[own][:, own],
+        hessian=sparsity.hessian(reading.graph.outputs(curved), own, own)[own][:, own],
         bounded=np.append(bounded, np.zeros(reading.sums, bool)),
         equality=np.arange(flat.rows + reading.sums) >= flat.inequalities,
-        constant=(bool((degree[1:] <= 1).all()), degree[0] <= 2),
+        constant=(bool((degree[1:] <= 1).all()), degree[0] <= 2 and len(curved) == 1),
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _blocks(structure: Structure) -> Blocks | None:
+    blocks = blocks_of(structure.follower.graph, structure.follower.mask("y", "sum"))
+    return blocks if blocks.number > 1 else None
 
 
 def outputs(task: Task, point: Array, x: Array) -> Array:
     """The follower's objective and rows at one point (y, lifted sums)."""
     y, sums = split_at(point, [task.flat.y.size])
     return task.known.follower(x, y, jnp.zeros(0), sums, task.args)
+
+
+def _lagrangian(task: Task, point: Array, data: tuple[Array, Array]) -> Array:
+    """As its only output. It leaves out the rows if all are linear."""
+    values, multipliers = outputs(task, point, data[0]), data[1]
+    if task.flat.players[0].degree.linear_rows:
+        return values[:1]
+    return values[:1] + jnp.sum(multipliers * jnp.where(values[1:] > -jnp.inf, values[1:], 0))
+
+
+def _smooth(task: Task, x: Array) -> Smooth:
+    form, lagrangian = form_of(task.known), functools.partial(_lagrangian, task)
+    smooth = Smooth(
+        value=lambda point, multipliers: lanewise(lagrangian)(point, (x, multipliers))[0],
+        derivatives=lambda point, multipliers: form.objective(lagrangian, point, (x, multipliers)),
+    )
+    if not (curved := task.flat.players[0].curved_rows).any():
+        return smooth
+    return smooth._replace(
+        rows=lambda point: form.rows(functools.partial(outputs, task), point, x),
+        curved=np.pad(curved, (0, task.known.follower.sums)),
+    )
 
 
 def _units(task: Task) -> Array:
@@ -58,12 +88,14 @@ def _bounds(task: Task) -> Bounds:
     return Bounds.joined(task.flat.y.bounds, Bounds.of_multipliers(0, task.known.follower.sums))
 
 
-def program(task: Task, x: Array, y: Array) -> Quadratic:
-    """The quadratic model of the follower's problem about y."""
+def program(task: Task, x: Array, y: Array, multipliers: Array | None = None) -> Quadratic:
+    """The quadratic model of the follower's problem about y. `multipliers` weigh curved rows."""
     form, sums = form_of(task.known), task.known.follower.sums
     function, point = functools.partial(outputs, task), jnp.pad(y, ((0, sums), (0, 0)))
     bounds = _bounds(task)
     gradient, hessian = form.objective(function, point, x)
+    if multipliers is not None and not task.flat.players[0].degree.linear_rows:
+        hessian = _smooth(task, x).derivatives(point, jnp.pad(multipliers, ((0, sums), (0, 0))))[1]
     rows, jacobian = form.rows(function, point, x)
     return Quadratic(
         point=point,
@@ -81,18 +113,12 @@ def program(task: Task, x: Array, y: Array) -> Quadratic:
 def _solve(task: Task, x: Array, start: Array, unit: Array, **options: Any) -> Solved:
     flat, form, smooth = task.flat, form_of(task.known), None
     if not flat.quadratic:
-        function = functools.partial(outputs, task)
-        smooth = Smooth(
-            value=lambda point: lanewise(function)(point, x)[0],
-            derivatives=lambda point: form.objective(function, point, x),
-        )
-        margin = _INSET * unit[: flat.y.size]
+        smooth, margin = _smooth(task, x), _INSET * unit[: flat.y.size]
         start = jnp.clip(start, flat.y.low[:, None] + margin, flat.y.high[:, None] - margin)
     model = program(task, x, start)
     model = model._replace(unit=unit)
-    result = mehrotra.minimize(
-        form.system, model, smooth=smooth, accelerated=task.accelerated, **options
-    )
+    options |= {"blocks": _blocks(task.known), "accelerated": task.accelerated}
+    result = mehrotra.minimize(form.system, model, smooth=smooth, **options)
     return Solved(
         x=x,
         y=result.point[: flat.y.size],
@@ -137,7 +163,9 @@ def _error(task: Task, answer: Solved) -> Array:
     """The larger of the rows' violation and the relative gap."""
     values = lanewise(task.follower)(answer.x, answer.y)
     below, equal = split_at(values[1:], [task.flat.inequalities])
-    gap = answer.gap(task) / jnp.maximum(1, abs(values[0]))
+    bound = answer.bound(task)
+    gap = bound.gap / jnp.maximum(1, abs(values[0]))
+    gap = jnp.maximum(gap, tolerances().absolute * bound.excess())
     return jnp.maximum(gap, jnp.maximum(largest(below), largest(abs(equal))))
 
 
@@ -167,9 +195,9 @@ class SparseConvex(Convex):
         def build(inputs: PyTree) -> Conditions:
             x, bound = inputs[0], task.given(*inputs[1:])
 
-            def matrix(_: Gradients, point: Array, __: Array) -> SparseMatrix:
-                model = program(bound, x[:, None], point[: flat.y.size, None])
-                return SparseMatrix(form.system, model)
+            def matrix(_: Gradients, point: Array, duals: Array) -> SparseMatrix:
+                at = x[:, None], point[: flat.y.size, None], duals[: flat.rows, None]
+                return SparseMatrix(form.system, program(bound, *at))
 
             return Conditions(
                 lambda point, _: outputs(bound, point, x),

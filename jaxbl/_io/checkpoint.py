@@ -15,7 +15,8 @@ from jaxbl._api import inputs
 from jaxbl._api.stepping import State, seed_of
 from jaxbl._arrays import Numeric, concatenate
 from jaxbl._io import archive
-from jaxbl._model.flat import Numbers
+from jaxbl._model.flat import Flat, Numbers
+from jaxbl._model.flatten import unreduced
 from jaxbl._model.units import Units, spread
 from jaxbl._parts import Guess
 from jaxbl._runtime.binding import Setup
@@ -33,13 +34,17 @@ def _probe(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Array:
     """The problem's values at a few fixed points and the best. Unlike a jaxpr, they outlive JAX."""
     task = setup.bind(numbers, units)
     flat = task.flat
-    draws = _random.uniform(np.uint32(0), (flat.x.size + flat.y.size, 16))
+    added = flat.y.size - flat.y.layout.size
+    draws = _random.uniform(np.uint32(0), (flat.x.size + flat.y.layout.size, 16))
     reach = np.tile(np.array([1, 1e-2], draws.dtype), 8)[None]
     x = spread(flat.x, task.units.x, draws[: flat.x.size], reach)
-    y = spread(flat.y, task.units.y, draws[flat.x.size :], reach)
+    y = spread(flat.y, task.units.y, jnp.pad(draws[flat.x.size :], ((0, added), (0, 0))), reach)
 
     def outputs(x: Array, y: Array) -> Array:
-        return concatenate([task.leader(x, y, jnp.ones(flat.rows)), task.follower(x, y)])
+        ones = jnp.pad(
+            jnp.ones(flat.multipliers.size) * flat.divisors(x, y, task.args), (flat.added_rows, 0)
+        )
+        return concatenate([task.leader(x, y, ones), flat.as_written(x, y, task.args)])
 
     best = flat.split(point[:, None])
     points = concatenate([x, best[0]], 1), concatenate([y, best[1]], 1)
@@ -51,6 +56,8 @@ def _adopt(setup: Setup, numbers: Numbers, run: Run, point: Array) -> Run:
     """The run, begun again from this point, checked anew. A search that had ended goes on."""
     task = setup.bind(numbers, run.units)
     x, y, multipliers = task.flat.split(point)
+    y = task.flat.completed(x, y[: task.flat.y.layout.size], task.args)
+    point = concatenate([x, y, multipliers])
     alone = dataclasses.replace(task, mesh=None, rechecking=True)
     best = task.plan.follower.check(alone, x, y, multipliers)
     inner = setup.search._init(task, run.seed, Guess(x, y, jnp.bool_(True)))[0]
@@ -58,6 +65,13 @@ def _adopt(setup: Setup, numbers: Numbers, run: Run, point: Array) -> Run:
     spent = run.generation >= setup.search.max_generations
     status = jnp.where(spent, Status.MAX_GENERATIONS, Status.RUNNING).astype(jnp.int32)
     return setup.replicate(run._replace(point=point, inner=inner, status=status))
+
+
+def _placed(flat: Flat, point: np.ndarray) -> np.ndarray:
+    """The user's [x; y; multipliers], with zeros for all that a reduction or a solver adds."""
+    front, multipliers = np.split(point, [flat.x.size + flat.y.layout.size])
+    front = np.pad(front, (0, flat.y.size - flat.y.layout.size + flat.added_rows))
+    return np.pad(np.append(front, multipliers), (0, flat.duals - flat.rows))
 
 
 def _old_point(arrays: dict[str, np.ndarray], size: int) -> np.ndarray:
@@ -95,7 +109,7 @@ class Checkpoint:
         self.path, self.state = archive.path_of("checkpoint", path), state
         self.team, self.key = Team(state.generation), key
         setup, run = state._setup, state._run
-        flat = setup.flat
+        flat = unreduced(setup.flat)
         boxes = [(space.low, space.high, space.integer) for space in (flat.x, flat.y)]
         counts = (flat.leader.inequalities, flat.inequalities, flat.player_of)
         settings = {
@@ -119,8 +133,9 @@ class Checkpoint:
         header, arrays = archive.read(self.path, "checkpoint", content)
         setup, args = self.state._setup, self.state._args
         if header["version"] < 4:
-            point = _old_point(arrays, setup.flat.size)
-            arrays["point"] = np.pad(point, (0, len(self.state._run.point) - len(point)))
+            flat, units = setup.flat, arrays["units.y"]
+            arrays["point"] = _placed(flat, _old_point(arrays, unreduced(flat).size))
+            arrays["units.y"] = np.pad(units, (0, flat.y.size - len(units)), constant_values=1)
         self._check_identity(header, arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
         fresh = {n: a for n, a in _named(self.state._run).items() if "units.kinks" not in n}

@@ -16,7 +16,8 @@ from jaxbl._certificate.check import Certificate
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._certificate.judge import Outputs
 from jaxbl._io import archive
-from jaxbl._model.flat import Flat, Multipliers, flat_form
+from jaxbl._model.flat import Flat, Multipliers
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.named import Named, Names
 from jaxbl._model.problem import Problem
@@ -114,11 +115,13 @@ def _has_risen(solution: Solution) -> bool:
 
 def _belongs(flat: Flat, solution: Solution, point: list[Array], args: tuple) -> bool:
     """Whether a successful solution has these values in this model, and meets its rows."""
-    ours, theirs = flat.leader.exact(*point, *args), flat.follower(point[0], point[1], args)
+    ours, theirs = flat.leader.exact(*point, *args), flat.as_written(point[0], point[1], args)
     slack = max(jnp.finfo(ours.dtype).eps, np.finfo(solution.leader_value.dtype).eps) ** 0.5
-    values = np.hstack([flat.leader.sign * ours[0], flat.signed(theirs)])
+    values = np.hstack(
+        [flat.leader.sign * ours[0], theirs[: len(flat.signs)] * np.array(flat.signs)]
+    )
     stored = np.hstack([solution.leader_value, solution.follower_value])
-    rows = np.hstack([ours[1:], theirs[len(flat.players) :]])
+    rows = np.hstack([ours[1:], theirs[len(flat.signs) :]])
     equality = Outputs.of(flat).equality[~Outputs.of(flat).objective]
     outside = [v - space.snap(v) for space, v in zip((flat.x, flat.y), point, strict=False)]
     violation = np.hstack([np.where(equality, abs(rows), rows), *map(abs, outside)])

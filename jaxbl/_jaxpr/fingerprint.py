@@ -55,6 +55,14 @@ def fingerprint(closed: Any) -> str | None:
         return None
 
 
+def of_equation(equation: Any) -> str | None:
+    """The same for one equation, apart from its operands."""
+    try:
+        return digest(_equation(equation, _ORDER))
+    except _Unreadable:
+        return None
+
+
 def _jaxpr(closed: Any, order: int) -> Iterator[Any]:
     jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
 

@@ -2,30 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AbstractMesh, use_abstract_mesh
+from jax.sharding import AbstractMesh
 from numpy.typing import NDArray
 
-from jaxbl._arrays import PyTree, split_at
+from jaxbl._arrays import PyTree, concatenate, split_at
 from jaxbl._jaxpr.composition import Composition
 from jaxbl._jaxpr.fingerprint import digest
 from jaxbl._jaxpr.outline import Outline
-from jaxbl._jaxpr.skeleton import Pool
-from jaxbl._model.formula import MAX_ROWS, Formula, check_size
-from jaxbl._model.integers import Integers, integers_of
-from jaxbl._model.layout import Layout, Space, join, space_of
-from jaxbl._model.problem import Level, Problem, followers
-from jaxbl._model.static import unwrapped
-from jaxbl._model.tracing import Written, detached, trace
+from jaxbl._model.formula import Formula
+from jaxbl._model.integers import Integers
+from jaxbl._model.layout import Layout, Space, join
+from jaxbl._model.problem import Problem, followers
+from jaxbl._model.tracing import sign_of
 from jaxbl._solvers.nonlinear import Bounds
-
-MAX_VARIABLES = 2**20  # at either level; the plan has lower limits for most solvers
 
 
 class Multipliers(NamedTuple):
@@ -53,7 +49,7 @@ class Numbers(NamedTuple):
         return self.data + self.constants
 
 
-def _as_array(leaf: Any) -> Any:
+def as_array(leaf: Any) -> Any:
     """A leaf of `args`, with floats in the working dtype."""
     if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
         return leaf
@@ -70,6 +66,20 @@ class Source(NamedTuple):
     dtype: np.dtype
     precision: str  # of matrix products
     mesh: AbstractMesh = AbstractMesh((), ())
+    apart: bool = False  # whether a list of followers stays a game even if they do not interact
+    reductions: tuple[Callable[["Flat"], "Flat"], ...] = ()  # applied in this order
+
+
+class Stated(NamedTuple):
+    """The way back to the user's followers, from one that joins them or has their kinks lifted.
+
+    The variables of kinks come after the user's y, and their rows before the user's.
+    """
+
+    outputs: Formula  # [each follower's objective, inequalities, equalities]
+    kinks: Formula | None = None  # the values of those variables at the user's y
+    divisors: Formula | None = None  # by which each of the user's rows is divided, if any is
+    cones: tuple[int, ...] = ()  # the rows that are convex by construction
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,22 +96,24 @@ class Flat:
     multipliers: Layout
     leader: Formula
     players: tuple[Formula, ...]
-    player_of: NDArray[np.int_]  # who moves each entry of y
+    player_of: NDArray[np.int_]  # which of the user's followers moves each entry of their y
     several: bool  # whether the user gave a list of followers
     uses_multipliers: bool
     integers: Integers | None  # the followers', if they have any
     hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
     constants: tuple[Any, ...]  # their other numbers
+    stated: Stated | None = None
+    printing: tuple[Formula, ...] = ()  # the leader and the players before any reduction
     outline: Outline | None = None  # the follower's, if its solver keeps slopes for its kinks
 
     @functools.cached_property
     def key(self) -> str | None:
         """Equal for models that can share a compiled program; None if this one cannot."""
-        formulas = (*self.players, self.leader)
-        if not all(formula.fingerprint for formula in formulas):
+        formulas = (*self.players, self.leader, *filter(None, (self.stated or ())[:3]))
+        if not all(formula.fingerprint for formula in (*formulas, *self.printing)):
             return None
         source = self.source
-        shapes = (self.multipliers.shapes, self.several, self.uses_multipliers)
+        shapes = (self.multipliers.shapes, self.several, self.uses_multipliers, self.signs)
         setting = (
             source.dtype,
             source.precision,
@@ -109,12 +121,13 @@ class Flat:
             len(source.shapes),
             len(self.hidden),
         )
-        variables = [*self.x.key, *self.y.key, *(self.integers or ())]
+        variables = [*self.x.key, *self.y.key, self.player_of]
+        variables += self.integers.key if self.integers else []
         return digest([setting, shapes, *variables, *(formula.key for formula in formulas)])
 
     def numbers(self, args: tuple) -> Numbers:
         """The model's numbers, and those of the user's `args`."""
-        data = (*map(_as_array, jax.tree.leaves(args)), *self.hidden)
+        data = (*map(as_array, jax.tree.leaves(args)), *self.hidden)
         return Numbers(data=data, constants=self.constants, x=self.x.numbers, y=self.y.numbers)
 
     def given(self, numbers: Numbers) -> "Flat":
@@ -128,7 +141,22 @@ class Flat:
     @property
     def rows(self) -> int:
         """The number of follower constraints, bounds aside."""
-        return self.multipliers.size
+        return sum(player.inequalities + player.equalities for player in self.players)
+
+    @property
+    def added_rows(self) -> int:
+        """How many of them are not the user's."""
+        return self.rows - self.multipliers.size
+
+    @functools.cached_property
+    def signs(self) -> tuple[float, ...]:
+        """Those of the user's followers."""
+        return tuple(map(sign_of, followers(self.source.problem).values()))
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether its one follower stands for several of the user's."""
+        return len(self.signs) > len(self.players)
 
     @property
     def duals(self) -> int:
@@ -201,18 +229,48 @@ class Flat:
 
     def announce(self, x: Array, y: Array, multipliers: Array, args: Sequence[Array]) -> None:
         """Run the user's prints at one point."""
-        self.leader.announce(x, y, multipliers[: self.rows], *args)
-        for player in self.players:
-            player.announce(x, y, jnp.zeros(0), *args)
+        leader, *players = self.printing or (self.leader, *self.players)
+        own = multipliers[self.added_rows : self.rows] / self.divisors(x, y, args)
+        leader.announce(x, y[: self.y.layout.size], own, *args)
+        for player in players:
+            player.announce(x, y[: self.y.layout.size], jnp.zeros(0), *args)
+
+    def as_written(self, x: Array, y: Array, args: Sequence[Array]) -> Array:
+        """The user's followers' [minimised objectives, inequalities, equalities]."""
+        if self.stated is None:
+            return self.follower(x, y, args)
+        return self.stated.outputs.exact(x, y, jnp.zeros(0), *args)
+
+    def values(self, x: Array, y: Array, args: Sequence[Array]) -> Array:
+        """Those objectives."""
+        return self.as_written(x, y, args)[: len(self.signs)]
+
+    @property
+    def value_layout(self) -> Layout:
+        scalar = jax.ShapeDtypeStruct((), self.source.dtype)
+        return Layout((scalar,) * len(self.signs) if self.several else scalar)
 
     def signed(self, values: Array) -> Any:
-        """The players' minimised objectives, in the user's signs and structure."""
-        signed = tuple(player.sign * values[i] for i, player in enumerate(self.players))
-        return signed if self.several else signed[0]
+        """The parcel of those objectives, in the user's signs."""
+        return self.value_layout.parcel(values * np.array(self.signs, self.source.dtype))
 
-    def shown(self, multipliers: Any) -> Any:
-        """The leaves of the multipliers that users get. An integer follower has none."""
-        return self.multipliers.pieces(multipliers + np.nan if self.integers else multipliers)
+    def completed(self, x: Array, y: Array, args: Sequence[Array]) -> Array:
+        """The user's y, with the variables of any kinks."""
+        if self.stated is None or self.stated.kinks is None:
+            return y
+        padded = jnp.pad(y, (0, self.y.size - len(y)))
+        return concatenate([y, self.stated.kinks.exact(x, padded, jnp.zeros(0), *args)])
+
+    def divisors(self, x: Array, y: Array, args: Sequence[Array]) -> Array | float:
+        """The ratios of the multipliers of the user's rows, here and as they were written."""
+        if self.stated is None or self.stated.divisors is None:
+            return 1.0
+        return self.stated.divisors.exact(x, y, jnp.zeros(0), *args)
+
+    def shown(self, x: Any, y: Any, multipliers: Any, args: Sequence[Array]) -> Any:
+        """The parcel of the multipliers that users get. An integer follower has none."""
+        own = multipliers[self.added_rows : self.rows] / self.divisors(x, y, args)
+        return self.multipliers.parcel(own + np.nan if self.integers else own)
 
     def follower(
         self,
@@ -240,87 +298,3 @@ class Flat:
             split_at(o, [1, 1 + p.inequalities]) for o, p in zip(outputs, self.players, strict=True)
         ]
         return join([part[kind] for kind in range(3) for part in parts])
-
-
-def flat_form(problem: Problem, args: tuple, anew: bool = False) -> Flat:
-    """The flat problem for `args` of this structure and these shapes.
-
-    Traced `anew`, it has the values that closed-over arrays hold now.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    avals = (jax.typeof(_as_array(leaf)) for leaf in leaves)
-    shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-    precision = jax.config.values["jax_default_matmul_precision"] or "highest"
-    dtype = jnp.result_type(float)
-    return (flatten.__wrapped__ if anew else flatten)(
-        Source(
-            problem=problem, structure=structure, shapes=shapes, dtype=dtype, precision=precision
-        )
-    )
-
-
-@functools.lru_cache(maxsize=64)
-def flatten(source: Source) -> Flat:
-    """Trace a problem."""
-    with jax.default_matmul_precision(source.precision), use_abstract_mesh(source.mesh):
-        return _flatten(source)
-
-
-def _per_player(problem: Problem, items: list[Any]) -> Any:
-    """One item for each follower, as the user gave those: in a tuple, or alone."""
-    return tuple(items) if isinstance(problem.follower, tuple) else items[0]
-
-
-def _traced(source: Source, x: Space, layouts: list[Layout]) -> tuple[list[Written], Layout]:
-    """Each follower's functions and then the leader's, on vectors; and the multipliers' layout."""
-    problem, structure = source.problem, source.structure
-
-    def traced(role: str, level: Level, multipliers: Layout) -> Written:
-        def unpack(
-            with_multipliers: bool, own: Array, parts: list[Array], duals: Array, *rest: Array
-        ) -> tuple:
-            ys = [layout.unpack(part) for layout, part in zip(layouts, parts, strict=True)]
-            shown = [multipliers.unpack(duals)] if with_multipliers else []
-            args = unwrapped(structure.unflatten(rest))
-            return (x.layout.unpack(own), _per_player(problem, ys), *shown, *args)
-
-        vectors = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((a.size,), source.dtype), [x, layouts, multipliers]
-        )
-        return trace(role, level, unpack, [*vectors, *source.shapes], len(structure.children()))
-
-    written = [traced(role, level, Layout(None)) for role, level in followers(problem).items()]
-    kinds = (_per_player(problem, [w.outputs[k] for w in written]) for k in Multipliers._fields)
-    multipliers = Layout(Multipliers(*kinds))
-    return detached([*written, traced("leader", problem.leader, multipliers)]), multipliers
-
-
-def _flatten(source: Source) -> Flat:
-    problem = source.problem
-    boxes = [level.variables for level in followers(problem).values()]
-    layouts = list(map(Layout, boxes))
-    check_size("leader variables", Layout(problem.leader.variables).size, MAX_VARIABLES)
-    check_size("follower variables", sum(part.size for part in layouts), MAX_VARIABLES)
-    x = space_of(problem.leader.variables, source.dtype)
-    y = space_of(_per_player(problem, boxes), source.dtype)
-
-    written, multipliers = _traced(source, x, layouts)
-    pool = Pool([level.jaxpr for level in written])
-    *players, leader = (Formula(level, pool) for level in written)
-    for player in players:
-        player.check_gradient()
-    check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
-    return Flat(
-        source=source,
-        x=x,
-        y=y,
-        multipliers=multipliers,
-        leader=leader,
-        players=tuple(players),
-        player_of=np.arange(len(layouts)).repeat([layout.size for layout in layouts]),
-        several=isinstance(problem.follower, tuple),
-        uses_multipliers=problem.leader.uses_multipliers,
-        integers=integers_of(players, x, y),
-        hidden=tuple(pool.values[: pool.hidden]),
-        constants=tuple(pool.values[pool.hidden :]),
-    )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxbl._analysis.blocks import Blocks, blocks_of
 from jaxbl._analysis.degree import degrees
 from jaxbl._arrays import split_at
 from jaxbl._jaxpr import indices, rewriting
@@ -96,6 +97,11 @@ class Formula:
         own = zip(self.listing.inputs[::-1], self._numbers[::-1], strict=False)
         return self.listing.constants | {name: value for name, value in own if value is not None}
 
+    @property
+    def variables(self) -> list[list[int]]:
+        """The inputs of the listing that are y, and those that are x and the multipliers."""
+        return [self._inputs(self.listing, role) for role in (INNER, OUTER)]
+
     def exact(self, *inputs: Any) -> Array:
         return self._exact(*self.leaves(*inputs))
 
@@ -136,6 +142,16 @@ class Formula:
         rows = bool((in_y[1:] <= 1).all())
         objective = (rows and bool(in_y[0] <= most) for most in (2, 1))
         return Degree(rows, *objective, bool((in_all[1:] <= 1).all()))  # type: ignore[call-arg]
+
+    @functools.cached_property
+    def curved_rows(self) -> np.ndarray:
+        """The rows that are not linear in y."""
+        return degrees(self.graph, self.role_of == "y")[1:] > 1
+
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        """Those of y."""
+        return blocks_of(self.graph, self.role_of == "y")
 
     @functools.cached_property
     def smooth(self) -> bool:
@@ -187,8 +203,8 @@ class Formula:
         """Run the user's `jax.debug.print` calls at one point. The search leaves them out."""
         jaxpr = self.written.jaxpr
         if prints(jaxpr):
-            leaves = self.leaves(*jax.lax.stop_gradient(inputs))
-            core.jaxpr_as_fun(jaxpr)(*leaves[: len(jaxpr.in_avals)])
+            x, y, multipliers, *args = jax.lax.stop_gradient(inputs)
+            core.jaxpr_as_fun(jaxpr)(x, *self.split(y), multipliers, *args[: self._given])
 
     def split(self, y: Array | list[Array]) -> list[Array]:
         """Each player's part of y."""

@@ -13,11 +13,13 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxbl._arrays import Numeric, concatenate
+from jaxbl._jaxpr.skeleton import is_hidden
 from jaxbl._model.named import Named
 from jaxbl._model.problem import Box, boxes_of
 from jaxbl._solvers.nonlinear import Bounds
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
+_MANY = 64  # leaves, past which they cross the border of a compiled program as one vector
 _SHAPED = (Box, jax.ShapeDtypeStruct)
 
 
@@ -54,12 +56,26 @@ class Layout:
         spans = zip(self.edges, self.edges[1:], self.shapes, strict=False)
         return [vector[..., a:b].reshape(vector.shape[:-1] + shape) for a, b, shape in spans]
 
+    def parcel(self, vector: Any) -> Any:
+        """What a compiled program returns for `opened`. Each array of it costs a kernel."""
+        return [vector[..., : self.size]] if len(self.shapes) > _MANY else self.pieces(vector)
+
+    def opened(self, parcel: list[Any]) -> Any:
+        """The pytree."""
+        if len(self.shapes) <= _MANY:
+            return self.tree(parcel)
+        (vector,) = parcel
+        if is_hidden(vector):
+            return self.unpack(vector)
+        where = vector.sharding if getattr(vector, "committed", False) else None
+        return self.tree(jax.device_put(self.pieces(np.asarray(vector)), where))
+
     def unpack(self, vector: Any) -> Any:
         """The pytree of those."""
         return self.tree(self.pieces(vector))
 
     def arrays(self, name: str, tree: Any) -> list[Array]:
-        """The leaves of a user's `tree`, checked against this layout."""
+        """The leaves of a user's `tree`, checked against this layout. Many come joined."""
         if (node := self.structure.node_data()) and node[0] is Named and isinstance(tree, dict):
             tree = Named.of(name, node[1], tree)
         try:
@@ -68,7 +84,9 @@ class Layout:
             ]
             found = f"shapes {[leaf.shape for leaf in leaves]}"
             if [leaf.shape for leaf in leaves] == self.shapes:
-                return leaves
+                if len(leaves) <= _MANY or any(map(is_hidden, leaves)):
+                    return leaves
+                return [jnp.asarray(np.concatenate([np.asarray(a).ravel() for a in leaves]))]
         except (TypeError, ValueError):
             found = repr(tree)
         raise ValueError(
@@ -94,7 +112,8 @@ class Space:
 
     @property
     def size(self) -> int:
-        return self.layout.size
+        """With any variables that a reduction has added after those of the layout."""
+        return len(self.free)
 
     @property
     def continuous(self) -> NDArray[np.bool_]:
@@ -134,6 +153,18 @@ class Space:
         low, high = self.low if low is None else low, self.high if high is None else high
         return dataclasses.replace(self, low=low, high=high, origin=origin)
 
+    def between(self, low: np.ndarray, high: np.ndarray) -> "Space":
+        """The same variables, within narrower bounds."""
+        start = np.where(self.loose, np.clip(self.origin, low, high), self.origin)
+        return _space(self.layout, low, high, start, self.integer, self.origin.dtype)
+
+    def extended(self, low: np.ndarray, high: np.ndarray, origin: np.ndarray) -> "Space":
+        """With more continuous variables, after those of the layout."""
+        own, added = (self.low, self.high, self.origin), (low, high, origin)
+        low, high, origin = (np.append(a, b) for a, b in zip(own, added, strict=True))
+        integer = np.pad(self.integer, (0, len(low) - self.size))
+        return _space(self.layout, low, high, origin, integer, self.origin.dtype)
+
     def clip(self, points: Numeric) -> Array:
         """The nearest points in the box; variables lie on the first axis."""
         return jnp.clip(points, column(self.low, points), column(self.high, points))
@@ -141,6 +172,10 @@ class Space:
     def reach(self, points: Array, unit: Array) -> Array:
         """How many units each of the (variables, lanes) points lies from the origin."""
         return (abs(points - self.origin[:, None]) / jnp.where(unit > 0, unit, 1)[:, None]).max(0)
+
+    def mended(self, point: Numeric) -> Array:
+        """A user's point, snapped, with the origin's entries where it is not finite."""
+        return self.snap(jnp.where(jnp.isfinite(point), point, self.origin))
 
     def snap(self, points: Array) -> Array:
         """The nearest points in the box that are whole where they must be."""
@@ -167,13 +202,17 @@ def space_of(variables: Any, dtype: Any) -> Space:
     low, high = gather([box.low for box in boxes]), gather([box.high for box in boxes])
     low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
     start = gather([np.nan if box.start is None else box.start for box in boxes])
+    return _space(Layout(variables), low, high, start, integer, dtype)
+
+
+def _space(layout: Layout, low: Any, high: Any, start: Any, integer: Any, dtype: Any) -> Space:
     with np.errstate(all="ignore"):
         loose = high - low > WIDE
         origin = np.where(loose, np.clip(0, low, high), (low + high) / 2)
         origin = np.where(np.isnan(start), origin, start)
         low, high, origin = (a.astype(dtype) for a in (low, high, origin))
     return Space(
-        layout=Layout(variables),
+        layout=layout,
         low=low,
         high=high,
         origin=origin,

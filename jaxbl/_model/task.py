@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbl._analysis.structure import Structure
 from jaxbl._arrays import Flag, concatenate, pick_lanes
+from jaxbl._model.candidates import Candidates
 from jaxbl._model.composite import Composite, Scales
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.integers import Integers
@@ -122,6 +123,12 @@ class Task:
         """Those of a follower that has some."""
         assert self.flat.integers is not None
         return self.flat.integers
+
+    @property
+    def candidates(self) -> Candidates:
+        """Those of one that is enumerated block by block."""
+        assert self.integers.candidates is not None
+        return self.integers.candidates
 
     @property
     def devices(self) -> int:

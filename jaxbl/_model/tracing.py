@@ -107,28 +107,35 @@ def detached(levels: list[Written]) -> list[Written]:
     return [level._replace(jaxpr=copied(level.jaxpr)) for level in levels]
 
 
-def trace(
-    role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any], extra: int
-) -> Written:
-    """Trace a level on vectors, which `unpack` turns into x, y and `extra` more arguments."""
+def sign_of(level: Level) -> float:
+    return -1.0 if level.maximize else 1.0
+
+
+def outputs(role: str, level: Level, arguments: tuple) -> dict[str, Any]:
+    """What each of a level's functions returns, with the objective minimised."""
     names = ["x", "y"] + ["multipliers"] * level.uses_multipliers
-    names += [f"args[{i}]" for i in range(extra)]
-    sign, outputs = (
-        -1.0 if level.maximize else 1.0,
-        dict[str, Any](inequalities=None, equalities=None),
-    )
+    names += [f"args[{i}]" for i in range(len(arguments) - len(names))]
+    results: dict[str, Any] = dict.fromkeys(("objective", "inequalities", "equalities"))
+    for name in results:
+        if (user := getattr(level, name)) is not None:
+            scalar = name == "objective"
+            output = _call(f"The {role}'s {name}", user, names, arguments, scalar)
+            results[name] = -output if scalar and level.maximize else output
+    return results
+
+
+def shapes_of(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), tree)
+
+
+def trace(role: str, level: Level, unpack: Callable[..., tuple], inputs: list[Any]) -> Written:
+    """Trace a level on vectors, which `unpack` turns into the arguments of its functions."""
+    shapes = {}
 
     def function(*vectors: Array) -> list[Array]:
-        arguments, parts = unpack(level.uses_multipliers, *vectors), []
-        for name in ("objective", "inequalities", "equalities"):
-            if (user := getattr(level, name)) is not None:
-                scalar = name == "objective"
-                output = _call(f"The {role}'s {name}", user, names, arguments, scalar)
-                parts += jax.tree.leaves(-output if scalar and level.maximize else output)
-                outputs[name] = jax.tree.map(
-                    lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), output
-                )
-        return [join(parts)]
+        results = outputs(role, level, unpack(*vectors))
+        shapes.update(shapes_of(results))
+        return [join(jax.tree.leaves(list(results.values())))]
 
     jaxpr = jax.make_jaxpr(function)(*inputs)
-    return Written(role=role, sign=sign, jaxpr=jaxpr, outputs=outputs, players=len(inputs[1]))
+    return Written(role, sign_of(level), jaxpr, outputs=shapes, players=len(inputs[1]))

@@ -261,4 +261,5 @@ class Descent(Refiner):
         state, iterations = task.across_devices(functools.partial(advance, steps=self.steps), state)
         found = sparse_convex.proven(task, state.site.answer, everyone)
         work, offers = iterations.sum(dtype=float) * self.cost, Offers(found, seeds.levels)
-        return state, Trials(found, ~state.busy, state.fresh, work, offers=offers)
+        ran = jnp.isfinite(state.site.values[0])
+        return state, Trials(found, ~state.busy, state.fresh, work, offers=offers, ran=ran)

@@ -21,7 +21,7 @@ from jaxbl._refiners.single_level import Guards
 from jaxbl._solvers import looping
 
 _MOST = 24  # guards in one lane
-_CLEAR = 1.5 * enumeration.NEARLY  # tolerances, by which a guard keeps its rival infeasible
+CLEAR = 1.5 * enumeration.NEARLY  # tolerances, by which a guard keeps its rival infeasible
 
 
 class _Attempt(NamedTuple):
@@ -45,7 +45,7 @@ def _guard(task: Task, seeds: Members, rival: Members) -> Guards:
     shares = jnp.where(changes > 0, signs * here / changes, 0)  # of the way, until a row is met
     by_row = better & (shares.max(0) > 0)
     row = jnp.where(output == shares.argmax(0)[None], signs, 0)
-    margins = enumeration.allowance(enumeration.spans(task, rival.x)[0], _CLEAR)[:, 0]
+    margins = enumeration.allowance(enumeration.spans(task, rival.x)[0], CLEAR)[:, 0]
     return Guards(
         y=rival.y,
         weights=jnp.where(by_row[None], row, weights),

@@ -105,7 +105,7 @@ def metric(task: Task, program: Quadratic) -> Quadratic:
     joint, form = joint_of(task.known), sparse_convex.form_of(task.known)
     if form.hessian.size:
         parts = joint.split(program.point)
-        entries = 2 * sparse_convex.program(task, parts.x, parts.y).hessian
+        entries = 2 * sparse_convex.program(task, parts.x, parts.y, parts.multipliers).hessian
         hessian = collect(entries, joint.hessian_places(form.hessian), len(program.hessian))
         return program._replace(hessian=hessian, ridge=jnp.zeros_like(program.unit))
     return with_proximal(

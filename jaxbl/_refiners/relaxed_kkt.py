@@ -35,7 +35,7 @@ class Seeds(NamedTuple):
     challenged: Array  # the seeds that have such a rival
 
 
-class _Starts(NamedTuple):
+class Starts(NamedTuple):
     """The arguments of `single_level.solve`."""
 
     seeds: Members
@@ -44,25 +44,15 @@ class _Starts(NamedTuple):
     rivals: single_level.Rivals
 
 
-def _from_samples(starts: _Starts, best: Members, x: Array, wanted: Array) -> _Starts:
+def _from_samples(starts: Starts, best: Members, x: Array, wanted: Array) -> Starts:
     """If `wanted`, start from these x and the incumbent's y instead."""
     samples = best.take(np.zeros(x.shape[1], np.int32)).replace(x=x)
-    return _Starts(
+    return Starts(
         seeds=samples.where(wanted, starts.seeds),
         barrier=jnp.where(wanted, _SAMPLE_BARRIER, starts.barrier),
         move_x=wanted | starts.move_x,
         rivals=starts.rivals._replace(challenged=starts.rivals.challenged & ~wanted),
     )
-
-
-def _refined(task: Task, starts: _Starts) -> Batch:
-    """Each seed's refined point. It is proposed if it got far enough."""
-    if task.flat.integers and task.flat.x.continuous.any():
-        points, tight = guards.refined(task, starts.seeds, starts.barrier, starts.move_x)
-    else:
-        result = single_level.solve(task, *starts)
-        points, tight = result.z, single_level.is_tight(result)
-    return Batch(points, proposed=tight, active=jnp.ones_like(tight))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +66,15 @@ class RelaxedKKT(Refiner):
         blank = Members.blank(task.flat, self.lanes)
         return Seeds(blank, rivals=blank.y, challenged=jnp.zeros(self.lanes, bool))
 
+    def refined(self, task: Task, starts: Starts) -> Batch:
+        """Each seed's refined point. It is proposed if it got far enough."""
+        if task.flat.integers and task.flat.x.continuous.any():
+            points, tight = guards.refined(task, starts.seeds, starts.barrier, starts.move_x)
+        else:
+            result = single_level.solve(task, *starts)
+            points, tight = result.z, single_level.is_tight(result)
+        return Batch(points, proposed=tight, active=jnp.ones_like(tight))
+
     def _breaking_ties(self, seeds: Seeds, known: Knowledge) -> Array:
         """The lane that keeps the incumbent's x and only breaks its ties, if there are any.
 
@@ -84,12 +83,12 @@ class RelaxedKKT(Refiner):
         last = (np.arange(self.lanes) == self.lanes - 1) & (self.lanes > 2)
         return last & known.tied & ~seeds.challenged & (known.best.verdict == members.RESPONSE)
 
-    def _from_seeds(self, seeds: Seeds, known: Knowledge, seed: Array) -> _Starts:
+    def _from_seeds(self, seeds: Seeds, known: Knowledge, seed: Array) -> Starts:
         """Good seeds stay near where they are, and explorers may travel."""
         depth, held = _random.uniform(seed, (self.lanes,)), self._breaking_ties(seeds, known)
         near, far = log_between(*_LOCAL_BARRIERS, depth), log_between(*_FAR_BARRIERS, depth**2)
         barrier = jnp.where((np.arange(self.lanes) < self.leading) | seeds.challenged, near, far)
-        return _Starts(
+        return Starts(
             seeds=known.best.where(held, seeds.members),
             barrier=jnp.where(held, WARM_BARRIER, barrier),
             move_x=~held,
@@ -114,7 +113,7 @@ class RelaxedKKT(Refiner):
                 offset = jnp.minimum(1 + index * self.lanes, lanes - self.lanes)
                 x = batch.lanes(offset, self.lanes).points[: flat.x.size]
                 starts = _from_samples(starts, known.best, x, index > 0)
-            return batch.with_lanes(offset, _refined(task, starts))
+            return batch.with_lanes(offset, self.refined(task, starts))
 
         return jax.lax.fori_loop(jnp.int32(0), rounds, one_round, batch)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxbl import _plan
 from jaxbl._analysis import obstacles, structure
 from jaxbl._arrays import PyTree
-from jaxbl._model import balancing, scales, units
-from jaxbl._model.flat import Flat, Numbers, flat_form, flatten
+from jaxbl._model import balancing, reductions, scales, tightening, units
+from jaxbl._model.flat import Flat, Numbers
+from jaxbl._model.flatten import flat_form, flatten, reduced
 from jaxbl._model.joint import joint_of
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task, mesh_in_force
@@ -22,6 +24,11 @@ from jaxbl._model.units import Units
 from jaxbl._plan import Plan
 from jaxbl._runtime import meshes
 from jaxbl._search.driver import Method
+from jaxbl._search.nested import NestedEDA
+
+
+class IntegerRefusal(ValueError):
+    """A follower's integers are more than a method can take."""
 
 
 class Setup(NamedTuple):
@@ -111,31 +118,85 @@ def _is_readable(leaf: Any) -> bool:
     )
 
 
+class Form(NamedTuple):
+    """A model as it is solved, and how its follower is proven convex."""
+
+    flat: Flat
+    convexity: str | None = None
+
+
 @functools.lru_cache(maxsize=256)
-def _proof(flat: Flat, data: _Data) -> str | None:
-    """`data` holds the lowest and the highest x, and then the `args`."""
-    return structure.convexity(flat, *data.values)
+def _proven(flat: Flat, data: _Data, curved: bool) -> Form | None:
+    """`data` holds the lowest and the highest x, and then the `args`.
 
-
-def convexity(
-    flat: Flat, args: tuple, low: Any, high: Any, method: Method | None = None
-) -> str | None:
-    """For x between these bounds. Only where it hangs on `args` are their values looked at."""
-    leaves = jax.tree.leaves(args)
-    if (
-        flat.is_game
-        or not _plan.reads_graph(flat, method)
-        or not flat.players[0].degree.linear_rows
-    ):
+    If rows may be `curved`, kinks and cones are lifted where that gives a proof.
+    """
+    plain = curved or flat.players[0].degree.linear_rows
+    if plain and (proof := structure.convexity(flat, *data.values)):
+        return Form(flat, proof)
+    if not curved:
         return None
-    proof = _proof(flat, _Data([low, high, *[None] * len(leaves)]))
-    return proof or (_proof(flat, _Data([low, high, *leaves])) if leaves else None)
+    flat = reduced(flat, reductions.hinged)
+    if lift := reductions.lift_of(flat, *data.values):
+        flat = reduced(flat, lift)
+    proof = structure.convexity(flat, *data.values) if flat.source.reductions else None
+    return Form(flat, proof) if proof else None
+
+
+def _form(flat: Flat, args: tuple, low: Any, high: Any, method: Method | None = None) -> Form:
+    """For x between these bounds. Only where it hangs on `args` are their values looked at."""
+    if flat.is_game or not _plan.reads_graph(flat, method):
+        return Form(flat)
+    leaves, curved = jax.tree.leaves(args), _plan.takes_curved_rows(flat, method)
+    found = _proven(flat, _Data([low, high, *[None] * len(leaves)]), curved)
+    found = found or (_proven(flat, _Data([low, high, *leaves]), curved) if leaves else None)
+    return found or Form(flat)
+
+
+@functools.lru_cache(maxsize=64)
+def _bounded(flat: Flat, data: _Data) -> Flat:
+    return reduced(flat, tightening.bounds_of(flat, *data.values))
+
+
+def _settled(
+    form: Form, method: Method | None = None, boxed: bool = False
+) -> tuple[Flat, _plan.Facts]:
+    flat, facts = form.flat, _plan.facts(*form, method, boxed)
+    if flat.is_joined and not _plan.keeps_joined(flat, facts, method):
+        flat = flatten(flat.source._replace(apart=True, reductions=()))
+        return flat, _plan.facts(flat, None, method)
+    return flat, facts
+
+
+def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat, _plan.Facts]:
+    """The form in which a problem is solved for every x in its box, and what is known of it."""
+    flat = flat_form(problem, args)
+    if flat.integers and math.inf in flat.integers.counts and not flat.is_game:
+        flat = _bounded(flat, _Data(jax.tree.leaves(args)))
+    if method is not None:
+        check_integers(flat, method)
+    return _settled(_form(flat, args, flat.x.low, flat.x.high, method), method)
+
+
+def check_integers(flat: Flat, method: Method) -> None:
+    if flat.integers is None:
+        return
+    if not isinstance(method, NestedEDA):
+        raise IntegerRefusal(
+            "The follower has integer variables, and so no KKT conditions for this method. "
+            "Use method=jaxbl.NestedEDA() or jaxbl.Exact()."
+        )
+    if obstacle := flat.integers.obstacle:
+        raise IntegerRefusal(
+            f"NestedEDA cannot take this model: {obstacle}. Narrow the follower's Boxes, or for a "
+            "linear model use method=jaxbl.Exact() (on the command line, --method exact)."
+        )
 
 
 def _planned(
     flat: Flat,
-    args: tuple,
     facts: _plan.Facts,
+    args: tuple,
     method: Method | None = None,
     mesh: Mesh | None = None,
 ) -> Setup:
@@ -156,19 +217,17 @@ def setup_of(
     problem: Problem, args: tuple = (), method: Method | None = None, mesh: Mesh | None = None
 ) -> Setup:
     """For every x in its box."""
-    flat = flat_form(problem, args)
-    proof = convexity(flat, args, flat.x.low, flat.x.high, method)
-    return _planned(flat, args, _plan.facts(flat, proof, method), method, mesh)
+    return _planned(*facts_of(problem, args, method), args, method, mesh)
 
 
 def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
     """For one x, which may lie outside its box."""
     flat, boxed = flat_form(problem, args), False
     low, high = flat.x.low, flat.x.high
-    proof = convexity(flat, args, np.full_like(low, -np.inf), np.full_like(high, np.inf))
-    if proof is None and (proof := convexity(flat, args, low, high)):
+    form = _form(flat, args, np.full_like(low, -np.inf), np.full_like(high, np.inf))
+    if form.convexity is None and (form := _form(flat, args, low, high)).convexity:
         boxed = not all(map(_is_readable, leaves))
         if not boxed:
             x = np.concatenate([np.ravel(leaf) for leaf in leaves])
-            proof = convexity(flat, args, np.fmin(low, x), np.fmax(high, x))
-    return _planned(flat, args, _plan.facts(flat, proof, boxed=boxed))
+            form = _form(flat, args, np.fmin(low, x), np.fmax(high, x))
+    return _planned(*_settled(form, boxed=boxed), args)

@@ -37,6 +37,7 @@ class Tally(NamedTuple):
     fresh: Array  # finished refinements that are evidence about the whole box
     hits: Array  # those of them that reached the best value
     dissent: Array  # those that ended at a worse point, or at one that was refuted
+    ran: Array  # refinements of any kind that could take a step
     idle_generations: Array
     idle_trials: Array
     idle_work: Array
@@ -86,7 +87,9 @@ class Work:
         share = jnp.where(tally.hits >= _CONFIRMATIONS, tally.hits / tally.fresh, 0)
         confirmed = tally.idle_work >= _CONFIRMED_WORK / share**2
         barren = (tally.idle_work >= _IDLE_WORK) & (idle >= _LEAST_TRIALS) | (idle >= _IDLE_TRIALS)
-        return barren | (confirmed | (tally.work >= _MOST_WORK)) & (idle >= _LAST_TRIALS)
+        done = barren | (confirmed | (tally.work >= _MOST_WORK)) & (idle >= _LAST_TRIALS)
+        unrefined = (tally.ran == 0) & (known.best.penalty[0] == 0) & (self.trials is None)
+        return done & ~unrefined
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +128,7 @@ def counted(
     moved = abs(best.leader_value - before.leader_value) > least
     nearer = is_nearer(best.penalty, before.penalty) | is_nearer(best.badness, before.badness)
     gained = jnp.where(before.penalty > 0, nearer, moved)[0]
-    trials, fresh, hits, dissent = jnp.zeros((4,))
+    trials, fresh, hits, dissent, ran = jnp.zeros((5,))
     for lanes in refined:
         arrived = lanes.finished & lanes.fresh & (lanes.found.penalty == 0)
         agrees = lanes.found.leader_value <= best.leader_value + near
@@ -133,12 +136,14 @@ def counted(
         fresh += (lanes.finished & lanes.fresh).sum(dtype=float)
         hits += (arrived & agrees).sum(dtype=float)
         dissent += (arrived & ~agrees | lanes.refuted).sum(dtype=float)
+        ran += (lanes.finished & lanes.ran).sum(dtype=float)
         work += lanes.work
     return Tally(
         work=tally.work + work,
         fresh=tally.fresh + fresh,
         hits=jnp.where(gained, 0, tally.hits) + hits,
         dissent=tally.dissent + dissent,
+        ran=tally.ran + ran,
         idle_generations=jnp.where(gained, 0, tally.idle_generations + 1),
         idle_trials=jnp.where(gained, 0, tally.idle_trials + trials),
         idle_work=jnp.where(gained, 0, tally.idle_work + work),

@@ -1,14 +1,16 @@
-"""Mehrotra's (1992) predictor-corrector method, for a batch of convex programs with linear rows.
+"""Mehrotra's (1992) predictor-corrector method, for a batch of smooth convex programs.
 
 Both sides of the Newton system are regularised as by a proximal step. That copes with dependent
 rows, degenerate vertices and feasible sets with no interior, and does not move the solution.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbl._arrays import Flag, largest, total
@@ -61,8 +63,9 @@ class Residuals(NamedTuple):
     error: Array  # the largest of that and of the relative residuals
     advance: Array  # the change in each row from z = 0
     slope: Array  # the objective's along z
-    gradient: Array | None  # those of a smooth objective
+    gradient: Array | None  # those of a `Smooth` program
     hessian: Array | None
+    jacobian: Array | None  # that of curved rows
 
 
 class _Course(NamedTuple):
@@ -107,12 +110,14 @@ def first_point(program: Scaled, start: Array, barrier: Array | float) -> Point:
 
 
 def residuals_at(program: Scaled, point: Point) -> Residuals:
-    gradient, hessian = program.derivatives(point.z, point.slack)
+    gradient, hessian = program.derivatives(point.z, point.slack, point.multipliers)
     slack = each(lambda paired, s: jnp.where(paired, s, 0), program.paired, point.slack)
-    advance = program.times(point.z)
+    advance, jacobian = program.rows(point.z, point.slack)
     primal = program.offsets + advance + _or_zero(slack.rows)
-    row_gradient = program.transposed_times(point.multipliers)
-    dual = gradient + row_gradient - _or_zero(point.duals.lower) + _or_zero(point.duals.upper)
+    entries = program.jacobian if jacobian is None else jacobian
+    row_gradient = program.system.jacobian.transposed_times(entries, point.multipliers)
+    own = gradient if jacobian is None else gradient - row_gradient
+    dual = own + row_gradient - _or_zero(point.duals.lower) + _or_zero(point.duals.upper)
     gap = jnp.zeros(point.z.shape[1]) + _sum(each(jnp.multiply, point.slack, point.duals))
     relative = jnp.maximum(
         largest(abs(primal)) / (1 + largest(abs(point.z))),
@@ -125,9 +130,10 @@ def residuals_at(program: Scaled, point: Point) -> Residuals:
         gap=gap,
         error=jnp.maximum(gap, relative),
         advance=advance,
-        slope=total(gradient * point.z),
+        slope=total(own * point.z),
         gradient=None if program.smooth is None else gradient,
         hessian=hessian,
+        jacobian=jacobian,
     )
 
 
@@ -138,7 +144,8 @@ def factor(program: Scaled, point: Point, residuals: Residuals, rigid: Flag) -> 
     variable_diagonal = lower + upper + jnp.where(program.unit > 0, program.ridge + primal, 1)
     row_diagonal = jnp.where(program.row_scale > 0, program.inverse(rows) + dual, 1)
     hessian = program.hessian if residuals.hessian is None else residuals.hessian
-    return program.system.factor(hessian, program.jacobian, variable_diagonal, row_diagonal)
+    jacobian = program.jacobian if residuals.jacobian is None else residuals.jacobian
+    return program.system.factor(hessian, jacobian, variable_diagonal, row_diagonal)
 
 
 def direction(
@@ -201,20 +208,24 @@ def centring_target(program: Scaled, state: _Course, affine: Point, accuracy: An
 
 
 def backtracked(program: Scaled, state: _Course, step: Point, length: Array) -> Array:
-    """Halve the length until a smooth objective stays close to its linear model."""
-    point, (*_, gradient, hessian) = state.point, state.residuals
+    """Halve the length until a smooth Lagrangian stays close to its linear model."""
+    point, gradient, hessian = state.point, state.residuals.gradient, state.residuals.hessian
     assert gradient is not None and hessian is not None
-    predicted = total(step.z * program.system.hessian.times(hessian, step.z))
-    predicted += _sum(
-        each(lambda s, d, move: d / s * move**2, point.slack, point.duals, step.slack)
+    share = program.scale / program.largest_scale
+    rows = program.dual_unit * program.inverse(program.row_scale) / program.largest_scale
+    barrier = each(
+        lambda s, d, move, share: share * d / s * move**2,
+        *(point.slack, point.duals, step.slack, Sides(rows, share, share)),
     )
-    slope, value = total(gradient * step.z), program.value(point.z, point.slack)
+    predicted = total(share * step.z * program.system.hessian.times(hessian, step.z))
+    predicted, gradient = predicted + _sum(barrier), share * gradient
+    slope, value = total(gradient * step.z), program.value(point.z, point.slack, point.multipliers)
     noise = _NOISE * tolerances().eps * (abs(value) + total(abs(gradient)))
 
     def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, length, _ = carry
         trial = moved(point, step, length, length)
-        rise = program.value(trial.z, trial.slack) - value - length * slope
+        rise = program.value(trial.z, trial.slack, point.multipliers) - value - length * slope
         fits = (rise <= _MODEL_ERROR * length * predicted + noise) | (state.best.outcome != RUNNING)
         return count + 1, jnp.where(fits, length, length / 2), fits.all()
 
@@ -229,9 +240,10 @@ def is_infeasible(program: Scaled, point: Point, residuals: Residuals) -> Array:
         -tol.reach, tol.reach
     )
     doubt = _NOISE * tol.solved * abs(multipliers) * (1 + abs(program.offsets))
-    return (
-        total(multipliers * program.offsets - doubt) + total(residuals.row_gradient * nearest) > 0
-    )
+    least = total(multipliers * program.offsets - doubt) + total(residuals.row_gradient * nearest)
+    if residuals.jacobian is not None:  # convex rows lie above their tangents at z
+        least += total(multipliers * residuals.advance) - total(residuals.row_gradient * point.z)
+    return least > 0
 
 
 def is_unbounded(program: Scaled, point: Point, residuals: Residuals) -> Array:
@@ -309,6 +321,7 @@ def minimize(
     active: Flag = True,
     rigid: Flag = False,
     smooth: Smooth | None = None,
+    blocks: Sequence[np.ndarray] | None = None,
     accelerated: bool = False,
 ) -> Optimum:
     """Solve the program in each lane, starting near its point, which need not be feasible.
@@ -321,10 +334,11 @@ def minimize(
         active: The lanes to solve.
         rigid: Whether to regularise the rows less and the variables more, which suits rows that
             are nearly dependent.
-        smooth: The objective, if the program holds only a quadratic model of it.
+        smooth: Its functions, if the program holds only a quadratic model of them.
+        blocks: If it falls into several, the block of each variable and that of each row.
         accelerated: Whether the tests of loops are dear.
     """
-    scaled, lanes = Scaled(system, program, smooth), program.point.shape[1]
+    scaled, lanes = Scaled(system, program, smooth, blocks), program.point.shape[1]
     accuracy = tolerances().solved if accuracy is None else accuracy
     point = first_point(scaled, jnp.zeros_like(program.point), barrier)
     outcome = jnp.where(scaled.contradictory, INFEASIBLE, jnp.where(active, RUNNING, STALLED))
@@ -349,4 +363,4 @@ def minimize(
         first,
         accelerated,
     )
-    return last.best._replace(multipliers=last.best.multipliers * scaled.row_scale * scaled.scale)
+    return last.best._replace(multipliers=last.best.multipliers * scaled.dual_unit)
