@@ -48,6 +48,7 @@ _PAIRS = 4  # complementary pairs for each leader variable, beyond which the pie
 _MOST_X, _MOST_Y = 10_000, 100_000  # variables, past which only the matrix-free solver will do
 _WIDE = 5000  # of the follower's, from which products with its Hessian beat a sparse factorization
 _FEW = 16  # of the leader's, up to which many descents can cover its box
+_COVERED = 3  # and up to which samples find the best of many small pieces sooner than paths do
 _ROW_SHARE = 8  # variables for each row, down to which the method of multipliers is quick
 _CHOLESKY, _CHOLESKY_WORK = 128, 3e7  # variables, and those times `Outline.work`, for a dense step
 _RIVALS = 64  # the candidates nearest to being chosen that a refinement holds off, at least
@@ -369,6 +370,15 @@ def _paths_suffice(known: Structure) -> bool:
     return bool(joint.polyhedral and quadratic and easy)
 
 
+def _descents_suffice(known: Structure) -> bool:
+    """Whether paths would only add to the compilation: x is few, and the response is curved."""
+    flat = known.flat
+    if flat.quadratic or flat.x.size > _FEW or flat.x.integer.any():
+        return False
+    vertices = flat.players[0].degree.linear_rows  # at which multipliers are not unique
+    return not (paths.reads_flat_response(known) or (flat.uses_multipliers and vertices))
+
+
 def _can_descend(known: Structure) -> bool:
     try:
         return bool(known.flat.x.continuous.any()) and descent.form_of(known)[0].system.size > 0
@@ -472,12 +482,21 @@ def _sparse_search(
     combinatorial = bool(flat.x.integer.any() and not flat.x.continuous.any())
     walking = _wants_paths(known)
     descending = not (walking and _paths_suffice(known)) and _can_descend(known)
+    walking &= not (descending and _descents_suffice(known))
+    if not (walking or flat.players[0].degree.linear_rows or flat.leader.rows_read_response):
+        # Curved rows make the follower's solver dear to compile, and this search has one copy.
+        cost = float(sparse_convex.form_of(known).system.cost)
+        return _gradient_search(
+            flat, Cost(30 * cost, cost, kinks=False), method, devices, accelerated, why
+        )
     walking |= not (descending or combinatorial) and has_sparse_kkt(known)
     cost = float(sparse_convex.form_of(known).system.cost)
     path_cost = float(joint_of(known).form.system.cost) if walking else 0.0
     dear, multiple = max(path_cost, cost) > _DEAR, int(np.lcm(islands, devices))
     lanes = round_up(width * (2 if dear else 4), multiple)
     usual = width * (4 if dear else _SAMPLES_PER_TRIAL) if combinatorial else lanes
+    if flat.x.size <= _COVERED and flat.quadratic and not combinatorial:
+        usual = width * _SPARSE_CHUNK
     samples = method.population_size or usual
     chunks = -(-samples // (width * _SPARSE_CHUNK * devices))
     chunk = round_up(max(lanes, -(-samples // chunks)), multiple)
@@ -502,17 +521,30 @@ def _sparse_search(
     return Budget(chunk * chunks, chunk), Search(*parts, period=1, step_cost=cost * share(chunk))
 
 
-def _hypergradient(flat: Flat, found: Outline) -> Hypergradient:
+class Cost(NamedTuple):
+    """What a search by hypergradients must know of the follower's solver."""
+
+    work: float  # of one evaluation, as an `Outline` counts it
+    step: float  # of one of its steps
+    kinks: bool
+
+    @staticmethod
+    def of(flat: Flat, found: Outline) -> "Cost":
+        product = found.work - 0.75 * found.products + 4 * flat.y.size + 4000  # with its Hessian
+        return Cost(found.work, product, bool(found.kinks))
+
+
+def _hypergradient(flat: Flat, found: Cost) -> Hypergradient:
     leader = flat.leader
     if coupled := leader.rows_read_response:
         slopes = (leader.inequalities + leader.equalities) * flat.x.size
         advice = "Give the leader fewer rows, or none that reads y."
         check_size("slopes of leader rows that read y", slopes, int(_JACOBIAN), advice)
-    return Hypergradient(3 if flat.x.size <= _FEW else 1, coupled, graduated=bool(found.kinks))
+    return Hypergradient(3 if flat.x.size <= _FEW else 1, coupled, graduated=found.kinks)
 
 
 def _gradient_search(
-    flat: Flat, found: Outline, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+    flat: Flat, found: Cost, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
 ) -> tuple[Budget, Search]:
     islands, few, moves = method.islands or 1, flat.x.size <= _FEW, flat.x.continuous.any()
     width = WIDER if accelerated and found.work + flat.size < _CHUNK_NUMBERS / WIDER else 1
@@ -521,7 +553,7 @@ def _gradient_search(
     chunk = int(np.gcd(lanes, width * devices))
     work = found.work * lanes // chunk + 100 * flat.y.size
     rounds = int(np.clip(_ROUND_WORK // work, 1, _ROUNDS))
-    cost = found.work - 0.75 * found.products + 4 * flat.y.size + 4000  # of a Hessian's product
+    cost = found.step
     sampler = Elite(islands, combinatorial=not moves, opening=6 if few else 4, levelled=not few)
     why["sampler"] = "a mixture about the best points, since it only has to give descents a start"
     if not moves:
@@ -562,7 +594,7 @@ def plan(
     if isinstance(method, NestedEDA):
         if facts.outline:
             budget, search = _gradient_search(
-                flat, facts.outline, method, devices, accelerated, why
+                flat, Cost.of(flat, facts.outline), method, devices, accelerated, why
             )
         elif known is None:
             budget, search = _dense_search(flat, method, devices, accelerated, why)

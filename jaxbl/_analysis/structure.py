@@ -39,6 +39,7 @@ class Reading:
             ranges = curvature.ranges(formula.graph, in_y, *box)
             chosen += epigraphs(formula.graph, 1 + formula.inequalities, formula.values, ranges)
         self.function = Lifted(formula.listing, formula.graph, formula.values, chosen)
+        self._traced = jax.jit(self.function)  # so that each derivative is traced once
         self.graph, self.sums = self.function.graph, self.function.size
         self.roles = np.append(formula.role_of, ["sum"] * self.sums)
         self.jacobian = sparsity.jacobian(self.graph, np.ones(len(self.roles), bool))
@@ -59,7 +60,7 @@ class Reading:
         return degrees(self.graph, counted)
 
     def __call__(self, x: Array, y: Array, multipliers: Array, sums: Array, args: Any) -> Array:
-        return self.function(self.formula.leaves(x, y, multipliers, *args), sums)
+        return self._traced(self.formula.leaves(x, y, multipliers, *args), sums)
 
 
 class Structure:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbl import _random
@@ -51,22 +52,28 @@ def by_block(task: Task, of_variables: Array) -> Array:
     return collect(of_variables, blocks.of_variable, blocks.number)
 
 
-def _terms(task: Task, point: Array, slope: Array, sizes: Array) -> Array:
-    """For each of two `sizes` of [x; y; multipliers]: the size of the terms of each slope.
+def _slopes(task: Task, point: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """The outputs, the Lagrangian's slopes, and the size of their terms for each of two `sizes`.
 
-    Terms cancel in the slope itself, but not in its change when all of them move at random.
+    Terms cancel in a slope itself, but not in its change when all of [x; y; multipliers] move at
+    random. The objective's own slope is a term too. One batch holds all of these points.
     """
     flat, probe = task.flat, tolerances().probe
     steps = probe * sizes[:, None] * _random.signed_constants(2, _PROBES, flat.size)
+    unpriced = jnp.where(np.arange(flat.size) < flat.x.size + flat.y.size, 0, -point)
+    steps = concatenate([jnp.zeros((1, flat.size)), unpriced[None], steps.reshape(-1, flat.size)])
 
-    def change(step: Array) -> Array:
+    def at(step: Array) -> tuple[Array, Array]:
         x, y, multipliers = flat.split(point + step)
-        mirrored = flat.y.clip(flat.split(point - step)[1])
-        y = jnp.where((flat.y.low < y) & (y < flat.y.high), y, mirrored)
-        return abs(task.lagrangian_gradient(x, y, multipliers)[1] - slope)
+        back = flat.split(step)[1]
+        inside = (flat.y.low < y) & (y < flat.y.high) | (back == 0)
+        y = jnp.where(inside, y, flat.y.clip(flat.split(point)[1] - back))
+        return task.lagrangian_gradient(x, y, multipliers)
 
-    changes = jax.vmap(jax.vmap(change))(steps)
-    return jnp.where(jnp.isfinite(changes), changes, 0).max(1) / probe
+    values, slopes = jax.vmap(at)(steps)
+    changes = abs(slopes[2:] - slopes[:1]).reshape(2, _PROBES, -1)
+    terms = abs(slopes[1:2]) + jnp.where(jnp.isfinite(changes), changes, 0).max(1) / probe
+    return values[0], slopes[0], terms
 
 
 def bound_at(
@@ -79,13 +86,11 @@ def bound_at(
 ) -> Bound:
     """At one point. A `curvature` is the least that the Lagrangian has in each variable."""
     flat, tol = task.flat, tolerances()
-    values, slope = task.lagrangian_gradient(x, y, multipliers)
-    own = abs(task.lagrangian_gradient(x, y, jnp.zeros_like(multipliers))[1])
     point, reach = concatenate([x, y, multipliers]), jnp.maximum(task.units.y, abs(y))
     # A solver leaves a multiplier that should be 0 at a tiny value, which is doubtful as a whole.
     doubt = jnp.minimum(abs(multipliers) / tol.reduced_cost, dual_unit)
     sizes = jnp.stack([abs(point), concatenate([abs(x), reach, abs(multipliers) + doubt])])
-    exact, natural = own[None] + _terms(task, point, slope, sizes)
+    values, slope, (exact, natural) = _slopes(task, point, sizes)
 
     room = jnp.where(slope > 0, y - flat.y.low, flat.y.high - y)
     far = flat.y.loose & (abs(slope) > tol.reduced_cost * natural)

@@ -65,10 +65,12 @@ class Paths(NamedTuple):
 
 
 def minds_ties(structure: Structure) -> bool:
-    """Whether the leader reads multipliers, or a y that the follower's objective does not curve.
+    """Whether the leader reads multipliers, or a y in which the follower is not curved."""
+    return structure.flat.uses_multipliers or reads_flat_response(structure)
 
-    Reading them only in sums that the follower's objective curves does not count.
-    """
+
+def reads_flat_response(structure: Structure) -> bool:
+    """Whether it reads such a y. Doing so only in sums that the follower curves does not count."""
     leader, follower = structure.leader, structure.follower
     uncurved = ~sparse_convex.form_of(structure).hessian.matrix.diagonal()[: structure.flat.y.size]
     ours, theirs = (
@@ -78,7 +80,7 @@ def minds_ties(structure: Structure) -> bool:
     harmless = {frozenset(), *theirs[len(theirs) - follower.sums :]}
     count = 1 + len(structure.own_rows)
     direct, sums = ours[:count], ours[count:]
-    return structure.flat.uses_multipliers or any(direct) or not harmless.issuperset(sums)
+    return any(direct) or not harmless.issuperset(sums)
 
 
 def idle(task: Task, lanes: int) -> Paths:

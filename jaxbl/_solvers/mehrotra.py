@@ -226,7 +226,8 @@ def backtracked(program: Scaled, state: _Course, step: Point, length: Array) -> 
         count, length, _ = carry
         trial = moved(point, step, length, length)
         rise = program.value(trial.z, trial.slack, point.multipliers) - value - length * slope
-        fits = (rise <= _MODEL_ERROR * length * predicted + noise) | (state.best.outcome != RUNNING)
+        fits = (rise <= _MODEL_ERROR * length * predicted + noise) | (length == 0)
+        fits |= state.best.outcome != RUNNING
         return count + 1, jnp.where(fits, length, length / 2), fits.all()
 
     first = (jnp.int32(0), length, jnp.bool_(False))
@@ -304,6 +305,7 @@ def _iterate(program: Scaled, accuracy: Array | float, rigid: Flag, state: _Cour
     share = jnp.clip(1 - residuals.error, _TO_BOUNDARY, 1 - tolerances().eps ** 0.25)
     primal, dual = step_lengths(program, point, step, share)
     if program.smooth is not None:
+        primal = jnp.where(state.best.iterations > 0, primal, 0)
         primal = dual = backtracked(program, state, step, primal)
     # A lane that has stopped stands still, or it would run into slow subnormal numbers.
     running = state.best.outcome == RUNNING
@@ -342,9 +344,13 @@ def minimize(
     accuracy = tolerances().solved if accuracy is None else accuracy
     point = first_point(scaled, jnp.zeros_like(program.point), barrier)
     outcome = jnp.where(scaled.contradictory, INFEASIBLE, jnp.where(active, RUNNING, STALLED))
+    residuals = functools.partial(residuals_at, scaled, point)
     first = _Course(
         point=point,
-        residuals=residuals_at(scaled, point),
+        # A smooth program's first iteration only evaluates it, which saves a copy of its kernels.
+        residuals=jax.tree.map(jnp.zeros_like, jax.eval_shape(residuals))
+        if smooth
+        else residuals(),
         best=Optimum(
             point=program.point,
             multipliers=jnp.zeros_like(point.multipliers),
