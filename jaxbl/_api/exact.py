@@ -16,7 +16,7 @@ import numpy as np
 from jaxbl._api import inputs, verdicts
 from jaxbl._api.pacing import Interrupted, Pacer
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
-from jaxbl._api.stepping import DEFAULT_METHOD, prepare
+from jaxbl._api.stepping import DEFAULT_METHOD, compile_ahead, prepare, step
 from jaxbl._exact.algebra import Algebra, read
 from jaxbl._exact.method import Exact
 from jaxbl._model.flat import Flat
@@ -72,13 +72,17 @@ class _Session:
 
     def search(self, seconds: float) -> np.ndarray | None:
         """Compiling cannot be cut short, so it is done on a thread that can be left behind."""
-        began, left_behind = time.monotonic(), threading.Event()
+        left_behind = threading.Event()
 
         def run() -> np.ndarray | None:
             state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
             if left_behind.is_set():
                 return None
-            found = Pacer(state, began, seconds).run(1, lambda _: left_behind.is_set())
+            compile_ahead(state)
+            state = step(state)
+            began = time.monotonic()
+            limit = min(seconds, (self.deadline - began) / 2)
+            found = Pacer(state, began, limit).run(1, lambda _: left_behind.is_set())
             return verdicts.vector(jax.tree.leaves(found.x)) if found.success else None
 
         future = in_background(run)

@@ -88,8 +88,25 @@ def _conditions(player: Player, symbols: Symbols) -> Optimality:
     return Optimality(stationarity=stationarity, pairs=pairs, balances=balances, zeros=zeros)
 
 
+def _has_whole_vertices(player: Player, symbols: Symbols) -> bool:
+    """Whether it is a linear program over a network, as a choice of one option is.
+
+    Its matrix is then totally unimodular, so its integers have the KKT conditions of real numbers.
+    """
+    own, ends = set(player.choices), list[tuple[int, float]]()
+    if player.kinks or polynomial.degree(player.functions.objective, own) > 1:
+        return False
+    for row in player.functions.rows:
+        terms = [(m, c) for m, c in row.items() if m]
+        if row.get((), 0.0) % 1 or not all(len(m) == 1 and m[0] in own for m, _ in terms):
+            return False
+        ends += [(m[0], c) for m, c in terms]
+    network = len(set(ends)) == len(ends) and all(abs(c) == 1 for _, c in ends)
+    return network and all(symbols.integer[v] for v in own)
+
+
 def _statement(player: Player, symbols: Symbols, eps: float) -> Optimality | IntegerFollower:
-    if not player.integer:
+    if not player.integer or _has_whole_vertices(player, symbols):
         return _conditions(player, symbols)
     for multiplier in itertools.chain(*player.multipliers):
         symbols.low[multiplier] = symbols.high[multiplier] = 0
