@@ -30,7 +30,9 @@ def gathered(array: Array, places: np.ndarray) -> Array:
     first = int(places.flat[0]) if places.size else 0
     if np.array_equal(places.ravel(), first + np.arange(places.size)):
         return array[first : first + places.size].reshape(places.shape + array.shape[1:])
-    return array.at[places.astype(np.int32)].get(mode="promise_in_bounds")
+    return array.at[places.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def _is_window(operation: Operation) -> bool:
