@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxbl import Box, Level, Multipliers, Problem
 
-__all__ = ["interdiction", "offers", "tariff", "tolls", "traffic"]
+__all__ = ["interdiction", "linear", "offers", "quadratic", "tariff", "tolls", "traffic"]
 
 
 def _random(size: int, seed: int, name: str, least: int) -> np.random.Generator:
@@ -33,6 +33,39 @@ def _roads(random: np.random.Generator, towns: int) -> tuple[np.ndarray, np.ndar
     tail, head = np.stack([ends, ends[:, ::-1]], 1).reshape(-1, 2).T
     length = (random.uniform(4, 12, len(hops)) * hops**0.5).round().repeat(2)
     return (tail[:, None] == ring) * 1.0 - (head[:, None] == ring), length
+
+
+def linear(size: int, *, seed: int = 0) -> Problem:
+    """Dense linear programs at both levels, with `size` variables each and `size` rows."""
+    random = _random(size, seed, "size", 1)
+    ours, theirs = random.normal(0, 30, (2, size)), random.normal(0, 30, size)
+    slopes = random.normal(2, 6, (2, size, size))
+    limit = size * random.uniform(3, 13, size)
+    return Problem(
+        Level(Box(0, 10, size), lambda x, y: ours[0] @ x + ours[1] @ y),
+        Level(
+            Box(0, 10, size),
+            lambda x, y: theirs @ y,
+            lambda x, y: slopes[0] @ x + slopes[1] @ y - limit,
+        ),
+    )
+
+
+def quadratic(size: int, *, seed: int = 0) -> Problem:
+    """The follower projects a mix of x onto dense rows that x moves. The leader has targets."""
+    random = _random(size, seed, "size", 1)
+    targets, limit = random.normal(0, 2.5, (2, size)), random.uniform(1, 3, size)
+    mix, *slopes = random.normal(0, 0.55, (3, size, size))
+
+    def miss(x: Array, y: Array) -> Array:
+        return jnp.sum((x - targets[0]) ** 2) / 5 + jnp.sum((y - targets[1]) ** 2)
+
+    follower = Level(
+        Box(-3, 3, size),
+        lambda x, y: jnp.sum((y - mix @ x) ** 2),
+        lambda x, y: slopes[0] @ x + slopes[1] @ y - limit,
+    )
+    return Problem(Level(Box(-3, 3, size), miss), follower)
 
 
 def tariff(households: int, *, seed: int = 0) -> Problem:

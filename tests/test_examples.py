@@ -13,11 +13,13 @@ from examples import (
     bidding,
     cleaning,
     commitment,
+    cone,
     decisions,
     lasso,
     learning,
     pricing,
     regression,
+    scenarios,
     tolls,
 )
 
@@ -88,6 +90,23 @@ def test_pricing():
     choke = markets["size"] / markets["slope"]
     assert_solved(solutions, markets["slope"] * (choke - pricing.COST) ** 2 / 8, 1e-4)
     np.testing.assert_allclose(solutions.x, (choke + pricing.COST) / 2, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_scenarios(optimised):
+    prices = np.linspace(0.5, 12, 5000)[:, None]
+    heat = (scenarios.NEED - prices[:, None] / 2).clip(0, scenarios.POWER).mean(1)
+    assert_solved(scenarios.main(), ((prices - scenarios.COST) * heat).max(0).sum(), 1e-4)
+
+
+@pytest.mark.slow
+def test_cone():
+    fees = np.linspace(0, 8, 20_000)[:, None]
+    ratios = (cone.RETURN - fees * cone.OURS).clip(0) / cone.RISK
+    held = cone.LIMIT * ratios / cone.RISK / np.linalg.norm(ratios, axis=1, keepdims=True)
+    assert_solved(solution := cone.main(), (fees * held * cone.OURS).sum(1).max(), 1e-5)
+    price = solution.follower_value / cone.LIMIT
+    assert solution.multipliers.inequalities == pytest.approx(float(price), rel=1e-6)
 
 
 @pytest.mark.slow

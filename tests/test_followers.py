@@ -44,7 +44,8 @@ SOLVERS = {
     ("SparseConvex", "BOUND"): capped(12),
     ("NewtonCG", "BOUND"): capped(32, extra=lambda d: abs(d) / 99, cap=lambda y: y.mean() - 2),
     ("MultiStart", "STARTS"): capped(2, extra=lambda d: jnp.sin(d / 4) ** 2),
-    ("MultiStart", "ENUMERATION"): capped(2, integer=True),
+    ("MultiStart", "ENUMERATION"): capped(1, integer=True),
+    ("Blockwise", "ENUMERATION"): capped(12, integer=True),
 }
 
 

@@ -22,7 +22,10 @@ _KINK = (
     "Give the kink a variable of its own: for max(a, b), a t with the rows a <= t and b <= t; for "
     "abs(a), the rows a <= t and -a <= t. Or use a smooth form, such as jnp.logaddexp."
 )
-_ROW = "If the model allows it, write the row linearly in y, or move it into the objective."
+_ROW = (
+    "If the model allows it, write the row linearly in y. In a larger model an inequality may also "
+    "be convex, or a cone."
+)
 _CURVE = (
     "If it is convex, write it as a sum of squares, powers, exp, -log and logaddexp of linear "
     "terms, with weights that are not negative anywhere in their Boxes."
@@ -52,7 +55,7 @@ def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any]) -> str:
         )
     if flat.is_game:
         return (
-            "If the followers are independent, state them as one, with the sum of their objectives."
+            "Followers are solved as one only if none reads another's y, and each is proven convex."
         )
     player = flat.players[0]
     graph, values = lower(player.original, data)
