@@ -213,9 +213,9 @@ REFUSED = {
         leading(plain),
         follower(lambda x, y: jnp.sin(y).sum()),
     ),
-    "follower's inequalities is not linear in y.*`dot_general`": (
+    "follower's inequalities is not proven convex in y.*`dot_general`": (
         leading(plain),
-        follower(lambda x, y: x * y.sum(), lambda x, y: y @ y - 1),
+        follower(lambda x, y: x * y.sum(), lambda x, y: 1 - y @ y),
     ),
     "follower's objective is not proven convex.*`mul`": (
         leading(plain),
@@ -227,7 +227,7 @@ REFUSED = {
     ),
     "`select_n`.*jnp.maximum": (
         leading(plain),
-        follower(lambda x, y: jnp.where(y > 0, y, 0).sum()),
+        follower(lambda x, y: jnp.where(y > 0, y, 1).sum()),
     ),
     "coefficient that SCIP cannot read.*`tanh`": (
         leading(plain),

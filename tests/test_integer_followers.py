@@ -309,16 +309,23 @@ def summing(*variables, **leader):
     return Problem(Level(Box(0, 1), total, **leader), Level(list(variables), total))
 
 
+def over_one(objective, box, rows=None):
+    return Problem(Level(Box(0, 1), lambda x, y: x), Level(box, objective, rows))
+
+
 BITS = Box(0, 1, 17, integer=True)
+COUPLED = over_one(lambda x, y: y.sum(), BITS, lambda x, y: y.sum() - 9 * x)
 MISUSE = {
-    "131,072 combinations.*at most 65,536.*Exact": lambda: jaxbl.solve(summing(BITS)),
+    "131,072 combinations.*at most 65,536.*Exact": lambda: jaxbl.solve(COUPLED),
     "at most 1,024.*beside continuous.*Exact": lambda: jaxbl.solve(summing(whole(1024), Box())),
-    "lacks finite bounds.*Exact": lambda: jaxbl.solve(summing(whole(np.inf))),
+    "lacks finite bounds.*Exact": lambda: jaxbl.solve(over_one(lambda x, y: -y, whole(np.inf))),
     "several followers.*Exact": lambda: jaxbl.solve(Problem(*SMALL["game"][:2])),
     "no KKT conditions": lambda: jaxbl.solve(summing(whole()), method=jaxbl.KKTEDA()),
     "uses_multipliers.*no multipliers": lambda: summing(whole(), uses_multipliers=True),
-    "continuous variable of the leader.*not be attained": lambda: prove(moore_bard(False)),
-    "needs SCIP.*under jit": lambda: jax.jit(lambda x: jaxbl.respond(summing(BITS), x))(0.0),
+    "continuous variable of the leader.*set a coefficient": lambda: prove(
+        over_one(lambda x, y: x * y[1] - y[0], [whole(), Box(0, 1)], lambda x, y: sum(y) - x)
+    ),
+    "needs SCIP.*under jit": lambda: jax.jit(lambda x: jaxbl.respond(COUPLED, x))(0.0),
     "needs SCIP.*`cosh`": lambda: jaxbl.respond(
         Problem(Level(Box(), lambda x, y: x), Level(BITS, lambda x, y: jnp.cosh(y).sum())), 0
     ),

@@ -33,6 +33,15 @@ def lasso(x, y):
     return x @ y + penalty
 
 
+def ridged(x, y):
+    wanted_small = jnp.maximum(y - x, 0).sum()
+    return wanted_small - jnp.abs(y).sum()
+
+
+def outside(x, y):
+    return 1 - jnp.sum(y**2)
+
+
 def wavy(x, y):
     return tracking(x, y) + jnp.cos(3 * y).sum()
 
@@ -51,7 +60,16 @@ ROUTES = {
         lambda: model(lambda x, y: jnp.sum(jnp.exp(y) - x * y)),
         "SparseConvex Elite Descent",
     ),
-    "kink": (lambda: model(lasso), "MultiStart Gaussian RelaxedKKT"),
+    "kink": (lambda: model(lasso), "SparseConvex Elite PenaltyPath Descent"),
+    "concave kink": (lambda: model(ridged), "MultiStart Gaussian RelaxedKKT"),
+    "curved row, large": (
+        lambda: model(lambda x, y: x @ y, rows=lambda x, y: y @ y - 1),
+        "SparseConvex Elite Hypergradient",
+    ),
+    "integer blocks": (
+        lambda: model(tracking, box=Box(0, 3, 30, integer=True)),
+        "Blockwise Gaussian Indifference",
+    ),
     "kink beside a ridge": (
         lambda: model(lambda x, y: lasso(x, y) + y @ y),
         "NewtonCG Elite Hypergradient",
@@ -123,9 +141,9 @@ def test_small_follower_that_is_convex_only_in_the_box_still_answers_any_traced_
 @pytest.mark.parametrize(
     ("objective", "rows", "operation", "offset", "fix"),
     [
-        (lasso, None, "abs", 1, "a variable of its own"),
+        (ridged, None, "abs", 2, "a variable of its own"),
         (wavy, None, "cos", 1, "If it is convex"),
-        (lambda x, y: y.sum(), tracking, "**", 1, "linearly"),
+        (lambda x, y: y.sum(), outside, "**", 1, "linearly"),
     ],
 )
 def test_explain_names_the_operation_its_line_and_a_fix(objective, rows, operation, offset, fix):
@@ -148,7 +166,7 @@ def test_following_the_advice_gives_the_fast_solver():
 
 
 def test_large_model_on_a_slow_solver_warns_once_at_the_users_call():
-    slow, small, fast = model(lasso, 60), model(lasso, 5), model(tracking, 60)
+    slow, small, fast = model(ridged, 60), model(ridged, 5), model(tracking, 60)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         jaxbl.explain(slow)

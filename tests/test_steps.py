@@ -1,6 +1,7 @@
 """The steps of the search and of the follower's audit, each alone and with no solve."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -233,5 +234,7 @@ def test_search_waits_longer_the_less_its_refinements_agree(hits, dissent, nonco
 
 def test_counted_work_ends_a_search_sooner_the_larger_the_share_of_hits():
     idle = Tally.first()._replace(fresh=12.0, idle_trials=10.0, idle_work=1e8 * jnp.arange(30))
-    waits = [Work(None).is_done(idle._replace(hits=hits), KNOWN).argmax() for hits in (12, 6, 2)]
+    known, ran = KNOWN._replace(best=mock.Mock(penalty=np.zeros(1))), idle._replace(ran=1.0)
+    waits = [Work(None).is_done(ran._replace(hits=hits), known).argmax() for hits in (12, 6, 2)]
     assert waits == [1, 4, 20]
+    assert not Work(None).is_done(idle, known).any(), "no refinement could run"

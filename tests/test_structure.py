@@ -144,7 +144,7 @@ NOT_PROVEN = {
     "a bell": lambda x, y: jnp.exp(-(y**2)).sum(),
     "a logarithm of a convex term": lambda x, y: jnp.log(1 + y**2).sum(),
     "a softplus of a concave term": lambda x, y: jax.nn.softplus(-(y**2)).sum(),
-    "a kink": lambda x, y: abs(y - 1).sum(),
+    "a concave kink": lambda x, y: -abs(y - 1).sum(),
     "a step": lambda x, y: y @ y + (y > 1).sum(),
     "rounding": lambda x, y: y @ y + y.astype(int).sum(),
     "a switch": lambda x, y: jnp.where(y > 1, y**2, 3 * y).sum(),

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxbl._analysis.curvature import curvatures
+from jaxbl._analysis.curvature import curvatures, ranges
 from jaxbl._analysis.degree import node_degrees
+from jaxbl._analysis.lifting import epigraphs
 from jaxbl._jaxpr.graph import Graph
 from jaxbl._jaxpr.listing import Operation
 from jaxbl._jaxpr.lowering import lower
@@ -19,8 +20,9 @@ from jaxbl._jaxpr.rounder import is_piecewise
 from jaxbl._model.flat import Flat
 
 _KINK = (
-    "Give the kink a variable of its own: for max(a, b), a t with the rows a <= t and b <= t; for "
-    "abs(a), the rows a <= t and -a <= t. Or use a smooth form, such as jnp.logaddexp."
+    "If the follower wants it small, give the kink a variable of its own: for max(a, b), a t with "
+    "the rows a <= t and b <= t; for abs(a), the rows a <= t and -a <= t. Or use a smooth form, "
+    "such as jnp.logaddexp."
 )
 _ROW = (
     "If the model allows it, write the row linearly in y. In a larger model an inequality may also "
@@ -43,10 +45,11 @@ def _first(
     return next((makers[values[i]] for i in nodes if values.get(i) in makers), None)
 
 
-def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any]) -> str:
+def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any], lifting: bool = True) -> str:
     """Why the sparse solvers do not take the follower, and what to write instead.
 
-    `data` has the leaves of `args`, with None for each that cannot be read.
+    `data` has the leaves of `args`, with None for each that cannot be read. With `lifting`,
+    convex rows and kinks are no obstacle.
     """
     if convexity:
         return (
@@ -60,11 +63,19 @@ def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any]) -> str:
     player = flat.players[0]
     graph, values = lower(player.original, data)
     in_y = player.role_of == "y"
-    if player.degree.linear_rows:
+    box = [np.append(*sides) for sides in zip(flat.x.bounds[:2], flat.y.bounds, strict=False)]
+    convex = curvatures(graph, in_y, *box)[-1][0, 1:] >= 0
+    convex[player.inequalities :] = False
+    if (~player.curved_rows | convex & lifting).all():
         graph, fault, fix = graph.outputs([0]), "keeps its objective from a proof", _CURVE
-        box = (np.append(*sides) for sides in zip(flat.x.bounds[:2], flat.y.bounds, strict=False))
         intervals = curvatures(graph, in_y, *box)
-        tests = [[(c[0] < 0) & (c[1] > 0) for c in intervals], [c.any(0) for c in intervals]]
+        unknown = [(c[0] < 0) & (c[1] > 0) for c in intervals]
+        lifted = epigraphs(graph, 1, values, ranges(graph, in_y, *box)) if lifting else []
+        causes = [
+            own & (index not in lifted and not any(unknown[i].any() for i in node.operands))
+            for index, (node, own) in enumerate(zip(graph.nodes, unknown, strict=True))
+        ]
+        tests = [causes, unknown, [c.any(0) for c in intervals]]
     else:
         graph, fault, fix = graph.outputs(slice(1, None)), "makes a row nonlinear in y", _ROW
         tests = [[degree > 1 for degree in node_degrees(graph, in_y)]]

@@ -60,7 +60,9 @@ def _reductions(flat: Flat, facts: _plan.Facts) -> str:
     if flat.is_joined:
         done.append(f"{len(flat.signs):,} followers are solved as one, since they do not interact")
     if facts.blocks:
-        done.append(f"{flat.players[0].blocks.number:,} blocks are certified each on its own")
+        done.append(
+            f"{flat.players[0].blocks.number:,} blocks get a check each, since they share nothing"
+        )
     if flat.integers and flat.source.reductions:
         done.append("integers get bounds from the rows, since their Boxes give none")
     if kinks := flat.y.size - flat.y.layout.size:
@@ -120,5 +122,7 @@ def explain(
     lines["budget"] = f"{plan.budget.lanes} samples, {plan.budget.chunk} at a time, {origin}"
     lines["evidence"] = Evidence(plan.follower.evidence).message
     if not (facts.sparse or facts.outline or flat.integers or (facts.small and facts.convexity)):
-        lines["faster"] = obstacle(solved, facts.convexity, readable(jax.tree.leaves(args)))
+        lines["faster"] = obstacle(
+            solved, facts.convexity, readable(jax.tree.leaves(args)), not facts.small
+        )
     return Explanation(lines)

@@ -9,11 +9,13 @@ from jax import Array
 
 from jaxbl._arrays import concatenate, side_by_side
 from jaxbl._model.flat import Flat
+from jaxbl._tolerances import tolerances
 
 # The verdict on a member's y, best first. An infeasible one adds its excess.
 RESPONSE, UNSETTLED, REFUTED, INFEASIBLE, UNBOUNDED, NOT_FINITE = 0.0, 1.0, 2.0, 3.0, 5.0, 6.0
 BLANK = 7.0  # a lane that holds no member
 _DOUBT = 0.01  # an unsettled response ranks like this violation, and a refuted one like twice it
+_CHARGED = 10  # tolerances of violation that cost a margin, and the most margins that they cost
 _NEARER = 0.9  # a penalty must fall to this share for that to count as progress
 
 
@@ -167,9 +169,15 @@ def preferred(candidates: Members) -> Members:
 
 
 def best_of(*groups: Members) -> Members:
-    """The member that is best for the leader. Among equals, the first."""
+    """The member that is best for the leader. Among equals, the first.
+
+    Rounding excuses more than the tolerance in a large row. The point that uses most of that has
+    the best value, so it is charged a few margins.
+    """
     found = side_by_side(*groups)
-    return found.take(first_of(found.badness, found.leader_value)[None])
+    excused = jnp.clip((found.violation / tolerances().absolute - 1) / _CHARGED, 0, _CHARGED)
+    value = found.leader_value + jnp.where(excused > 0, excused * found.margin, 0)
+    return found.take(first_of(found.badness, value)[None])
 
 
 def outdoes(rival: Members, solved: Members) -> Array:

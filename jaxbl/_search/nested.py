@@ -11,6 +11,7 @@ from jax import Array
 from jaxbl import _random
 from jaxbl._arrays import PyTree, largest
 from jaxbl._certificate.members import Members, best_of
+from jaxbl._model.layout import Space
 from jaxbl._model.task import Task
 from jaxbl._parts import RECENT, Evaluated, Generation, Guess, Knowledge
 from jaxbl._search.driver import Method, Outcome
@@ -158,9 +159,15 @@ class NestedEDA(Method):
 
 
 def _ran_away(task: Task, best: Members) -> Array:
-    """Whether the best feasible point has left for infinity."""
+    """Whether the best feasible point has left for infinity, on a side that has no bound."""
     flat, units = task.flat, task.units
-    reach = jnp.maximum(flat.x.reach(best.x, units.x), flat.y.reach(best.y, units.y))
+
+    def escape(space: Space, points: Array, unit: Array) -> Array:
+        origin = space.origin[:, None]
+        bounded = jnp.where(points > origin, space.has_high[:, None], space.has_low[:, None])
+        return space.reach(jnp.where(bounded, origin, points), unit)
+
+    reach = jnp.maximum(escape(flat.x, best.x, units.x), escape(flat.y, best.y, units.y))
     if flat.uses_multipliers:
         reach = jnp.maximum(reach, largest(abs(best.multipliers) / best.multiplier_units))
     far = (reach > tolerances().horizon / 10) | (best.leader_value == -jnp.inf)
