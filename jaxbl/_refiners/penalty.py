@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxbl import _random
 from jaxbl._arrays import where_lanes
-from jaxbl._certificate import members
 from jaxbl._followers.sparse_convex import proven
 from jaxbl._model.task import Task
 from jaxbl._parts import Evaluated, Generation, Leaders, Offers, Refiner, Trials
@@ -99,6 +98,6 @@ class PenaltyPath(Refiner):
         finished = current.phase == paths.IDLE
         found = proven(task, paths.answer(task, current), finished | (current.pieces > 0))
         work = iterations.sum(dtype=float) * self.cost
-        ran = found.verdict == members.RESPONSE
+        ran = current.pieces > 0
         trials = Trials(found, finished, fresh, work, offers=Offers(found, level), ran=ran)
         return PathLanes(current, fresh, level, begun=numbers[-1]), trials
