@@ -26,7 +26,7 @@ from jaxbl._model.flatten import flat_form
 from jaxbl._parts import Batch, Generation, Knowledge, Trials
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
 from jaxbl._runtime.binding import unread
-from jaxbl._search import gaussian
+from jaxbl._search import gaussian, nested
 from jaxbl._search.stopping import Patience, Tally, Work, counted
 from jaxbl._solvers import updates
 from jaxbl._solvers.interior import Result
@@ -238,3 +238,11 @@ def test_counted_work_ends_a_search_sooner_the_larger_the_share_of_hits():
     waits = [Work(None).is_done(ran._replace(hits=hits), known).argmax() for hits in (12, 6, 2)]
     assert waits == [1, 4, 20]
     assert not Work(None).is_done(idle, known).any(), "no refinement could run"
+
+
+@pytest.mark.parametrize(("high", "gone"), [(1e12, False), (np.inf, True)])
+def test_variable_runs_off_only_on_a_side_with_no_bound(high, gone):
+    level = Level(Box(0, high), lambda x, y: x + y)
+    flat, one = flat_form(Problem(level, level), ()), jnp.ones(1)
+    best = mock.Mock(x=one[None], y=1e12 * one[None], leader_value=one, penalty=0 * one)
+    assert nested._ran_away(mock.Mock(flat=flat, units=mock.Mock(x=one, y=one)), best) == gone

@@ -164,16 +164,3 @@ def test_follower_with_max_relu_and_norm():
         response = jaxbl.respond(problem, x)
         assert response.success
         np.testing.assert_allclose(response.y, expected, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_variable_at_a_far_bound_has_not_run_off():
-    """In float32, 1e6 is beyond the horizon of the other variables' units."""
-    follower = Level(
-        {"load": Box(0, 3, 30), "export": Box(0, 1e6)},
-        lambda x, y: 100 * y["load"].sum() - y["export"] / 10,
-        lambda x, y: x - y["load"],
-    )
-    with jax.enable_x64(False):
-        solution = jaxbl.solve(Problem(Level(Box(1, 2), lambda x, y: x + y["export"]), follower))
-    assert solution.success and solution.y["export"] == pytest.approx(1e6)
