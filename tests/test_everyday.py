@@ -220,6 +220,6 @@ def test_families_are_seeded_and_convex(family):
         return flat.follower(np.ones(flat.x.size), np.ones(flat.y.size), flat.constants).tolist()
 
     assert probe(1) == probe(1) != probe(2)
-    assert setup_of(build(8)).plan.facts.sparse
+    assert setup_of(build(9)).plan.facts.sparse
     with pytest.raises(ValueError, match="must be an int of at least"):
         build(0)
