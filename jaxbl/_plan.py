@@ -74,6 +74,10 @@ _SAMPLES_PER_TRIAL = 32  # where samples do the searching, this many count as on
 Reasons = dict[str, str]  # for each line of `explain`: what was picked, and why
 
 
+class IntegerRefusal(ValueError):
+    """A follower's integers are more than a method can take."""
+
+
 class Facts(NamedTuple):
     """What is known of a model beyond its `Flat` form."""
 
@@ -236,6 +240,21 @@ def takes_curved_rows(flat: Flat, method: Method | None) -> bool:
 def keeps_joined(flat: Flat, facts: Facts, method: Method | None) -> bool:
     """Whether independent followers are solved as one. If not convex, each needs its own starts."""
     return isinstance(method, NestedEDA | None) and bool(facts.convexity or flat.integers)
+
+
+def check_integers(flat: Flat, method: Method) -> None:
+    if flat.integers is None:
+        return
+    if not isinstance(method, NestedEDA):
+        raise IntegerRefusal(
+            "The follower has integer variables, and so no KKT conditions for this method. "
+            "Use method=jaxbl.NestedEDA() or jaxbl.Exact()."
+        )
+    if obstacle := flat.integers.obstacle:
+        raise IntegerRefusal(
+            f"NestedEDA cannot take this model: {obstacle}. Narrow the follower's Boxes, or for a "
+            "linear model use method=jaxbl.Exact() (on the command line, --method exact)."
+        )
 
 
 def _check_sizes(flat: Flat) -> None:

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from jaxbl._exact.proof import Proof
 
 _RECORD = 0.1  # the seconds between two entries of the history, unless the best point changes
-_POLL = 0.05  # the seconds between two looks at a running search
 
 
 @contextlib.contextmanager
@@ -58,6 +57,7 @@ class _Session:
         self.setup = unread(problem, args)
         self.flat = self.setup.flat
         self.interrupted = False
+        self._closed = threading.Event()
         self._history: list[tuple[float, float, float]] = []  # value, violation and bound
         self._recorded = -math.inf
 
@@ -70,29 +70,24 @@ class _Session:
         found = verdicts.of(self.setup, self.args, point, sizes, gaps)
         return next((verdict for verdict in found if verdict.certificate.feasible), None)
 
-    def search(self, seconds: float) -> np.ndarray | None:
+    def close(self) -> None:
+        self._closed.set()
+
+    def search(self, seconds: float) -> futures.Future:
         """Compiling cannot be cut short, so it is done on a thread that can be left behind."""
-        left_behind = threading.Event()
 
         def run() -> np.ndarray | None:
             state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
-            if left_behind.is_set():
+            if self._closed.is_set():
                 return None
             compile_ahead(state)
-            state = step(state)
+            state = step(state)  # the clock starts once this has compiled
             began = time.monotonic()
             limit = min(seconds, (self.deadline - began) / 2)
-            found = Pacer(state, began, limit).run(1, lambda _: left_behind.is_set())
+            found = Pacer(state, began, limit).run(1, lambda _: self._closed.is_set())
             return verdicts.vector(jax.tree.leaves(found.x)) if found.success else None
 
-        future = in_background(run)
-        try:
-            while not (self.interrupted or time.monotonic() > self.deadline):
-                if futures.wait([future], _POLL).done:
-                    return future.result()
-            return None
-        finally:
-            left_behind.set()
+        return in_background(run)
 
     def tick(self, proof: "Proof") -> bool:
         changed = not self._history or self._history[-1][0] != proof.value
@@ -182,7 +177,7 @@ def solve(
     caller = Caller(certify=session.certify, search=session.search, tick=session.tick)
     seed = int(np.bitwise_xor.reduce(np.asarray(words))) % 2**30
     proof = Proof(algebra, caller, gap=method.gap, seed=seed, deadline=deadline)
-    with _noting_ctrl_c(session.interrupt), contextlib.closing(proof):
+    with _noting_ctrl_c(session.interrupt), contextlib.closing(proof), contextlib.closing(session):
         if guess is not None:
             proof.begin_at(guess)
         solution = session.solution(proof, proof.run())

@@ -47,7 +47,7 @@ def respond(problem: Problem, args: tuple, x: list[Any]) -> Response:
         def check(*found: np.ndarray) -> verdicts.Verdict | None:
             return next((v for v in verdicts.of(setup, args, *found) if v.responds), None)
 
-        caller = Caller(certify=check, search=lambda _: None, tick=lambda _: False)
+        caller = Caller(certify=check, search=None, tick=lambda _: False)
         for leader in (model.leader, model.leader._replace(inequalities=[], equalities=[])):
             proof = Proof(
                 model._replace(leader=leader), caller, gap=_GAP, seed=0, deadline=math.inf

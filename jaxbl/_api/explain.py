@@ -16,7 +16,7 @@ from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import IntegerRefusal, facts_of, readable
+from jaxbl._runtime.binding import facts_of, readable
 from jaxbl._runtime.compiled import no_collection
 from jaxbl._search.driver import Method
 
@@ -110,7 +110,7 @@ def explain(
     inputs.check_method(method)
     try:
         solved, facts = facts_of(problem, args, method)
-    except IntegerRefusal as refusal:
+    except _plan.IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
     plan, reasons = _plan.plan(solved, facts, method, 1, meshes.is_accelerator())
     lines = {

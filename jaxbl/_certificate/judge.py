@@ -164,13 +164,14 @@ def one_by_one(task: Task, given: Members, rival: Members) -> Members:
     values = lanewise(lambda x, y: task.flat.values(x, y, task.args))
     ours, usable = values(given.x, given.y), rival.verdict < members.INFEASIBLE
     gains = jnp.where(usable[None], jnp.nan_to_num(ours - values(given.x, rival.y)).clip(0), 0)
-    refuted = (gains > _OUT_OF_REACH * tolerances().absolute * jnp.maximum(1, abs(ours))).any(0)
-    refuted &= task.flat.integers is not None  # a bound has a tolerance for each block
     gap = jnp.maximum(given.follower_value - given.best_cost - total(gains)[None], 0)
-    return given.replace(
-        best_cost=jnp.where(usable, given.follower_value - gap - largest(gains), given.best_cost),
-        verdict=jnp.maximum(given.verdict, jnp.where(refuted, members.REFUTED, 0)),
+    given = given.replace(
+        best_cost=jnp.where(usable, given.follower_value - gap - largest(gains), given.best_cost)
     )
+    if task.flat.integers is None:  # a bound has a tolerance for each block already
+        return given
+    refuted = (gains > _OUT_OF_REACH * tolerances().absolute * jnp.maximum(1, abs(ours))).any(0)
+    return given.replace(verdict=jnp.maximum(given.verdict, jnp.where(refuted, members.REFUTED, 0)))
 
 
 def judge(

@@ -179,13 +179,13 @@ def _check_integer(level: _Reader, own: set[int]) -> None:
     symbols, (objective, *_) = level.symbols, level.functions
     for monomial in objective:
         factors = [v for v in monomial if v in own]
-        if len(factors) > 1 and not all(symbols.integer[v] for v in factors):
+        if len(factors) > 1 and not symbols.are_whole(factors):
             fault = "is not linear in its continuous variables, which stand beside integers"
             cause = level.expansion.made_by.get(monomial)
             raise _refusal(f"the {level.role}'s objective", fault, cause)
     rows = [row for row in level.functions.rows if own.intersection(polynomial.variables([row]))]
     rows += [variable(v) for v in symbols.needed([objective]) if v in own]
-    sliding = not all(symbols.integer[v] for v in symbols.sources(rows) - own)
+    sliding = not symbols.are_whole(symbols.sources(rows) - own)
     products = (m for terms in level.functions.outputs for m in terms if not own.issuperset(m))
     if sliding and any(v in own and not symbols.integer[v] for m in products for v in m):
         raise Refusal(

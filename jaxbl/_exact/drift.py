@@ -23,7 +23,9 @@ def drifts(follower: IntegerFollower, y: np.ndarray, point: np.ndarray) -> dict[
         return {}
     point = point.copy()
     point[follower.own] = y
-    table = Table(follower.equalities + follower.inequalities + follower.bounds(moving), len(point))
+    table = Table(
+        follower.equalities + follower.inequalities + follower.symbols.sides(moving), len(point)
+    )
     equality = np.arange(table.shape[0]) < len(follower.equalities)
     active = equality | (table.values(point) >= -_ACTIVE * np.maximum(1, table.sizes(point)))
     slopes = table.jacobian(point)[active]

@@ -8,7 +8,7 @@ solution's own y.
 import collections
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -76,9 +76,7 @@ class IntegerFollower:
         sides = self.inequalities + self.equalities + [minus({}, row) for row in self.equalities]
         in_rows = (polynomial.variables(sides) - self._own).intersection(self.signals)
         self.slides = [
-            v
-            for v in sorted(in_rows)
-            if not all(symbols.integer[u] for u in symbols.sources([variable(v)]))
+            v for v in sorted(in_rows) if not symbols.are_whole(symbols.sources([variable(v)]))
         ]
         self.sides = [s for s in sides if self.slides or not polynomial.variables([s]) <= self._own]
         self.steps = list(self._steps())
@@ -164,7 +162,7 @@ class IntegerFollower:
 
     def _clearly_positive(self, terms: Polynomial) -> Literal:
         """A continuous signal has no step, so it must clear the edge by more than any tolerance."""
-        if all(self.symbols.integer[v] for v in self.symbols.sources([terms])):
+        if self.symbols.are_whole(self.symbols.sources([terms])):
             return self._positive(terms)
         size = max(map(abs, terms.values()))
         clearance = max(_CLEAR * min(size, 1), max(_CLEAR / 10, 2 * self._eps) * size)
@@ -172,14 +170,8 @@ class IntegerFollower:
 
     def breaking(self, y: np.ndarray, drift: dict[int, Polynomial]) -> Clause:
         """The ways in which the others can make this y infeasible."""
-        sides = (self._at(side, y, drift) for side in self.sides + self.bounds(drift))
+        sides = (self._at(side, y, drift) for side in self.sides + self.symbols.sides(drift))
         return [self._clearly_positive(side) for side in sides if polynomial.degree(side)]
-
-    def bounds(self, variables: Iterable[int]) -> list[Polynomial]:
-        """Their finite ones, as inequalities."""
-        low, high = self.symbols.low, self.symbols.high
-        sides = ((v, *side) for v in variables for side in ((-1.0, low[v]), (1.0, high[v])))
-        return [{(v,): sign, (): -sign * end} for v, sign, end in sides if math.isfinite(end)]
 
     def matching(self, y: np.ndarray, drift: dict[int, Polynomial] | None = None) -> Literal:
         """That the follower does at least as well as with this y."""

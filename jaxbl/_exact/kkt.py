@@ -102,7 +102,7 @@ def _has_whole_vertices(player: Player, symbols: Symbols) -> bool:
             return False
         ends += [(m[0], c) for m, c in terms]
     network = len(set(ends)) == len(ends) and all(abs(c) == 1 for _, c in ends)
-    return network and all(symbols.integer[v] for v in own)
+    return network and symbols.are_whole(own)
 
 
 def _statement(player: Player, symbols: Symbols, eps: float) -> Optimality | IntegerFollower:

@@ -1,7 +1,5 @@
 """Move a point that meets a system only within SCIP's tolerances onto it, if it lies near."""
 
-import math
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -29,12 +27,7 @@ class Polisher:
         self.low, self.high = np.array(symbols.low), np.array(symbols.high)
         self.unit, self._whole = system.scales.variables, np.array(symbols.integer)
         (self._free,) = np.nonzero((self.low < self.high) & ~self._whole)
-        sides = [
-            {(v,): sign, (): -sign * bound}
-            for sign, bounds in ((-1.0, symbols.low), (1.0, symbols.high))
-            for v, bound in enumerate(bounds)
-            if math.isfinite(bound)
-        ]
+        sides = symbols.sides(range(len(symbols)))
         options = [minus({}, option) for group in system.choices for option in group]
         rows = [*options, *system.inequalities, *sides, *system.equalities]
         self._rows = Table(rows, len(symbols))

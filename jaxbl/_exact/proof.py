@@ -9,6 +9,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ _LOWER_LIMITS = (1e7, DEEPEST)  # in the objective's own size
 _TRIAL = 4.0  # the seconds that each formulation gets before the best one goes on alone
 _SEARCH = 30.0  # the most seconds of the search; it is left out if less than half of that remains
 _ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
+_POLL = 0.05  # the seconds between two looks at a running search
 _NEARLY_ALL = 0.99  # of the gap
 _PAUSED = ("timelimit", "userinterrupt")
 
@@ -46,7 +48,7 @@ class Caller(NamedTuple):
 
     # (point, its variables' sizes, the followers' gaps) -> a verdict, or None if it fails
     certify: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
-    search: Callable[[float], np.ndarray | None]  # seconds -> a good x
+    search: Callable[[float], futures.Future] | None  # seconds -> a good x or None, in time
     tick: Callable[["Proof"], bool]  # called often; True stops the proof
 
 
@@ -69,7 +71,8 @@ class Proof:
         self.best: Candidate | None = None
         self.bound = self.system.lowest
         self.nodes = self.checks = 0
-        self._searched = False
+        self._search = caller.search
+        self._searching: list[futures.Future] = []  # it runs beside SCIP
         self._ceiling = math.inf  # the bound where the KKT conditions may not hold
         self._edges = any(own.slides for own in self.system.lazy)
         self._oracles: dict[IntegerFollower, Oracle] = {}
@@ -157,7 +160,7 @@ class Proof:
             if bounding and time.monotonic() < end:  # a step that was cut short proves nothing
                 self._raise_bound(mip)
             self.nodes = earlier + mip.model.getNTotalNodes()
-            return self._must_stop() or time.monotonic() >= end
+            return self._must_stop() or time.monotonic() >= end or (bounding and self._has_searched)
 
         if seconds <= 0 or self.caller.tick(self):
             return _PAUSED[0]
@@ -177,27 +180,48 @@ class Proof:
         with self._opened(Reformulation(self.algebra, x).system, tolerance=1e-6) as mip:
             self._run(mip, _ASIDE, bounding=False)
 
-    def _search(self) -> None:
-        if not self._searched and self._seconds_left > _SEARCH / 2:
-            self._searched = True
-            if (x := self.caller.search(min(_SEARCH, self._seconds_left / 2))) is not None:
-                self.begin_at(x)
+    def _begin_search(self) -> None:
+        if self._search and self._seconds_left > _SEARCH / 2:
+            self._searching.append(self._search(min(_SEARCH, self._seconds_left / 2)))
+            self._search = None
+
+    @property
+    def _has_searched(self) -> bool:
+        return any(search.done() for search in self._searching)
+
+    def _end_search(self) -> None:
+        """Wait for its point, and take that as a candidate."""
+        while self._searching and not (self._has_searched or self._must_stop()):
+            futures.wait(self._searching, _POLL)
+        if self._has_searched and (x := self._searching.pop().result()) is not None:
+            self.begin_at(x)
+
+    def _prove(self, mip: Mip, seconds: float) -> str:
+        """Run on the whole model, with a pause for the search's point."""
+        end = time.monotonic() + seconds
+        status = self._run(mip, seconds)
+        if status in _PAUSED and self._has_searched:
+            self._end_search()
+            status = status if self.closed else self._run(mip, end - time.monotonic())
+        return status
 
     def _attempt(self, tolerance: float) -> str:
-        """Try each formulation, search for a good point, and go on with the highest bound."""
+        """Try each formulation, and go on with the highest bound. A search runs beside them."""
         with contextlib.ExitStack() as stack:
             mips: list[Mip] = []
             for system in self.form.variants():
                 mips.append(mip := stack.enter_context(self._opened(system, tolerance)))
                 # Integer followers have one formulation, and their replies give good points.
                 trial = math.inf if system.lazy else min(_TRIAL, self._seconds_left / 2)
-                status = self._run(mip, trial)
+                status = self._prove(mip, trial)
                 if status not in _PAUSED or self.closed or self._seconds_left <= 0:
                     break
-                self._search()
+                self._begin_search()
             else:
                 mip = max(mips, key=lambda mip: mip.bound)
-                status = self._run(mip, math.inf)
+                status = self._prove(mip, math.inf)
+            if not self.closed:  # no failure is declared while a point may still turn up
+                self._end_search()
             limited = status != "failed" and mip.is_limited(min(mip.value, self.value))
             return "limited" if limited else status
 

@@ -218,7 +218,7 @@ class Mip:
         )
         with signals.deferred():
             try:
-                self.model.optimize()
+                self.model.optimizeNogil()
                 status = str(self.model.getStatus())
             except Exception:  # all of SCIP's errors come as this class, numerical ones too
                 status = "failed"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,6 +144,14 @@ class Symbols:
     def needed(self, polynomials: list[Polynomial]) -> list[int]:
         """The defined variables that these depend on, in order."""
         return sorted(v for v in self._reached(polynomials) if v in self.definitions)
+
+    def are_whole(self, variables: Iterable[int]) -> bool:
+        return all(self.integer[v] for v in variables)
+
+    def sides(self, variables: Iterable[int]) -> list[Polynomial]:
+        """Their finite bounds, as inequalities."""
+        ends = ((v, *end) for v in variables for end in ((-1.0, self.low[v]), (1.0, self.high[v])))
+        return [{(v,): sign, (): -sign * end} for v, sign, end in ends if math.isfinite(end)]
 
     def sources(self, polynomials: list[Polynomial]) -> set[int]:
         """The variables with no definition that these depend on, unless they are fixed."""

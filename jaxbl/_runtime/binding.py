@@ -24,11 +24,6 @@ from jaxbl._model.units import Units
 from jaxbl._plan import Plan
 from jaxbl._runtime import meshes
 from jaxbl._search.driver import Method
-from jaxbl._search.nested import NestedEDA
-
-
-class IntegerRefusal(ValueError):
-    """A follower's integers are more than a method can take."""
 
 
 class Setup(NamedTuple):
@@ -174,23 +169,8 @@ def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat
     if flat.integers and math.inf in flat.integers.counts and not flat.is_game:
         flat = _bounded(flat, _Data(jax.tree.leaves(args)))
     if method is not None:
-        check_integers(flat, method)
+        _plan.check_integers(flat, method)
     return _settled(_form(flat, args, flat.x.low, flat.x.high, method), method)
-
-
-def check_integers(flat: Flat, method: Method) -> None:
-    if flat.integers is None:
-        return
-    if not isinstance(method, NestedEDA):
-        raise IntegerRefusal(
-            "The follower has integer variables, and so no KKT conditions for this method. "
-            "Use method=jaxbl.NestedEDA() or jaxbl.Exact()."
-        )
-    if obstacle := flat.integers.obstacle:
-        raise IntegerRefusal(
-            f"NestedEDA cannot take this model: {obstacle}. Narrow the follower's Boxes, or for a "
-            "linear model use method=jaxbl.Exact() (on the command line, --method exact)."
-        )
 
 
 def _planned(
