@@ -117,6 +117,8 @@ class Trials(NamedTuple):
     refuted: Flag = False  # whether one ended at a point that the follower would not choose
     offers: Offers | None = None  # unless `found` is part of the population
     ran: Flag = True  # false where one could not take a step
+    pending: Flag = False  # whether it has places to look that may hold a better point
+    exhausted: Flag = False  # whether it has looked in all of them
 
 
 class Leaders(NamedTuple):

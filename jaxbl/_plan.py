@@ -24,6 +24,7 @@ from jaxbl._model.formula import Degree, check_size
 from jaxbl._model.joint import joint_of
 from jaxbl._parts import FollowerSolver, Refiner, Sampler, Ties
 from jaxbl._refiners import descent, paths
+from jaxbl._refiners.branching import BranchAndBound
 from jaxbl._refiners.descent import Descent
 from jaxbl._refiners.hypergradient import Hypergradient
 from jaxbl._refiners.indifference import Indifference
@@ -45,6 +46,7 @@ _SUBGRADIENT = 128  # variables, up to which the subgradient method's metric is 
 _DENSE_WORK = 4e8  # variables² × (variables + rows), up to which a Newton system is written out
 _JACOBIAN = 1e7  # the most entries of a dense derivative of the response
 _PAIRS = 4  # complementary pairs for each leader variable, beyond which the pieces are tiny
+_BRANCHING = 128  # such pairs in all, up to which branch and bound gains more than it costs
 _MOST_X, _MOST_Y = 10_000, 100_000  # variables, past which only the matrix-free solver will do
 _WIDE = 5000  # of the follower's, from which products with its Hessian beat a sparse factorization
 _FEW = 16  # of the leader's, up to which many descents can cover its box
@@ -61,6 +63,7 @@ _ROUNDS, _ROUND_WORK = 10, 3e7  # the most responses in a lane's generation, and
 # Costs of a sparse Newton step, in the unit of `Elimination.cost`.
 _CHEAP = 1e5  # a smooth follower's penalty paths are worth a try
 _DEAR = 3e5  # it gets fewer lanes, and shorter generations
+_SOLVE = 30  # steps, about, in a response
 # Lanes.
 WIDER = 8  # times as many on an accelerator, where a kernel costs its launch
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
@@ -389,6 +392,13 @@ def _paths_suffice(known: Structure) -> bool:
     return bool(joint.polyhedral and quadratic and easy)
 
 
+def _can_branch(known: Structure) -> bool:
+    """Whether a relaxation of complementarity gives a bound, and the tree is likely to end."""
+    joint = joint_of(known)
+    convex = known.convex_leader and _paths_suffice(known) and not known.flat.x.integer.any()
+    return bool(convex and 0 < len(joint.duals) <= _BRANCHING)
+
+
 def _descents_suffice(known: Structure) -> bool:
     """Whether paths would only add to the compilation: x is few, and the response is curved."""
     flat = known.flat
@@ -502,14 +512,12 @@ def _sparse_search(
     walking = _wants_paths(known)
     descending = not (walking and _paths_suffice(known)) and _can_descend(known)
     walking &= not (descending and _descents_suffice(known))
+    cost = float(sparse_convex.form_of(known).system.cost)
     if not (walking or flat.players[0].degree.linear_rows or flat.leader.rows_read_response):
         # Curved rows make the follower's solver dear to compile, and this search has one copy.
-        cost = float(sparse_convex.form_of(known).system.cost)
-        return _gradient_search(
-            flat, Cost(30 * cost, cost, kinks=False), method, devices, accelerated, why
-        )
+        found = Cost(_SOLVE * cost, cost, kinks=False)
+        return _gradient_search(flat, found, method, devices, accelerated, why)
     walking |= not (descending or combinatorial) and has_sparse_kkt(known)
-    cost = float(sparse_convex.form_of(known).system.cost)
     path_cost = float(joint_of(known).form.system.cost) if walking else 0.0
     dear, multiple = max(path_cost, cost) > _DEAR, int(np.lcm(islands, devices))
     lanes = round_up(width * (2 if dear else 4), multiple)
@@ -528,7 +536,12 @@ def _sparse_search(
     if walking:
         steps = 2 if combinatorial else 3 if dear else 6
         refiner = PenaltyPath(lanes, steps, path_cost * share(lanes), combinatorial)
-        refiners["penalty paths, since the optimum may be a vertex or a tie"] = refiner
+        reason = "penalty paths, since the optimum may be a vertex or a tie"
+        if not dear and _can_branch(known):
+            reason += ", and branch and bound, since the leader is convex and the pairs are few"
+            refiners[reason] = BranchAndBound(refiner)
+        else:
+            refiners[reason] = refiner
     if descending:
         reason = "quasi-Newton descent on implicit gradients, since the objective may be curved"
         refiners[reason] = Descent(lanes, 3 if dear else 8, cost * share(lanes))

@@ -55,6 +55,8 @@ def parts(problem, args=(), method=None):
 ROUTES = {
     "small convex": (lambda: model(tracking, 2), "DenseConvex Gaussian RelaxedKKT"),
     "linear": (lambda: families.tariff(4), "SparseConvex Elite PenaltyPath"),
+    "convex leader": (lambda: families.linear(25), "SparseConvex Elite BranchAndBound"),
+    "convex leader, many pairs": (lambda: families.linear(50), "SparseConvex Elite PenaltyPath"),
     "curved leader": (lambda: model(tracking), "SparseConvex Elite PenaltyPath Descent"),
     "smooth": (
         lambda: model(lambda x, y: jnp.sum(jnp.exp(y) - x * y)),

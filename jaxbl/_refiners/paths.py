@@ -9,8 +9,10 @@ Lanes go at their own pace, and a path may span generations.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,11 +30,13 @@ from jaxbl._refiners import relaxation
 from jaxbl._refiners.relaxation import Pairs
 from jaxbl._search import repair
 from jaxbl._solvers import looping, mehrotra
+from jaxbl._solvers.pattern import take
 from jaxbl._solvers.quadratic import Quadratic
 from jaxbl._tolerances import tolerances
 
-# What a lane does next. The last, for float32, is a program on a piece in smaller units.
-IDLE, FREE, HELD, EXACT, POLISH = range(5)
+# What a lane does next. A lent one solves another refiner's program. The last, for float32, is a
+# program on a piece in smaller units.
+IDLE, LENT, FREE, HELD, EXACT, POLISH = range(6)
 
 _SLOW_ROUNDS = 10  # of a free and a held step; after these the weight grows faster
 MAX_ROUNDS = 15  # after these a path takes the piece that it is on
@@ -115,12 +119,13 @@ def begun(task: Task, start: Members, **settings: Array) -> Paths:
     return paths._replace(lost=lost & (paths.noise > 0))
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """What one program achieved."""
 
     point: Array
     solved: Array
     value: Array
+    slack: Array  # of each pair, in its units
     products: Array  # of each slack and its dual, over the natural size of their sum
     slope: Array  # the natural size of the leader's objective
     predicted: Array  # the fall in its value, by the program
@@ -134,7 +139,7 @@ def _program(
 ) -> Quadratic:
     """The program for each lane's phase."""
     flat, structure, tol = task.flat, task.known, tolerances()
-    exact, slope = paths.phase >= EXACT, _slope(plain)
+    exact, slope = paths.phase >= EXACT, relaxation.slope(plain)
     rate = jnp.where(paths.priced, jnp.asarray(task.units.exchange), slope / pairs.scale)
     weight = jnp.where(exact, 0, paths.weight * rate)
     seeds = _random.fold(paths.seed, paths.rounds)
@@ -156,23 +161,29 @@ def _program(
     tight = pairs.duals / pairs.dual_unit > pairs.slack / pairs.slack_unit
     zoom = jnp.where(paths.phase == POLISH, tol.zoom, 1)
     program = program._replace(unit=program.unit * zoom[None])
-    return relaxation.confined(task, program, held, exact, tight)
+    return relaxation.confined(task, program, held, exact[None] & tight, exact[None] & ~tight)
 
 
-def _slope(program: Quadratic) -> Array:
-    """The natural size of the leader's objective."""
-    slope = largest(abs(program.gradient) * program.unit)
-    return jnp.where(slope > 0, slope, 1)
-
-
-def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
+def solve(
+    task: Task,
+    paths: Paths,
+    move_x: bool = True,
+    lent: Callable[[Quadratic, Pairs], Quadratic] | None = None,
+) -> Step:
     """Solve each lane's next program, and compare its result with the true functions."""
     tol, plain = tolerances(), relaxation.linearized(task, paths.point)
     pairs, metric = relaxation.pairs_of(task, plain), relaxation.metric(task, plain)
+    program = _program(task, paths, plain, pairs, metric, move_x)
+    accuracy = jnp.where(paths.phase >= EXACT, tol.solved, tol.rough)
+    if lent is not None:
+        borrowed = paths.phase == LENT
+        choose = functools.partial(jnp.where, borrowed[None])
+        program = jax.tree.map(choose, lent(plain, pairs), program)
+        accuracy = jnp.where(borrowed, tol.close, accuracy)
     result = mehrotra.minimize(
         joint_of(task.known).form.system,
-        _program(task, paths, plain, pairs, metric, move_x),
-        accuracy=jnp.where(paths.phase >= EXACT, tol.solved, tol.rough),
+        program,
+        accuracy=accuracy,
         barrier=_BARRIER,
         active=paths.phase != IDLE,
         accelerated=task.accelerated,
@@ -181,13 +192,14 @@ def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
     step = result.point - paths.point
     change = total(plain.gradient * step) + relaxation.curvature(task, plain, step) / 2
     unforeseen, length = after[0] - before[0] - change, relaxation.curvature(task, metric, step)
-    products = relaxation.products(task, result.point, after[1:])
-    return _Step(
+    slack = relaxation.slacks(task, result.point, after[1:])
+    return Step(
         point=result.point,
         solved=(result.outcome != mehrotra.INFEASIBLE) & (after < jnp.inf).all(0),
         value=after[0],
-        products=products / pairs.scale[None],
-        slope=_slope(plain),
+        slack=slack / pairs.slack_unit,
+        products=slack * take(result.point, joint_of(task.known).duals) / pairs.scale[None],
+        slope=relaxation.slope(plain),
         predicted=-change,
         model_error=unforeseen - paths.curvature * length / 2,
         curvature=jnp.where(length > 0, 2 * unforeseen / length, 0).clip(0),
@@ -195,7 +207,7 @@ def _solve(task: Task, paths: Paths, move_x: bool) -> _Step:
     )
 
 
-def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
+def _after_round(task: Task, paths: Paths, step: Step) -> Paths:
     """After a held step: raise the weights, or round the integers, or go on to a piece.
 
     A path with noise raises the weights of the open pairs above all, which leads it elsewhere.
@@ -221,7 +233,7 @@ def _after_round(task: Task, paths: Paths, step: _Step) -> Paths:
     )
 
 
-def _after_piece(task: Task, paths: Paths, step: _Step) -> Paths:
+def _after_piece(task: Task, paths: Paths, step: Step) -> Paths:
     """After a program on a piece: go on for as long as another can gain something.
 
     A curved leader makes a program overshoot. The next one then starts from the same point, with
@@ -243,14 +255,21 @@ def _after_piece(task: Task, paths: Paths, step: _Step) -> Paths:
     )
 
 
-def _after_free_step(paths: Paths, step: _Step) -> Paths:
+def _after_free_step(paths: Paths, step: Step) -> Paths:
     phase = jnp.where(step.solved, HELD, IDLE)
     return paths._replace(point=step.point, phase=phase, lost=jnp.zeros_like(paths.lost))
 
 
-def _after_polish(paths: Paths, step: _Step) -> Paths:
+def _after_polish(paths: Paths, step: Step) -> Paths:
     point = jnp.where(step.solved[None], step.point, paths.point)
     return paths._replace(point=point, phase=jnp.full_like(paths.phase, IDLE))
+
+
+def after(task: Task, paths: Paths, step: Step) -> Paths:
+    later = where_lanes(paths.phase == FREE, _after_free_step(paths, step), paths)
+    later = where_lanes(paths.phase == HELD, _after_round(task, paths, step), later)
+    later = where_lanes(paths.phase == EXACT, _after_piece(task, paths, step), later)
+    return where_lanes(paths.phase == POLISH, _after_polish(paths, step), later)
 
 
 def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[Paths, Array]:
@@ -258,12 +277,8 @@ def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[
 
     def one_step(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
         paths, iterations = carry
-        step = _solve(task, paths, move_x)
-        later = where_lanes(paths.phase == FREE, _after_free_step(paths, step), paths)
-        later = where_lanes(paths.phase == HELD, _after_round(task, paths, step), later)
-        later = where_lanes(paths.phase == EXACT, _after_piece(task, paths, step), later)
-        later = where_lanes(paths.phase == POLISH, _after_polish(paths, step), later)
-        return later, iterations + step.iterations
+        step = solve(task, paths, move_x)
+        return after(task, paths, step), iterations + step.iterations
 
     first = (paths, jnp.zeros_like(paths.phase))
     return looping.at_most(steps, lambda carry: (carry[0].phase != IDLE).any(), one_step, first)

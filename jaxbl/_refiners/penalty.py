@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import where_lanes
+from jaxbl._arrays import Numeric, where_lanes
 from jaxbl._followers.sparse_convex import proven
 from jaxbl._model.task import Task
 from jaxbl._parts import Evaluated, Generation, Leaders, Offers, Refiner, Trials
@@ -89,15 +89,27 @@ class PenaltyPath(Refiner):
     def step(
         self, task: Task, state: PathLanes, evaluated: Evaluated, now: Generation
     ) -> tuple[PathLanes, Trials]:
-        idle, seeds = state.paths.phase == paths.IDLE, evaluated.leaders(self.lanes)
-        numbers = state.begun + jnp.cumsum(idle & ~now.first, dtype=jnp.int32)
-        new = _new_paths(task, self.combinatorial, seeds, numbers - 1, now.seed, now.first)
-        current, fresh, level = where_lanes(idle, new[:3], state[:3])
+        resting = np.zeros(self.lanes, bool)
+        state = self.restarted(task, state, evaluated, now, resting)
         advance = functools.partial(paths.advance, steps=self.steps)
-        current, iterations = task.across_devices(advance, current)
-        finished = current.phase == paths.IDLE
-        found = proven(task, paths.answer(task, current), finished | (current.pieces > 0))
-        work = iterations.sum(dtype=float) * self.cost
-        ran = current.pieces > 0
-        trials = Trials(found, finished, fresh, work, offers=Offers(found, level), ran=ran)
-        return PathLanes(current, fresh, level, begun=numbers[-1]), trials
+        current, iterations = task.across_devices(advance, state.paths)
+        state = state._replace(paths=current)
+        return state, self.trials(task, state, iterations.sum(dtype=float) * self.cost, resting)
+
+    def restarted(
+        self, task: Task, state: PathLanes, evaluated: Evaluated, now: Generation, resting: Numeric
+    ) -> PathLanes:
+        """With a new path in each idle lane, unless that is `resting`."""
+        idle, seeds = state.paths.phase == paths.IDLE, evaluated.leaders(self.lanes)
+        numbers = state.begun + jnp.cumsum(idle & ~resting & ~now.first, dtype=jnp.int32)
+        new = _new_paths(task, self.combinatorial, seeds, numbers - 1, now.seed, now.first)
+        lanes = where_lanes(idle, new[:3], state[:3])
+        current, fresh, level = where_lanes(idle & resting, self.init(task)[:3], lanes)
+        return PathLanes(current, fresh, level, begun=numbers[-1])
+
+    def trials(self, task: Task, state: PathLanes, work: Array, resting: Numeric) -> Trials:
+        ran = state.paths.pieces > 0
+        finished = (state.paths.phase == paths.IDLE) & (ran | ~resting)
+        found = proven(task, paths.answer(task, state.paths), finished | ran)
+        offers = Offers(found, state.level)
+        return Trials(found, finished, state.fresh, work, offers=offers, ran=ran)

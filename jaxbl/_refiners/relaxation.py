@@ -62,7 +62,13 @@ def linearized(task: Task, points: Array) -> Quadratic:
     )
 
 
-def _slacks(task: Task, points: Array, rows: Array) -> Array:
+def slope(program: Quadratic) -> Array:
+    """The natural size of the leader's objective."""
+    steepest = largest(abs(program.gradient) * program.unit)
+    return jnp.where(steepest > 0, steepest, 1)
+
+
+def slacks(task: Task, points: Array, rows: Array) -> Array:
     return lanewise(lambda *a: joint_of(task.known).slacks(task.flat, *a))(points, rows).clip(0)
 
 
@@ -71,16 +77,11 @@ def pairs_of(task: Task, program: Quadratic) -> Pairs:
     rows = take(joint.form.jacobian.norms(program.jacobian, program.unit), joint.inequalities)
     bounds = take(task.units.y, np.append(joint.below, joint.above))[:, None]
     return Pairs(
-        slack=_slacks(task, program.point, program.rows),
+        slack=slacks(task, program.point, program.rows),
         duals=take(program.point, joint.duals),
         slack_unit=concatenate([jnp.where(rows > 0, rows, 1), jnp.tile(bounds, rows.shape[1])]),
         dual_unit=take(program.unit, joint.duals),
     )
-
-
-def products(task: Task, points: Array, rows: Array) -> Array:
-    """Each slack times its dual. They add up to the follower's duality gap."""
-    return _slacks(task, points, rows) * take(points, joint_of(task.known).duals)
 
 
 def penalised(task: Task, program: Quadratic, pairs: Pairs, weights: Array) -> Quadratic:
@@ -135,17 +136,17 @@ def curvature(task: Task, program: Quadratic, step: Array) -> Array:
     return total(step * (pattern.times(program.hessian, step) + program.ridge * step))
 
 
-def confined(task: Task, program: Quadratic, held: Array, exact: Array, tight: Array) -> Quadratic:
-    """Hold some of x. In `exact` lanes, zero the slacks of `tight` pairs and the other duals."""
+def confined(task: Task, program: Quadratic, held: Array, tight: Array, loose: Array) -> Quadratic:
+    """Hold some of x, and zero the slacks of `tight` pairs and the duals of `loose` ones."""
     joint, count = joint_of(task.known), task.flat.x.size
-    rows, lower, upper = joint.split_pairs(exact[None] & tight)
+    rows, lower, upper = joint.split_pairs(tight)
     below, above = joint.places.y[joint.below], joint.places.y[joint.above]
 
     def marked(flags: Array, places: np.ndarray, size: int = joint.size) -> Array:
         return collect(flags.astype(jnp.int32), places, size) > 0
 
     fixed = jnp.pad(held, ((0, joint.size - count), (0, 0)))
-    at_low = marked(concatenate([lower, exact[None] & ~tight]), np.append(below, joint.duals))
+    at_low = marked(concatenate([lower, loose]), np.append(below, joint.duals))
     at_high = marked(upper, above)
     low, high, *_ = joint.bounds(task.flat)
     point = jnp.where(at_low, low[:, None], jnp.where(at_high, high[:, None], program.point))

@@ -41,6 +41,8 @@ class Tally(NamedTuple):
     idle_generations: Array
     idle_trials: Array
     idle_work: Array
+    pending: Array  # refiners whose `Trials` say so
+    exhausted: Array
 
     @staticmethod
     def first() -> "Tally":
@@ -85,11 +87,11 @@ class Work:
     def is_done(self, tally: Tally, known: Knowledge) -> Array:
         idle = tally.idle_trials if self.trials is None else tally.idle_generations * self.trials
         share = jnp.where(tally.hits >= _CONFIRMATIONS, tally.hits / tally.fresh, 0)
-        confirmed = tally.idle_work >= _CONFIRMED_WORK / share**2
+        confirmed = tally.idle_work >= _CONFIRMED_WORK / jnp.maximum(share, tally.exhausted) ** 2
         barren = (tally.idle_work >= _IDLE_WORK) & (idle >= _LEAST_TRIALS) | (idle >= _IDLE_TRIALS)
         done = barren | (confirmed | (tally.work >= _MOST_WORK)) & (idle >= _LAST_TRIALS)
         unrefined = (tally.ran == 0) & (known.best.penalty[0] == 0) & (self.trials is None)
-        return done & ~unrefined
+        return done & ~unrefined & (tally.pending == 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,4 +149,6 @@ def counted(
         idle_generations=jnp.where(gained, 0, tally.idle_generations + 1),
         idle_trials=jnp.where(gained, 0, tally.idle_trials + trials),
         idle_work=jnp.where(gained, 0, tally.idle_work + work),
+        pending=jnp.asarray(sum(lanes.pending for lanes in refined), float),
+        exhausted=jnp.asarray(sum(lanes.exhausted for lanes in refined), float),
     )
