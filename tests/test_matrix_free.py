@@ -1,5 +1,7 @@
 """The matrix-free follower solver, through `respond` and `certify`."""
 
+from unittest import mock
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,12 @@ from sklearn.linear_model import ElasticNet
 
 import jaxbl
 from jaxbl import Box, Level, Problem
+from jaxbl._followers import newton_cg
 from jaxbl._followers.newton_cg import NewtonCG
 from jaxbl._parts import Start
 from jaxbl._runtime.binding import setup_of
+from jaxbl._solvers.augmented import Minimum
+from jaxbl._solvers.updates import SETTLED
 
 X, ARGS = np.array([-2.0, -1.0]), data()
 LASSO, RIDGE = tuning(KINKED["lasso"]), tuning(lambda x, w, a, b: fit(w, a, b) + ridge(x, w))
@@ -85,6 +90,21 @@ def test_local_response_follows_its_guess_and_no_saddle_passes(dtype):
     low, saddle = (jaxbl.certify(problem, X, y, args=ARGS) for y in (response.y, 0 * signs))
     assert (low.feasible, low.evidence.name, saddle.feasible) == (True, "LOCAL", False)
     assert saddle.follower_gap == pytest.approx(SIZE, rel=0.02)
+
+
+@pytest.mark.parametrize(("nudges", "depth"), [((1.0,), 0), (newton_cg._NUDGES, -1)])
+def test_search_leaves_a_minimum_that_barely_holds(nudges, depth):
+    """A solve finds the deeper minimum only from more than two nudges away."""
+
+    def solve(task, x, start, tolerance, nudge, active):
+        y = jnp.where(nudge > 2, -1.0, start.y)
+        return Minimum(y, start.duals, y[0], jnp.zeros(()) + SETTLED, jnp.ones(()))
+
+    task = mock.Mock(flat=mock.Mock(duals=0), scales=mock.Mock(objective=1.0))
+    task.composite().snapped = lambda y, _: y
+    start, solver = Start(jnp.zeros(1), jnp.zeros(0)), mock.Mock(_solve=solve)
+    found = newton_cg.NewtonCG._local_minimum(solver, task, None, start, nudges=nudges)
+    assert (found.value, found.outcome) == (depth, SETTLED)
 
 
 @pytest.mark.slow

@@ -25,6 +25,9 @@ from jaxbl._solvers.kkt_matrix import AugmentedMatrix, DenseMatrix
 from jaxbl._tolerances import tolerances
 
 _REPEATS = 10  # of a local solve, at most
+# A search's response must withstand more than the nudge of `check`. Selection finds the shallowest
+# minima, and rounding decides whether a solve leaves those.
+_NUDGES = (1.0, 3.0)
 _ROUGH = 1e-4  # the residual that the linear solve of a search's derivative may leave
 
 
@@ -79,36 +82,40 @@ class NewtonCG:
         x: Array,
         start: Start,
         tolerance: float,
-        nudged: Flag,
+        nudge: Array | float,
         active: Flag = True,
     ) -> Minimum:
-        """A start that is `nudged` moves aside, so that a saddle point cannot hold it."""
+        """A `nudge` moves the start aside, so that a saddle point cannot hold it."""
         flat = task.flat
         y = jnp.where(jnp.isfinite(start.y).all(), start.y, flat.y.origin)
-        aside = jnp.where(nudged, tolerances().distinct, 0) * task.scales.size
+        aside = nudge * tolerances().distinct * task.scales.size
         y = flat.y.clip(y + aside * _random.normal(np.uint32(3), y.shape))
         duals = jnp.pad(start.duals, (0, flat.duals - len(start.duals)))
         duals = jnp.where(jnp.isfinite(duals), duals, 0)
         return augmented.minimize(self._program(task, x), y, duals, tolerance, active)
 
-    def _local_minimum(self, task: Task, x: Array, start: Start, active: Flag = True) -> Minimum:
-        """Solve until the solve of `check` gains nothing. Flat saddles may take several."""
+    def _local_minimum(
+        self, task: Task, x: Array, start: Start, active: Flag = True, nudges: tuple = (1.0,)
+    ) -> Minimum:
+        """Solve until each nudge in turn gains nothing. Flat saddles may take several solves."""
         tol, zero = tolerances(), jnp.zeros(())
         least = jnp.minimum(tol.relative * task.scales.objective / 100, tol.absolute / 10)
 
         def again(carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-            last = carry[0]
-            new = self._solve(task, x, Start(last.z, last.duals), tol.polished, True, active)
+            last, calm = carry
+            nudge = jnp.array(nudges)[calm]
+            new = self._solve(task, x, Start(last.z, last.duals), tol.polished, nudge, active)
             new = new._replace(z=task.composite(x).snapped(new.z, new.duals))
             settled = new.outcome == updates.SETTLED
             gains = last.value - new.value > least + 4 * tol.eps * abs(new.value)
             found = either(gains | ~settled, new, last)
-            return found._replace(products=last.products + new.products), gains & settled
+            calm = jnp.where(settled, jnp.where(gains, 0, calm + 1), len(nudges))
+            return found._replace(products=last.products + new.products), calm
 
         duals = jnp.pad(start.duals, (0, task.flat.duals - len(start.duals)))
-        first = Minimum(start.y, duals, zero + np.inf, zero, zero), jnp.bool_(True)
-        found, moving = looping.at_most(_REPEATS, lambda carry: carry[1], again, first)
-        return found._replace(outcome=jnp.where(moving, updates.RUNNING, found.outcome))
+        first = Minimum(start.y, duals, zero + np.inf, zero, zero), jnp.int32(0)
+        found, calm = looping.at_most(_REPEATS, lambda carry: carry[1] < len(nudges), again, first)
+        return found._replace(outcome=jnp.where(calm < len(nudges), updates.RUNNING, found.outcome))
 
     def _answered(self, task: Task, batch: Batch, first: Array) -> tuple[Members, Array]:
         """The fitness kernel: each lane's member, and its products with the Hessian."""
@@ -117,8 +124,8 @@ class NewtonCG:
 
         def lane(x: Array, start: Start, active: Array) -> Minimum:
             if self.evidence == Evidence.LOCAL:
-                return self._local_minimum(task, x, start, active)
-            found = self._solve(task, x, start, tolerances().settled, False, active)
+                return self._local_minimum(task, x, start, active, _NUDGES)
+            found = self._solve(task, x, start, tolerances().settled, 0.0, active)
             return found._replace(z=task.composite(x).snapped(found.z, found.duals))
 
         found = each_lane(lane)(x, Start(y, duals), batch.active)
@@ -137,8 +144,8 @@ class NewtonCG:
         )
 
     def _polished(self, task: Task, x: Array, start: Start) -> Minimum:
-        nudged = jnp.logical_not(self._is_convex(task, x))
-        return self._solve(task, x, start, tolerances().polished, nudged)
+        nudge = jnp.where(self._is_convex(task, x), 0.0, 1.0)
+        return self._solve(task, x, start, tolerances().polished, nudge)
 
     def _verified(self, task: Task, x: Array, y: Array, found: Minimum) -> Members:
         """The member at y, against a solve at the same x."""
