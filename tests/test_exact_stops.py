@@ -1,10 +1,12 @@
 """`Exact` under time limits and signals, and beside its search."""
 
+import contextlib
 import signal
 import threading
 from concurrent.futures import Future
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from models import TRACKING
@@ -95,6 +97,17 @@ def test_time_limit_does_not_wait_for_a_search_that_compiles(monkeypatch, reques
     monkeypatch.setattr("jaxbl._api.exact.prepare", compiling)
     assert prove_briefly(HARD, np.zeros(HARD.leader.variables.shape), 2).status == Status.RUNNING
     compiling.assert_called_once()
+
+
+def test_nothing_compiles_once_the_proof_has_ended(monkeypatch):
+    """It would queue behind a search that is still compiling, and overrun the time limit."""
+    run = proof.Proof.run
+    with contextlib.ExitStack() as stack:
+        monkeypatch.setattr(
+            proof.Proof, "run", lambda self: (run(self), stack.enter_context(jax.no_tracing()))[0]
+        )
+        solution = prove(families.offers(3))
+    assert solution.status == Status.OPTIMAL
 
 
 def ended(result):

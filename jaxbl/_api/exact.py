@@ -184,6 +184,6 @@ def solve(
     if session.interrupted:
         raise Interrupted(solution, None)
     if proof.best is not None:
-        x, y, multipliers = flat.split(proof.best.verdict.point)
+        x, y, multipliers = proof.best.verdict.parts(flat)
         flat.announce(x, y, multipliers, flat.numbers(args).args)
     return solution

@@ -233,7 +233,7 @@ class Flat:
         own = multipliers[self.added_rows : self.rows] / self.divisors(x, y, args)
         leader.announce(x, y[: self.y.layout.size], own, *args)
         for player in players:
-            player.announce(x, y[: self.y.layout.size], jnp.zeros(0), *args)
+            player.announce(x, y[: self.y.layout.size], own[:0], *args)
 
     def as_written(self, x: Array, y: Array, args: Sequence[Array]) -> Array:
         """The user's followers' [minimised objectives, inequalities, equalities]."""
