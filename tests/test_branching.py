@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -82,12 +83,27 @@ LINEAR = Problem(
 )
 
 
+def drawn(seed):
+    random = np.random.default_rng(seed)
+    costs, slopes = random.normal(0, 30, (3, 20)), random.normal(2, 6, (2, 20, 20))
+    return costs, slopes, random.uniform(60, 260, 20)
+
+
+@pytest.mark.slow
+def test_lowers_for_cuda_under_vmap_and_strict_promotion(accelerator):
+    assert "branch and bound" in str(jaxbl.explain(LINEAR, args=drawn(0)))
+    values = jax.vmap(lambda key: jaxbl.solve(LINEAR, key, args=drawn(0)).leader_value)
+    with jax.enable_x64(False):
+        keys = jax.random.split(jax.random.key(0))
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            text = jax.export.export(jax.jit(values), platforms=["cuda"])(keys).mlir_module()
+    assert "callback" not in text
+
+
 @pytest.mark.slow
 def test_dense_linear_programs_reach_the_proven_optimum(dtype):
     found, best = [], []
-    for random in map(np.random.default_rng, range(12)):
-        args = random.normal(0, 30, (3, 20)), random.normal(2, 6, (2, 20, 20))
-        args += (random.uniform(60, 260, 20),)
+    for args in map(drawn, range(12)):
         found.append(jaxbl.solve(LINEAR, args=args).leader_value)
         best.append(jaxbl.solve(LINEAR, args=args, method=jaxbl.Exact()).bound)
     np.testing.assert_allclose(found, best, rtol=1e-5 if dtype == np.float64 else 1e-2)

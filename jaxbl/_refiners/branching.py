@@ -156,10 +156,10 @@ class BranchAndBound(Refiner):
             lanes, step = task.across_devices(_solved, lanes, nodes)
             lanes, children = _branched(lanes, nodes, step, cutoff)
             waiting, whole = stored(waiting, children, cutoff)
-            cost = step.iterations * self.paths.cost
-            charge = jnp.sum(cost.clip(_MOST_WORK / _MOST_NODES) * lent)
+            cost = step.iterations.astype(float) * self.paths.cost
+            charge = jnp.sum(cost.clip(_MOST_WORK / _MOST_NODES), where=lent)
             tree = Tree(waiting, tree.work + charge, tree.whole & whole)
-            return lanes, tree, work + jnp.sum(cost * ~lent)
+            return lanes, tree, work + jnp.sum(cost, where=~lent)
 
         lanes, tree, work = looping.at_most(
             self.paths.steps,

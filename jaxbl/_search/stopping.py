@@ -130,7 +130,7 @@ def counted(
     moved = abs(best.leader_value - before.leader_value) > least
     nearer = is_nearer(best.penalty, before.penalty) | is_nearer(best.badness, before.badness)
     gained = jnp.where(before.penalty > 0, nearer, moved)[0]
-    trials, fresh, hits, dissent, ran = jnp.zeros((5,))
+    trials, fresh, hits, dissent, ran, pending, exhausted = jnp.zeros((7,))
     for lanes in refined:
         arrived = lanes.finished & lanes.fresh & (lanes.found.penalty == 0)
         agrees = lanes.found.leader_value <= best.leader_value + near
@@ -139,6 +139,8 @@ def counted(
         hits += (arrived & agrees).sum(dtype=float)
         dissent += (arrived & ~agrees | lanes.refuted).sum(dtype=float)
         ran += (lanes.finished & lanes.ran).sum(dtype=float)
+        pending += jnp.asarray(lanes.pending, float)
+        exhausted += jnp.asarray(lanes.exhausted, float)
         work += lanes.work
     return Tally(
         work=tally.work + work,
@@ -149,6 +151,6 @@ def counted(
         idle_generations=jnp.where(gained, 0, tally.idle_generations + 1),
         idle_trials=jnp.where(gained, 0, tally.idle_trials + trials),
         idle_work=jnp.where(gained, 0, tally.idle_work + work),
-        pending=jnp.asarray(sum(lanes.pending for lanes in refined), float),
-        exhausted=jnp.asarray(sum(lanes.exhausted for lanes in refined), float),
+        pending=pending,
+        exhausted=exhausted,
     )

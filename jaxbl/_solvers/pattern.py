@@ -14,7 +14,7 @@ TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices":
 def take(array: Array, indices: Any) -> Array:
     """Entries along the first axis."""
     if not len(indices):
-        return array[:0]
+        return array[:0].reshape(*np.shape(indices), *array.shape[1:])
     return jnp.asarray(array).at[indices].get(**TRUSTED)
 
 
