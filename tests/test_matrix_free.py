@@ -53,7 +53,7 @@ def test_start_near_the_answer_saves_work():
 
     @jax.jit
     def solve(x, start):
-        return setup.plan.follower._solve(setup.task(ARGS), x, start, 1e-8, nudged=False)
+        return setup.plan.follower._solve(setup.task(ARGS), x, start, 1e-8, nudge=0.0)
 
     cold = solve(X, Start(jnp.zeros(SIZE), jnp.zeros(SIZE)))
     assert solve(X + 1e-4, Start(cold.z, cold.duals)).products < cold.products / 2
