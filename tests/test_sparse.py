@@ -16,8 +16,10 @@ def entries(pattern, matrices):
     return matrices[:, pattern.rows, pattern.columns].T
 
 
+@pytest.mark.parametrize("accelerated", [False, True])
 @pytest.mark.parametrize(("density", "dense"), [(0.02, 0), (0.08, None), (1, 100)])
-def test_factors_solve_quasi_definite_systems(density, dense):
+def test_factors_solve_quasi_definite_systems(density, dense, accelerated, monkeypatch):
+    monkeypatch.setattr("jaxbl._solvers.tapes._FREE", 0)  # so that a small tape has several runs
     random = np.random.default_rng(0)
     root, rows = (
         random.normal(size=(3, n, 60)) * (random.random((n, 60)) < density) for n in (20, 40)
@@ -25,6 +27,7 @@ def test_factors_solve_quasi_definite_systems(density, dense):
     hessian, diagonal = root.mT @ root, random.uniform(0.1, 9, (100, 3))
     system = Elimination(Pattern(hessian[0]), Pattern(rows[0]), np.zeros(100, bool))
     assert 0 < system.sparse < 100 if dense is None else system.size - system.sparse == dense
+    system = system.on(accelerated)
 
     @jax.jit
     def solve(hessian, rows, rhs):
@@ -47,7 +50,7 @@ def test_cost_follows_the_non_zeros_and_a_chain_needs_few_steps():
 
     short, long = chain(1000), chain(10_000)
     assert long.cost < 11 * short.cost
-    assert len(long._updates[0]) < 500
+    assert long.steps < 500
 
 
 def test_linear_programs_of_every_kind(dtype):

@@ -82,7 +82,8 @@ def _sparse_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
             program = relaxation.linearized(bound, point[:, None])
             # The leader's curvature along the active set is not in the matrix. This stands in.
             slope = abs(program.gradient * program.unit).max(0)
-            return SparseMatrix(joint.form.system, relaxation.with_proximal(bound, program, slope))
+            system = joint.form.system.on(bound.accelerated)
+            return SparseMatrix(system, relaxation.with_proximal(bound, program, slope))
 
         return Conditions(
             lambda point, _: joint.outputs(point, bound.args),

@@ -117,8 +117,8 @@ def _solve(task: Task, x: Array, start: Array, unit: Array, **options: Any) -> S
         start = jnp.clip(start, flat.y.low[:, None] + margin, flat.y.high[:, None] - margin)
     model = program(task, x, start)
     model = model._replace(unit=unit)
-    options |= {"blocks": _blocks(task.known), "accelerated": task.accelerated}
-    result = mehrotra.minimize(form.system, model, smooth=smooth, **options)
+    system, blocks = form.system.on(task.accelerated), _blocks(task.known)
+    result = mehrotra.minimize(system, model, smooth=smooth, blocks=blocks, **options)
     return Solved(
         x=x,
         y=result.point[: flat.y.size],
@@ -197,7 +197,7 @@ class SparseConvex(Convex):
 
             def matrix(_: Gradients, point: Array, duals: Array) -> SparseMatrix:
                 at = x[:, None], point[: flat.y.size, None], duals[: flat.rows, None]
-                return SparseMatrix(form.system, program(bound, *at))
+                return SparseMatrix(form.system.on(task.accelerated), program(bound, *at))
 
             return Conditions(
                 lambda point, _: outputs(bound, point, x),

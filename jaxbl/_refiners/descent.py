@@ -142,13 +142,8 @@ def _model_step(task: Task, state: Descents) -> mehrotra.Optimum:
         high=jnp.minimum(space.high[:, None], x + reach),
         unit=unit,
     )
-    return mehrotra.minimize(
-        form.system,
-        program,
-        barrier=_BARRIER,
-        active=state.busy & (state.steps > 0),
-        accelerated=task.accelerated,
-    )
+    system, active = form.system.on(task.accelerated), state.busy & (state.steps > 0)
+    return mehrotra.minimize(system, program, barrier=_BARRIER, active=active)
 
 
 def _merit(form: Form, values: Array, prices: Array) -> Array:

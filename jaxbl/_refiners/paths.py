@@ -181,12 +181,11 @@ def solve(
         program = jax.tree.map(choose, lent(plain, pairs), program)
         accuracy = jnp.where(borrowed, tol.close, accuracy)
     result = mehrotra.minimize(
-        joint_of(task.known).form.system,
+        joint_of(task.known).form.system.on(task.accelerated),
         program,
         accuracy=accuracy,
         barrier=_BARRIER,
         active=paths.phase != IDLE,
-        accelerated=task.accelerated,
     )
     before, after = (relaxation.outputs(task, point) for point in (paths.point, result.point))
     step = result.point - paths.point

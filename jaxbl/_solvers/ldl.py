@@ -5,27 +5,27 @@ Every update of the elimination is then written on a tape of indices, and the pr
 over that tape: its size does not grow with the matrix. What fills in densely goes to LAPACK.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
-from jaxbl._solvers.ordering import minimum_degree
+from jaxbl._solvers.ordering import Ordering, minimum_degree
 from jaxbl._solvers.pattern import TRUSTED, Pattern, take
+from jaxbl._solvers.tapes import Tape, played
 from jaxbl._tolerances import tolerances
 
-_STEP_COST = 24  # of one trip along a tape, in updates
 _OVERHEAD = 8000  # a lane's share of the cost of launching an interior-point step's kernels
 
 
 class Factors(NamedTuple):
     """The factors of each lane."""
 
-    lower: Array  # the entries of -L, as they lie on the tape of a substitution
+    lower: list[Array]  # the entries of -L, as they lie on the tape of a substitution
     pivots: Array  # with 1 for each row of the dense block
     dense: Array  # (lanes, size, size): that block's triangular factor
 
@@ -47,20 +47,6 @@ def _dense_factor(matrices: Array, positive: int) -> Array:
     return jnp.block([[first, jnp.zeros_like(border)], [border.mT, _cholesky(schur)]])
 
 
-def _tape(levels: np.ndarray, *columns: np.ndarray, idle: int) -> list[np.ndarray]:
-    """The columns as (steps, width) arrays. A step holds one level only, padded with `idle`."""
-    counts = np.bincount(levels)
-    width = min(2 ** np.arange(2, 12), key=lambda w: (-(-counts // w)).sum() * (w + _STEP_COST))
-    padded = -(-counts // width) * width
-    shifts = np.cumsum(padded - counts) - (padded - counts)
-    places = np.empty(len(levels), int)
-    places[np.argsort(levels, kind="stable")] = np.arange(len(levels)) + shifts.repeat(counts)
-    tapes = [np.full(padded.sum(), idle, np.int32) for _ in columns]
-    for tape, column in zip(tapes, columns, strict=True):
-        tape[places] = column
-    return [tape.reshape(-1, width) for tape in tapes]
-
-
 class Elimination:
     """All that the patterns of H and A decide.
 
@@ -69,15 +55,21 @@ class Elimination:
 
     Attributes:
         cost: Of one lane's interior-point step in a batch of four, in updates. It is an estimate.
+        numbers: About how many that step holds in memory.
+        steps: Along the tape of a factorization.
+        levels: Of the elimination tree below the dense block. No tape can have fewer steps.
     """
 
-    def __init__(self, hessian: Pattern, jacobian: Pattern, weak: np.ndarray) -> None:
-        self.hessian, self.jacobian = hessian, jacobian
+    def __init__(
+        self, hessian: Pattern, jacobian: Pattern, weak: np.ndarray, wide: Ordering | None = None
+    ) -> None:
+        """`wide` is the ordering for an accelerator, which `on` supplies."""
+        self.hessian, self.jacobian, self._weak = hessian, jacobian, weak
         rows, variables = jacobian.shape
         matrix = sparse.block_array(
             [[hessian.matrix, jacobian.matrix.T], [jacobian.matrix, None]], format="csr"
         )
-        ordering = minimum_degree(matrix, weak)
+        self._ordering = ordering = wide or minimum_degree(matrix, weak)
         self.size, self.sparse = variables + rows, len(ordering.pivots)
         self.order = np.array(ordering.pivots + ordering.dense, np.int32)
         self.place = np.argsort(self.order).astype(np.int32)
@@ -106,41 +98,50 @@ class Elimination:
         self._block = self._slot(block[:, None], block[None])
         signs = np.where(self.order < variables, 1, -1)
         self._block_signs = signs[self.sparse :]
-        self._write_tapes(counts, signs)
-        on_tapes = self._updates[0].size + 4 * self._forward[0].size
-        in_lapack = len(block) ** 3 // 100 + 3 * len(block) ** 2
-        around = 6 * (jacobian.size + hessian.size) + 40 * self.size + _OVERHEAD
-        self.cost = float(on_tapes + in_lapack + around)
+        self._write_tapes(counts, signs, accelerated=wide is not None)
+
+    @functools.cached_property
+    def _accelerated(self) -> "Elimination":
+        variables = np.arange(self.size) < self.hessian.shape[0]
+        ordering = self._ordering.with_dense_top(self._weak & variables)
+        return Elimination(self.hessian, self.jacobian, self._weak, ordering)
+
+    def on(self, accelerated: bool) -> "Elimination":
+        """As it suits a kind of device."""
+        return self._accelerated if accelerated else self
 
     def _slot(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         keys = np.minimum(i, j).astype(int) * self.size + np.maximum(i, j)
         off = self.size + 1 + np.searchsorted(self._keys, keys)
         return np.where(i == j, i, off).astype(np.int32)
 
-    def _write_tapes(self, counts: np.ndarray, signs: np.ndarray) -> None:
-        starts, barrier = np.cumsum(counts) - counts, np.zeros(self.size, np.int32)
-        for child in np.flatnonzero(counts):
-            parent = self.row[starts[child]]
-            barrier[parent] = max(barrier[parent], barrier[child] + 1)
-
+    def _write_tapes(self, counts: np.ndarray, signs: np.ndarray, accelerated: bool) -> None:
         # Each entry of a pivot's column meets itself and those above it.
         entries = np.arange(len(self.row), dtype=np.int32)
-        meetings = entries - starts[self.column] + 1
+        meetings = entries - (np.cumsum(counts) - counts)[self.column] + 1
         left = entries.repeat(meetings)
         right = left - (np.arange(len(left)) - (np.cumsum(meetings) - meetings).repeat(meetings))
         pivot, target = self.column[left], self._slot(self.row[left], self.row[right])
-        first = self.size + 1
-        self._updates = _tape(
-            barrier[pivot], target, left + first, right + first, pivot, idle=self.size
-        )
-        target, _, _, pivot = self._updates
         signs = np.append(signs, 0).astype(np.int8)
-        self._leaning = -signs[np.minimum(target, self.size)] * signs[pivot]
+        leaning = -signs[np.minimum(target, self.size)] * signs[pivot]
 
-        depth = barrier[self.column]
-        self._entries, *self._forward = _tape(
-            depth, entries + first, self.row, self.column, idle=self.size
+        first, levels = self.size + 1, self._ordering.levels
+        updates, forward = (Tape(levels[own], accelerated) for own in (pivot, self.column))
+        columns = target, left + first, right.astype(np.int32) + first, pivot
+        self._updates = [updates.written(column, self.size) for column in columns]
+        self._updates.append(updates.written(leaning, 0))
+        self._entries, self._rows, self._columns = (
+            forward.written(column, self.size)
+            for column in (entries + first, self.row, self.column)
         )
+        self.steps, self.levels = updates.steps, len(np.unique(levels[pivot]))
+
+        block = self.size - self.sparse
+        around = 6 * (self.jacobian.size + self.hessian.size) + 40 * self.size
+        in_lapack = block**3 // 100 + 3 * block**2
+        self.cost = float(updates.size + 4 * forward.size + in_lapack + around + _OVERHEAD)
+        widest = max((run.shape[1] for run in self._updates[0]), default=0)
+        self.numbers = self.slots + widest + 2 * forward.size + 4 * block**2 + around
 
     def factor(self, hessian: Array, jacobian: Array, primal: Array, dual: Array) -> Factors:
         """Factor the matrix with these entries of H and A, and these diagonals D and E."""
@@ -150,19 +151,20 @@ class Elimination:
         for homes, part in zip(self._homes, parts, strict=True):
             values = values.at[homes].add(jnp.broadcast_to(part, (len(part), lanes)), **TRUSTED)
 
-        def update(values: Array, step: Any) -> tuple[Array, None]:
+        def update(values: Array, *step: Array) -> Array:
             target, left, right, pivot, leaning = step
             # Dependent rows cancel a pivot to rounding noise. Each term leans away from that.
             weight = -1 - tolerances().pivot * leaning.astype(values.dtype)
             weight = jnp.where(target == self.size, 0, weight)
             terms = take(values, left) * take(values, right) / take(values, pivot)
-            return values.at[target].add(weight[:, None] * terms, **TRUSTED), None
+            return values.at[target].add(weight[:, None] * terms, **TRUSTED)
 
-        values = jax.lax.scan(update, values, (*self._updates, self._leaning))[0]
+        values = played(update, values, *self._updates)
         pivots = jnp.where(
             (np.arange(self.size + 1) < self.sparse)[:, None], values[: self.size + 1], 1
         )
-        lower = -take(values, self._entries) / take(values, self._forward[1])
+        runs = zip(self._entries, self._columns, strict=True)
+        lower = [-take(values, entries) / take(values, columns) for entries, columns in runs]
         if not len(self._block):
             return Factors(lower, pivots, pivots[:0])
         block = jnp.moveaxis(take(values, self._block), 2, 0)
@@ -171,15 +173,14 @@ class Elimination:
     def solve(self, factors: Factors, upper: Array, lower: Array) -> tuple[Array, Array]:
         """Solve each lane's system. Its right side and its result come in two parts."""
 
-        def substitute(values: Array, step: Any) -> tuple[Array, None]:
-            target, source, entries = step
-            return values.at[target].add(entries * take(values, source), **TRUSTED), None
+        def substitute(values: Array, target: Array, source: Array, entries: Array) -> Array:
+            return values.at[target].add(entries * take(values, source), **TRUSTED)
 
-        (rows, columns), places = self._forward, np.split(self.place, [len(upper)])
+        rows, columns, places = self._rows, self._columns, np.split(self.place, [len(upper)])
         values = jnp.zeros_like(factors.pivots)
         for place, part in zip(places, (upper, lower), strict=True):
             values = values.at[place].set(part, unique_indices=True, **TRUSTED)
-        values = jax.lax.scan(substitute, values, (rows, columns, factors.lower))[0]
+        values = played(substitute, values, rows, columns, factors.lower)
         values /= factors.pivots
         if len(self._block):
             block = values[self.sparse : self.size].T[..., None]
@@ -187,5 +188,5 @@ class Elimination:
             block *= self._block_signs[None, :, None].astype(block.dtype)
             block = solve_triangular(factors.dense, block, lower=True, trans="T")
             values = values.at[self.sparse : self.size].set(block[..., 0].T)
-        values = jax.lax.scan(substitute, values, (columns, rows, factors.lower), reverse=True)[0]
+        values = played(substitute, values, columns, rows, factors.lower, reverse=True)
         return take(values, places[0]), take(values, places[1])

@@ -324,7 +324,6 @@ def minimize(
     rigid: Flag = False,
     smooth: Smooth | None = None,
     blocks: Sequence[np.ndarray] | None = None,
-    accelerated: bool = False,
 ) -> Optimum:
     """Solve the program in each lane, starting near its point, which need not be feasible.
 
@@ -338,7 +337,6 @@ def minimize(
             are nearly dependent.
         smooth: Its functions, if the program holds only a quadratic model of them.
         blocks: If it falls into several, the block of each variable and that of each row.
-        accelerated: Whether the tests of loops are dear.
     """
     scaled, lanes = Scaled(system, program, smooth, blocks), program.point.shape[1]
     accuracy = tolerances().solved if accuracy is None else accuracy
@@ -361,12 +359,12 @@ def minimize(
         extent=jnp.ones(lanes),
         stall=jnp.zeros(lanes, jnp.int32),
     )
-    last = looping.iterate(
+    # A step is hundreds of launches, so even an accelerator tests the loop after each.
+    last = looping.while_loop(
         lambda state: (
             (state.best.outcome == RUNNING).any() & (state.best.iterations[0] < _MAX_ITERATIONS)
         ),
         lambda state: _iterate(scaled, accuracy, rigid, state),
         first,
-        accelerated,
     )
     return last.best._replace(multipliers=last.best.multipliers * scaled.dual_unit)

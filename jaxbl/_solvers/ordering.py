@@ -10,6 +10,8 @@ MAX_UPDATES = 2 * 10**7  # each takes 17 bytes of the compiled program
 MAX_DENSE = 3000
 _MIN_DENSE = 24  # a smaller matrix is not worth a call to LAPACK
 _DENSE_SPEED = 25  # how many times faster LAPACK's arithmetic is than indexed arithmetic
+_BATCHED = 64  # the rows up to which an accelerator's dense block grows
+_LEVELS = 8  # whose launches pay for those of a dense block
 
 
 class Ordering(NamedTuple):
@@ -18,6 +20,30 @@ class Ordering(NamedTuple):
     pivots: list[int]
     neighbours: list[list[int]]  # of each pivot, when its turn comes
     dense: list[int]
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Each pivot's height in the elimination tree. Those of one level can go at once."""
+        levels = np.zeros(len(self.pivots) + len(self.dense), np.int32)
+        for pivot, others in zip(self.pivots, self.neighbours, strict=True):
+            levels[others] = np.maximum(levels[others], levels[pivot] + 1)
+        return levels[self.pivots]
+
+    def with_dense_top(self, weak: np.ndarray) -> "Ordering":
+        """For an accelerator: the top levels hold few pivots, so one dense call replaces them.
+
+        The block begins with its variables, so each `weak` one needs a neighbour that went before.
+        """
+        levels, unfilled = self.levels, np.where(weak, np.inf, 0)
+        for level, others in zip(levels, self.neighbours, strict=True):
+            unfilled[others] = np.minimum(unfilled[others], level + 1)
+        above = np.cumsum(np.bincount(levels)[::-1])[::-1] + len(self.dense)
+        top = max((above > _BATCHED).sum(), unfilled[unfilled < np.inf].max(initial=0))
+        if len(above) - top < (1 if self.dense else _LEVELS):
+            return self
+        kept, moved = np.flatnonzero(levels < top), np.array(self.pivots)[levels >= top]
+        pivots, neighbours = [self.pivots[i] for i in kept], [self.neighbours[i] for i in kept]
+        return Ordering(pivots, neighbours, sorted(self.dense + moved.tolist()))
 
 
 def _is_dense_faster(degree: int, remaining: int) -> bool:
