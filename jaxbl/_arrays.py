@@ -29,6 +29,12 @@ def concatenate(parts: Sequence[Any], axis: int = 0) -> Array:
     return jnp.concatenate(filled, axis, jnp.result_type(*parts))  # noqa: TID251
 
 
+def joined(parts: Sequence[Numeric]) -> Any:
+    """The same for vectors. The result is known while tracing if all of them are."""
+    known = all(isinstance(part, np.ndarray) for part in parts)
+    return np.concatenate(parts) if known else concatenate(parts)
+
+
 def log_between(first: float, last: float, share: Array) -> Array:
     """A share of the way on a logarithmic scale. A CPU would compute powers one at a time."""
     return jnp.exp(math.log(first) + math.log(last / first) * share)
@@ -58,6 +64,11 @@ def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda array: array[..., None], results)
 
     return mapped
+
+
+def possibly(mask: Numeric) -> np.ndarray:
+    """The entries that may be true: all, if the mask is traced."""
+    return mask if isinstance(mask, np.ndarray) else np.ones(mask.shape, bool)
 
 
 def either(condition: Array, first: Tree, second: Tree) -> Tree:

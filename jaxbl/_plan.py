@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbl._analysis import structure
+from jaxbl._analysis.degree import degrees
 from jaxbl._analysis.sparsity import TooDense
 from jaxbl._analysis.structure import Structure
 from jaxbl._arrays import round_up
@@ -15,6 +16,7 @@ from jaxbl._followers.blockwise import Blockwise
 from jaxbl._followers.convex import DenseConvex
 from jaxbl._followers.multistart import MultiStart
 from jaxbl._followers.newton_cg import NewtonCG
+from jaxbl._followers.simplex import Simplex
 from jaxbl._followers.sparse_convex import SparseConvex
 from jaxbl._followers.ties import DenseTies, SparseTies
 from jaxbl._jaxpr.fingerprint import digest
@@ -22,6 +24,8 @@ from jaxbl._jaxpr.outline import Outline, outline
 from jaxbl._model.flat import Flat
 from jaxbl._model.formula import Degree, check_size
 from jaxbl._model.joint import joint_of
+from jaxbl._model.padding import Padding
+from jaxbl._model.standard import Shape, SizeClass
 from jaxbl._parts import FollowerSolver, Refiner, Sampler, Ties
 from jaxbl._refiners import descent, paths
 from jaxbl._refiners.branching import BranchAndBound
@@ -30,12 +34,14 @@ from jaxbl._refiners.hypergradient import Hypergradient
 from jaxbl._refiners.indifference import Indifference
 from jaxbl._refiners.linearized import Linearized
 from jaxbl._refiners.penalty import PenaltyPath
+from jaxbl._refiners.pieces import Pieces
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
 from jaxbl._search.driver import Method
 from jaxbl._search.elite import Elite
 from jaxbl._search.gaussian import Gaussian
 from jaxbl._search.nested import NestedEDA
 from jaxbl._search.stopping import Descents, Patience, StoppingRule, Work
+from jaxbl._solvers.form import Form
 
 # Sizes of a model.
 SMALL = 24  # variables and follower rows: sampling covers the box, and dense steps cost little
@@ -55,6 +61,9 @@ _ROW_SHARE = 8  # variables for each row, down to which the method of multiplier
 _CHOLESKY, _CHOLESKY_WORK = 128, 3e7  # variables, and those times `Outline.work`, for a dense step
 _RIVALS = 64  # the candidates nearest to being chosen that a refinement holds off, at least
 _LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
+_CLASSES = Shape(4, 6, 2), Shape(8, 12, 4)  # to which both levels of a standard form are padded
+_ROUNDED = 8  # past those, each count is rounded up to a multiple of this
+_LEADER_ROWS = 64  # the most of a standard form
 # Costs of one evaluation of the follower, as its `Outline` counts them.
 _DATA = 500  # products, from which it is dense in its data
 _HEAVY = 1e4  # from which a population of responses is too dear
@@ -69,9 +78,11 @@ WIDER = 8  # times as many on an accelerator, where a kernel costs its launch
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
 _SPARSE_CHUNK = 32  # the same for the sparse solver
+_SPARSE_NUMBERS = 2**27  # that its lanes may hold together on one device
 _MAX_NUMBERS = 2**29  # in a whole population
 _SOLVES = 1024  # that the members of a population should take together
 _ISLANDS, _ISLAND_LANES = 4, 24  # the most islands, and the lanes that each needs to learn from
+_PIVOTED = 32  # in the population of a standard form
 _SAMPLES_PER_TRIAL = 32  # where samples do the searching, this many count as one refinement
 
 Reasons = dict[str, str]  # for each line of `explain`: what was picked, and why
@@ -94,6 +105,8 @@ class Facts(NamedTuple):
     composed: bool = False  # whether its weights' signs can then prove it convex
     positive: bool = False  # whether that proof knows y to be at 0 or above
     blocks: str | None = None  # the digest of a convex follower's blocks, if it has several
+    padding: Padding | None = None  # if a standard form is searched in its place
+    standard: bool = False  # whether it is such a form
 
     @property
     def sparse(self) -> bool:
@@ -282,6 +295,24 @@ def facts(
     return general_facts(flat, convexity, method, boxed)
 
 
+def _padding(flat: Flat) -> Padding | None:
+    """For a small model with a convex follower: if it has quadratic objectives over linear rows."""
+    levels, own = (flat.leader, *flat.players), SizeClass.of(flat)
+    if flat.integers or flat.x.integer.any() or own.leader.rows > _LEADER_ROWS:
+        return None
+    for level in levels:
+        found = degrees(level.graph, level.role_of != "")
+        if found[0] > 2 or (found[1:] > 1).any() or level.kinks:
+            return None
+    rounded = (Shape(*(round_up(count, _ROUNDED) for count in shape)) for shape in own.shapes)
+    fitting = [(shape, shape) for shape in _CLASSES if (np.array(own.shapes) <= shape).all()]
+    leader, follower = fitting[0] if fitting else rounded
+    return Padding(own, own._replace(leader=leader, follower=follower))
+
+
+STANDARD = Facts("coefficients", None, small=True, rivals=False, boxed=False, standard=True)
+
+
 def general_facts(
     flat: Flat, convexity: str | None, method: Method | None = None, boxed: bool = False
 ) -> Facts:
@@ -293,10 +324,11 @@ def general_facts(
     wanted = not (small or flat.integers) and isinstance(method, NestedEDA | None)
     patterns = _patterns(flat, convexity == "terms") if convexity and wanted else None
     rivals = not (convexity or flat.is_game or flat.integers)
-    degrees = tuple(level.degree for level in (*flat.players, flat.leader))
+    kinds = tuple(level.degree for level in (*flat.players, flat.leader))
     split = convexity and not flat.integers and flat.players[0].blocks.number > 1
     blocks = digest(flat.players[0].blocks) if split else None
-    return Facts(convexity, patterns, small, rivals, boxed, degrees, blocks=blocks)
+    padding = _padding(flat) if small and convexity and isinstance(method, NestedEDA) else None
+    return Facts(convexity, patterns, small, rivals, boxed, kinds, blocks=blocks, padding=padding)
 
 
 @functools.lru_cache(maxsize=64)
@@ -353,6 +385,8 @@ def _follower(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver
         )
         count = f"{flat.integers.combinations:,.0f}"
         return MultiStart(evidence), f"enumeration, since its integers have {count} combinations"
+    if facts.standard or facts.padding:
+        return Simplex(), "pivoting, since it is proven convex and its matrices are small and fixed"
     if facts.sparse:
         reason = "sparse interior point, since it is proven convex"
         return SparseConvex(proposals, tries=1), reason
@@ -504,6 +538,27 @@ def _dense_search(
     return budget, Search(sampler, refiners, stopping, period, step_cost=0.0)
 
 
+def _standard_search(
+    flat: Flat, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+) -> tuple[Budget, Search]:
+    """Half of the lanes are refined, since that costs little more than a response."""
+    width = WIDER if accelerated else 1
+    population = method.population_size or max(width * _PIVOTED, 16 * (method.islands or 1))
+    islands, lanes = method.islands or max(1, population // _PIVOTED), population // 2
+    smallest = flat.size <= sum(_CLASSES[0]) + _CLASSES[0].variables
+    leading, patience = min(1 + 2 * islands, lanes // 2), 3 if smallest else 5
+    why["refiners"] = "pivots from piece to piece of the response, since all rows are linear"
+    why["sampler"] = "normal distributions, since their best samples seed some refinements"
+    why["stopping"] = f"after up to {2 * patience} generations with no gain; early if solves agree"
+    sampler = Gaussian(islands, (population - 2 - lanes) // islands, lanes, lifetime=2)
+    search = Search(sampler, (Pieces(lanes, leading),), Patience(patience, hits=24), 1, 0.0)
+    return _dense_budget(flat, population, devices, accelerated), search
+
+
+def _fitting_lanes(form: Form, accelerated: bool) -> int:
+    return max(1, _SPARSE_NUMBERS // form.system.on(accelerated).numbers)
+
+
 def _sparse_search(
     known: Structure, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
 ) -> tuple[Budget, Search]:
@@ -520,12 +575,14 @@ def _sparse_search(
     walking |= not (descending or combinatorial) and has_sparse_kkt(known)
     path_cost = float(joint_of(known).form.system.cost) if walking else 0.0
     dear, multiple = max(path_cost, cost) > _DEAR, int(np.lcm(islands, devices))
-    lanes = round_up(width * (2 if dear else 4), multiple)
+    room = devices * _fitting_lanes(sparse_convex.form_of(known), accelerated)
+    path_room = devices * _fitting_lanes(joint_of(known).form, accelerated) if walking else room
+    lanes = round_up(min(width * (2 if dear else 4), room, path_room), multiple)
     usual = width * (4 if dear else _SAMPLES_PER_TRIAL) if combinatorial else lanes
     if flat.x.size <= _COVERED and flat.quadratic and not combinatorial:
         usual = width * _SPARSE_CHUNK
     samples = method.population_size or usual
-    chunks = -(-samples // (width * _SPARSE_CHUNK * devices))
+    chunks = -(-samples // min(width * _SPARSE_CHUNK * devices, room))
     chunk = round_up(max(lanes, -(-samples // chunks)), multiple)
 
     def share(lanes: int) -> float:
@@ -623,8 +680,10 @@ def plan(
     _check_population(flat, population := method.population_size if method else None)
     follower, why["follower"] = _follower(flat, facts, proposals=known is None)
     ties, why["ties"] = _ties(flat, facts, known, newton)
-    if isinstance(method, NestedEDA):
-        if facts.outline:
+    if isinstance(method, NestedEDA) and not facts.padding:
+        if facts.standard:
+            budget, search = _standard_search(flat, method, devices, accelerated, why)
+        elif facts.outline:
             budget, search = _gradient_search(
                 flat, Cost.of(flat, facts.outline), method, devices, accelerated, why
             )

@@ -135,7 +135,8 @@ def landscape(
     mesh = np.meshgrid(*ticks)
     points, population = np.stack(mesh, -1).reshape(-1, flat.x.size), np.zeros((0, flat.x.size))
     if isinstance(result, State):
-        population = np.asarray(result._setup.search._population(task, result._run.inner)).T
+        drawn = result._setup.search._population(task, result._run.inner)
+        population = np.asarray(drawn)[: flat.x.size].T
     values, kinds = _survey(problem, args, np.concatenate([points, population]))
     values, fitness, kinds = values[: len(points)], values[len(points) :], kinds[: len(points)]
 

@@ -28,19 +28,21 @@ from jaxbl._search.gaussian import Gaussian
 from jaxbl._search.stopping import Descents
 
 
-def capped(size, integer=False, extra=lambda y: 0, cap=lambda y: y - 2):
+def capped(size, integer=False, extra=lambda y: 0, cap=lambda y: y - 2, power=2):
     """Each y tracks x up to a cap of 2. Where x is below -1, the follower is infeasible."""
     follower = Level(
         Box(0, 4, size, integer=integer),
         lambda x, y: jnp.sum((y - x) ** 2 + extra(y - x)),
         lambda x, y: [cap(y), -1 - x],
     )
-    return Problem(Level(Box(-3, 3), lambda x, y: (x - 3) ** 2 + y.mean()), follower)
+    return Problem(
+        Level(Box(-3, 3), lambda x, y: (x - 3) ** 2 + (x - 3) ** power + y.mean()), follower
+    )
 
 
 # A new follower solver adds a line here.
 SOLVERS = {
-    ("DenseConvex", "BOUND"): capped(2),
+    ("DenseConvex", "BOUND"): capped(2, power=4),
     ("SparseConvex", "BOUND"): capped(12),
     ("NewtonCG", "BOUND"): capped(32, extra=lambda d: abs(d) / 99, cap=lambda y: y.mean() - 2),
     ("MultiStart", "STARTS"): capped(2, extra=lambda d: jnp.sin(d / 4) ** 2),
@@ -145,7 +147,14 @@ def test_solves_that_all_stall_are_no_evidence(monkeypatch):
 @pytest.mark.parametrize("size", [2, 12])
 def test_parts_mix(size):
     """Each follower solver, with the sampler and a refiner that the plan gives to the other."""
-    state = stepping.prepare(capped(size), 0, (), jaxbl.NestedEDA(max_generations=20), None, None)
+    state = stepping.prepare(
+        capped(size, power=4 if size < 9 else 2),
+        0,
+        (),
+        jaxbl.NestedEDA(max_generations=20),
+        None,
+        None,
+    )
     plan = state._setup.plan
     sampler = Gaussian(1, 10, 4, 5) if plan.facts.sparse else Elite(1, combinatorial=False)
     plan = plan._replace(
@@ -162,7 +171,9 @@ def test_parts_mix(size):
 @pytest.mark.parametrize("size", [2, 12])
 def test_hypergradient_over_other_solvers(size):
     """Past x = 2 the cap holds y, so the leader's optimum is exactly 3."""
-    state = stepping.prepare(capped(size), 0, (), jaxbl.NestedEDA(), None, None)
+    state = stepping.prepare(
+        capped(size, power=4 if size < 9 else 2), 0, (), jaxbl.NestedEDA(), None, None
+    )
     search = _plan.Search(
         Elite(1, False), (Hypergradient(1, False, False),), Descents(4), 1, 1e9, 5
     )
@@ -179,7 +190,7 @@ def test_solver_from_the_docs_plugs_in(monkeypatch):
     exec(f"{solver}\ndef rule(flat, facts, proposals):\n{textwrap.indent(rule, '    ')}", scope)
     monkeypatch.setattr(_plan, "_follower", scope["rule"])
     problem = Problem(
-        Level(Box(-1, 2), lambda x, y: x), Level(Box(0, 1), lambda x, y: (y - x) ** 2)
+        Level(Box(-1, 2), lambda x, y: x**3), Level(Box(0, 1), lambda x, y: (y - x) ** 2)
     )
     assert "projected gradients" in str(jaxbl.explain(problem))
     assert [jaxbl.certify(problem, 0.5, y).feasible for y in (0.5, 0.6)] == [True, False]

@@ -47,13 +47,14 @@ def wavy(x, y):
 
 
 def parts(problem, args=(), method=None):
-    plan = setup_of(problem, args, method or jaxbl.NestedEDA()).plan
+    plan = setup_of(problem, args, method or jaxbl.NestedEDA()).searched.plan
     chosen = plan.follower, plan.search.sampler, *plan.search.refiners
     return " ".join(type(part).__name__ for part in chosen)
 
 
 ROUTES = {
     "small convex": (lambda: model(tracking, 2), "DenseConvex Gaussian RelaxedKKT"),
+    "small quadratic": (lambda: model(tracking, 2, leader=tracking), "Simplex Gaussian Pieces"),
     "linear": (lambda: families.tariff(4), "SparseConvex Elite PenaltyPath"),
     "convex leader": (lambda: families.linear(25), "SparseConvex Elite BranchAndBound"),
     "convex leader, many pairs": (lambda: families.linear(50), "SparseConvex Elite PenaltyPath"),
@@ -125,11 +126,11 @@ def test_papers_method_gets_a_dual_bound_without_the_sparse_solvers():
 
 def test_accelerator_gets_more_lanes(request):
     def lanes():
-        return setup_of(TRACKING, (3.0, 4.0), jaxbl.NestedEDA()).plan.budget.lanes
+        return setup_of(TRACKING, (3.0, 4.0), jaxbl.NestedEDA()).searched.plan.budget.lanes
 
-    assert lanes() == 128
+    assert lanes() == 32
     request.getfixturevalue("accelerator")
-    assert lanes() == 1024
+    assert lanes() == 256
 
 
 def test_small_follower_that_is_convex_only_in_the_box_still_answers_any_traced_x():

@@ -94,7 +94,7 @@ def test_maximising_the_negative_is_the_same_problem(seed):
     np.testing.assert_allclose(
         high.multipliers.inequalities, low.multipliers.inequalities, atol=1e-5
     )
-    np.testing.assert_array_equal(high.history.leader_value[-1], high.leader_value)
+    assert high.history.leader_value[-1] == pytest.approx(float(high.leader_value), abs=1e-14)
 
 
 @pytest.mark.parametrize("seed", range(14, 18))

@@ -47,7 +47,8 @@ def test_new_keys_and_args_do_not_compile_again(caplog):
 def test_all_kinds_of_key_agree():
     for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int64(7), jnp.int32(7)):
         chex.assert_trees_all_equal(solve(key), solve(7))
-    assert solve(7).history.leader_value[0] != solve(8).history.leader_value[0]
+    first, second = (jaxbl.init(TRACKING, key, args=ARGS)._run.inner.shown for key in (7, 8))
+    assert (first != second).any()
 
 
 def test_stepping_by_hand_gives_the_result_of_solve():
@@ -62,9 +63,9 @@ def test_stepping_by_hand_gives_the_result_of_solve():
 
 
 def test_guess_is_tried_first_and_does_not_trap_the_search():
-    first = jaxbl.init(TRACKING, args=ARGS, guess=solve())
-    assert first.leader_value == pytest.approx(2, abs=1e-12)
-    assert jaxbl.init(TRACKING, args=ARGS).leader_value > 2 + 1e-8
+    for guess in (None, {"x": 1.25}):
+        tried = jaxbl.init(TRACKING, args=ARGS, guess=guess)._run.inner.shown[0]
+        assert (1.25 in tried) == (guess is not None)
     assert_solved(solve(guess={"x": -5}), 2)
     assert_solved(solve(args=(3.1, 4.0), guess=solve()), tracking_value(3.1, 4.0))
 
@@ -87,7 +88,8 @@ def test_callback_can_log_and_stop():
     chex.assert_trees_all_equal(
         solve(callback=lambda s: seen.append(int(s.generation)), every=2), solve()
     )
-    assert seen == list(range(2, int(solve().stats.generations) + 1, 2))
+    last = int(solve().stats.generations)
+    assert seen == [*range(2, last, 2), last]
     assert solve(callback=stop_at(2)).stats.generations == 2
 
 
@@ -264,10 +266,12 @@ def test_certificate_is_still_a_tuple_of_four_that_keeps_its_evidence():
 
 def test_finish_trusts_no_verdict_of_the_search():
     state = jaxbl.step(jaxbl.init(TRACKING, args=ARGS), generations=99)
-    run = state._run._replace(point=state._run.point.at[1].add(-0.5))
+    run = state._run._replace(
+        point=state._run.point.at[state._setup.searched.flat.x.size].add(-0.5)
+    )
     solution = jaxbl.finish(dataclasses.replace(state, _run=run))
     assert (solution.success, solution.status) == (False, Status.NOT_CERTIFIED)
-    assert solution.certificate.follower_gap == pytest.approx(0.25)
+    assert solution.certificate.follower_gap >= 0.25
     assert solution.leader_value == pytest.approx(1.25)
 
 

@@ -15,6 +15,7 @@ from jaxbl._jaxpr.outline import Outline
 from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
+from jaxbl._model.standard import form_of
 from jaxbl._runtime import meshes
 from jaxbl._runtime.binding import facts_of, readable
 from jaxbl._runtime.compiled import no_collection
@@ -71,6 +72,12 @@ def _reductions(flat: Flat, facts: _plan.Facts) -> str:
         done.append(
             f"{len(flat.stated.cones):,} cones become convex rows, since that gives a bound"
         )
+    if facts.padding:
+        x, y = facts.padding.padded.point[:2]
+        done.append(
+            f"its coefficients are padded to {x} and {y} variables, since all linear and "
+            "quadratic models of that class then share one compiled search"
+        )
     known = structure.read(flat, facts.lifted) if facts.sparse else None
     if count := known and known.follower.sums + known.leader.sums:
         done.append(
@@ -112,7 +119,10 @@ def explain(
         solved, facts = facts_of(problem, args, method)
     except _plan.IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
-    plan, reasons = _plan.plan(solved, facts, method, 1, meshes.is_accelerator())
+    searched = (
+        (form_of(facts.padding.padded, flat), _plan.STANDARD) if facts.padding else (solved, facts)
+    )
+    plan, reasons = _plan.plan(*searched, method, 1, meshes.is_accelerator())
     lines = {
         "model": _model(flat, facts.outline),
         "reductions": _reductions(solved, facts),

@@ -67,7 +67,7 @@ class Pacer:
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.deadline = began + self.limit
         self.team = Team(state.generation)
-        self._pace = _pace_of(state._setup.key)
+        self._pace = _pace_of(state._setup.searched.key)
         self.generation = int(state.generation)
 
     @property

@@ -82,7 +82,8 @@ def solve(
             return exact.solve(
                 problem, key, args=args, method=method, guess=guess, deadline=deadline, show=show
             )
-    state = prepare(problem, key, args, method, guess, devices)
+    whole = checkpoint is None and not is_tracing()  # a checkpoint may hold a search that has ended
+    state = prepare(problem, key, args, method, guess, devices, whole)
     if is_tracing():
         return finish(step(state, generations=method.max_generations))
 

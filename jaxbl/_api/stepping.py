@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jaxbl._certificate.check import Certificate, certificate_of
 from jaxbl._model.flat import Numbers
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
+from jaxbl._model.standard import Coefficients
 from jaxbl._model.units import Units
 from jaxbl._parts import Guess
 from jaxbl._runtime import meshes
@@ -40,6 +41,13 @@ class State:
     _setup: Setup = dataclasses.field(metadata={"static": True})
     _args: tuple
     _run: Run
+    _coefficients: Coefficients | None = None  # of the standard form, if that is searched
+
+    @property
+    def _searched(self) -> tuple[Setup, tuple]:
+        """The model that `_run` belongs to, and its `args`."""
+        args = self._args if self._coefficients is None else (self._coefficients,)
+        return self._setup.searched, args
 
     @property
     def generation(self) -> Array:
@@ -69,9 +77,15 @@ class State:
 
 
 def prepare(
-    problem: Problem, key: Any, args: tuple, method: Method, guess: Any, devices: Any
+    problem: Problem,
+    key: Any,
+    args: tuple,
+    method: Method,
+    guess: Any,
+    devices: Any,
+    whole: bool = False,
 ) -> State:
-    """The state before its first generation."""
+    """The state before its first generation. For a `whole` solve, all of it begins to compile."""
     inputs.check_method(method)
     mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
     args = inputs.checked_args(problem, args)
@@ -82,7 +96,38 @@ def prepare(
         solved = isinstance(guess, Solution)
         x = flat.x.layout.arrays("guess", guess.x if solved else guess)
         start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
-    return State(setup, args, _start(setup, args, words, start))
+    if whole and mesh is None and meshes.is_anywhere((args, words, start, flat.hidden)):
+        _compile_side_by_side(setup, args, words, start)
+    return _started(setup, args, words, start, lambda program, *inputs: program(*inputs))
+
+
+def _started(setup: Setup, args: tuple, words: Any, start: Any, call: Callable[..., Any]) -> State:
+    if setup.plan.facts.padding is None:
+        return State(setup, args, call(_start, setup, args, words, start))
+    coefficients, start = call(_reduce, setup, args, start)
+    run = call(_start, setup.searched, (coefficients,), words, start)
+    return State(setup, args, run, coefficients)
+
+
+def _compile_side_by_side(setup: Setup, args: tuple, words: Any, start: Any) -> None:
+    """Each program is traced from the shapes that the last one gives, while that one compiles."""
+    first = (_reduce, (start,)) if setup.plan.facts.padding else (_start, (words, start))
+    if not first[0].is_known(setup, args, *first[1]):
+        state = _started(setup, args, words, start, lambda program, *a: program.ahead(*a)())
+        _finish.ahead(setup, args, state._run._replace(inner=None), compile_ahead(state)())
+
+
+@functools.partial(Compiled, derivatives=False)
+def _reduce(setup: Setup, numbers: Numbers, start: Any) -> tuple[Coefficients, Any]:
+    """A model's coefficients, and the leaves of a guess at x and y as its class takes them."""
+    padding, (numbers, start) = setup.plan.facts.padding, jax.lax.stop_gradient((numbers, start))
+    assert padding is not None
+
+    def padded(leaves: list[Array] | None, size: int) -> list[Array] | None:
+        return leaves and [jnp.pad(vector := join(leaves), (0, size - len(vector)))]
+
+    start = start and tuple(map(padded, start, padding.padded.point))
+    return setup.replicate((padding.coefficients(setup.flat.given(numbers), numbers.args), start))
 
 
 def seed_of(words: Any) -> Array:
@@ -137,8 +182,7 @@ def step(state: State, *, generations: int = 1) -> State:
         if not isinstance(generations, int | np.integer) or generations < 1:
             raise ValueError(f"generations must be an int of at least 1, not {generations!r}.")
         generations = np.int32(min(generations, state._setup.search.max_generations))  # type: ignore[assignment]
-    run = _advance(state._setup, state._args, state._run, generations)
-    return State(state._setup, state._args, run)
+    return dataclasses.replace(state, _run=_advance(*state._searched, state._run, generations))
 
 
 Checked = tuple[members.Members, Certificate]
@@ -153,16 +197,16 @@ def check(state: State) -> Checked:
 def _check(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Checked:
     task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None, rechecking=True)
     follower = task.plan.follower
-    best = follower.check(task, *task.flat.split(jax.lax.stop_gradient(point)))
+    best = follower.check(task, *task.flat.split(setup.own(jax.lax.stop_gradient(point))))
     return setup.replicate(
         (best, certificate_of(task, best, follower.evidence_at(task, best.x[:, 0])))
     )
 
 
-def compile_ahead(state: State) -> None:
-    """Compile the search and its final check side by side."""
-    _advance.ahead(state._setup, state._args, state._run, np.int32(1))
-    _check.ahead(state._setup, state._args, state._run.units, state._run.point)
+def compile_ahead(state: State) -> Callable[[], Checked]:
+    """Compile the search and its final check side by side. The result gives the check's shapes."""
+    _advance.ahead(*state._searched, state._run, np.int32(1))
+    return _check.ahead(state._setup, state._args, state._run.units, state._run.point)
 
 
 def finish(state: State) -> Solution:

@@ -168,15 +168,19 @@ def preferred(candidates: Members) -> Members:
     return candidates.take(first_of(*preference(candidates))[None])
 
 
-def best_of(*groups: Members) -> Members:
+def best_of(*groups: Members, tightest: bool = False) -> Members:
     """The member that is best for the leader. Among equals, the first.
 
     Rounding excuses more than the tolerance in a large row. The point that uses most of that has
-    the best value, so it is charged a few margins.
+    the best value, so it is charged a few margins. With `tightest`, a duality gap is charged up to
+    one margin too.
     """
     found = side_by_side(*groups)
     excused = jnp.clip((found.violation / tolerances().absolute - 1) / _CHARGED, 0, _CHARGED)
     value = found.leader_value + jnp.where(excused > 0, excused * found.margin, 0)
+    if tightest:
+        used = (found.cost - found.best_cost)[0] / (_CHARGED * found.tie[0])
+        value += jnp.where(used > 0, jnp.minimum(used, 1) * found.margin, 0)
     return found.take(first_of(found.badness, value)[None])
 
 

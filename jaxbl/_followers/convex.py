@@ -133,6 +133,7 @@ class Convex(abc.ABC):
     proposals: bool
     tries: int
     evidence = Evidence.BOUND
+    self_proving = False  # whether `check` has only a point's own multipliers to go by
 
     @property
     @abc.abstractmethod
@@ -163,7 +164,7 @@ class Convex(abc.ABC):
     def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
         inputs = batch, jnp.full_like(batch.active, now.first)
         found, steps, tied = task.in_chunks(self._answered, *inputs)
-        best = members.best_of(found, known.best)
+        best = members.best_of(found, known.best, tightest=self.self_proving)
         return Answers(
             population=found,
             knowledge=known._replace(best=best, tied=known.tied | tied.any()),

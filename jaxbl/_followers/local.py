@@ -96,14 +96,14 @@ def descend(task: Task, x: Array, y: Array, steps: Array) -> Array:
     return jax.lax.fori_loop(0, steps, step, (y, optimizer.init(y), duals, duals + 1e-30))[0]
 
 
-def _horizon(task: Task, x: Array) -> Array:
+def horizon(task: Task, x: Array) -> Array:
     """How many units out y has run off to infinity. It may follow x, so it gets more room."""
     return 10 * tolerances().horizon * (1 + task.flat.x.reach(x, task.units.x))
 
 
 def as_given(task: Task, x: Array, y: Array) -> Array:
     """The outcome of responses that were proposed, not solved for."""
-    far = task.flat.y.reach(y, task.units.y) > _horizon(task, x)
+    far = task.flat.y.reach(y, task.units.y) > horizon(task, x)
     return jnp.where(far, updates.DIVERGED, updates.SETTLED)
 
 
@@ -119,7 +119,7 @@ def solve(
         barrier=barrier,
         active=active,
         iterations=_KINKED_ITERATIONS if task.flat.kinked else _ITERATIONS,
-        horizon=_horizon(task, data[0]),
+        horizon=horizon(task, data[0]),
         stragglers=stragglers,
     )
 

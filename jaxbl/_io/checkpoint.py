@@ -46,7 +46,7 @@ def _probe(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Array:
         )
         return concatenate([task.leader(x, y, ones), flat.as_written(x, y, task.args)])
 
-    best = flat.split(point[:, None])
+    best = flat.split(setup.own(point)[:, None])
     points = concatenate([x, best[0]], 1), concatenate([y, best[1]], 1)
     return setup.replicate(jax.vmap(outputs, 1)(*points))
 
@@ -131,11 +131,13 @@ class Checkpoint:
         if content is None:
             return self.state
         header, arrays = archive.read(self.path, "checkpoint", content)
-        setup, args = self.state._setup, self.state._args
+        setup = self.state._setup
         if header["version"] < 4:
             flat, units = setup.flat, arrays["units.y"]
             arrays["point"] = _placed(flat, _old_point(arrays, unreduced(flat).size))
             arrays["units.y"] = np.pad(units, (0, flat.y.size - len(units)), constant_values=1)
+        if (padding := setup.plan.facts.padding) and len(arrays["point"]) == setup.flat.size:
+            arrays["point"] = np.asarray(padding.padded_point(arrays["point"]))
         self._check_identity(header, arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
         fresh = {n: a for n, a in _named(self.state._run).items() if "units.kinks" not in n}
@@ -145,7 +147,7 @@ class Checkpoint:
         # Other devices, or another release, ran a search of another size or kind.
         if not isinstance(setup.method, NestedEDA):
             raise self._refusal(["devices"])
-        run = _adopt(setup, args, self._restored(arrays, _PROGRESS), arrays["point"])
+        run = _adopt(*self.state._searched, self._restored(arrays, _PROGRESS), arrays["point"])
         return dataclasses.replace(self.state, _run=run)
 
     def _refusal(self, differing: list[str]) -> ValueError:

@@ -51,9 +51,15 @@ class Numbers(NamedTuple):
 
 def as_array(leaf: Any) -> Any:
     """A leaf of `args`, with floats in the working dtype."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if (
+        isinstance(leaf, Array | jax.ShapeDtypeStruct)
+        and leaf.dtype == dtype
+        and not leaf.weak_type
+    ):
+        return leaf
     if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
         return leaf
-    dtype = jnp.result_type(float)
     return jnp.asarray(leaf, dtype) if isinstance(leaf, Array) else np.asarray(leaf, dtype)
 
 

@@ -153,6 +153,16 @@ class Space:
         low, high = self.low if low is None else low, self.high if high is None else high
         return dataclasses.replace(self, low=low, high=high, origin=origin)
 
+    def within(self, low: Array, high: Array, origin: Array) -> "Space":
+        """In a box of which a compiled program knows nothing, so that the masks are traced too."""
+        masks: dict[str, Any] = {
+            "has_low": jnp.isfinite(low),
+            "has_high": jnp.isfinite(high),
+            "free": low < high,
+            "loose": high - low > WIDE,
+        }
+        return dataclasses.replace(self, low=low, high=high, origin=origin, **masks)
+
     def between(self, low: np.ndarray, high: np.ndarray) -> "Space":
         """The same variables, within narrower bounds."""
         start = np.where(self.loose, np.clip(self.origin, low, high), self.origin)

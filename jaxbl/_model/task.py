@@ -88,6 +88,8 @@ class Task:
     @property
     def multiplier_units(self) -> Array:
         """0 where they are not known before a solve."""
+        if self.units.multipliers is not None:
+            return self.units.multipliers
         if self.units.scales is not None:
             return self.scales.objective / self.scales.rows
         if self.structure is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, log_between, split_at
+from jaxbl._arrays import Numeric, concatenate, joined, log_between, possibly, split_at
 from jaxbl._jaxpr.rounding import PROBES
 from jaxbl._model.composite import Scales
 from jaxbl._model.flat import Flat
@@ -37,12 +37,13 @@ class Units(NamedTuple):
     joint: Array | None = None  # of all the single-level problem's variables
     exchange: Array | None = None  # the leader's objective for one of the follower's, or 0
     scales: Scales | None = None  # for the matrix-free solver
+    multipliers: Array | None = None  # for a standard form
 
 
 def spread(space: Space, unit: Any, fractions: Any, reach: Any = 1.0) -> Array:
     """Map (variables, lanes) numbers in [0, 1] onto the box, or onto `reach` units where loose."""
     low, high = jnp.asarray(space.low[:, None]), jnp.asarray(space.high[:, None])
-    if space.loose.any():
+    if possibly(space.loose).any():
         origin, radius = space.origin[:, None], unit[:, None] * reach
         low = jnp.where(space.loose[:, None], jnp.maximum(low, origin - radius), low)
         high = jnp.where(space.loose[:, None], jnp.minimum(high, origin + radius), high)
@@ -61,10 +62,14 @@ def scattered(
     return spread(space, unit, jnp.clip((1 + 2 * margin) * fractions - margin, 0, 1), reach)
 
 
+def _loose(flat: Flat) -> Numeric:
+    return joined([flat.x.loose, flat.y.loose])
+
+
 def measure(flat: Flat, args: tuple[Array, ...]) -> Units:
     """A boxed variable's unit is its width. Loose variables and kinks are probed."""
     unit = concatenate([flat.x.high - flat.x.low, flat.y.high - flat.y.low])
-    if flat.x.loose.any() or flat.y.loose.any():
+    if possibly(_loose(flat)).any():
         unit = _measure_loose(flat, args, unit)
     x_unit, y_unit = split_at(unit, [flat.x.size])
     kinks = kink_distances(flat, args, x_unit, y_unit)
@@ -121,7 +126,7 @@ def natural_size(objectives: Array, rows: Array) -> Array:
 
 def _walked(flat: Flat, args: tuple[Array, ...], box: Bounds, base: Array) -> Array:
     """The natural size of each loose variable, while the others stay at `base`."""
-    loose = np.append(flat.x.loose, flat.y.loose)
+    loose = possibly(_loose(flat))
     count = min(int(loose.sum()), _SINGLY)
     group = np.maximum(np.cumsum(loose) - 1, 0) * count // loose.sum()
 
@@ -141,7 +146,7 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: Array) -> Array:
     rows such as y - x. The third guesses the missing units, and only fills in those.
     """
     box = Bounds.joined(flat.x.bounds, flat.y.bounds)
-    loose, fallback = np.append(flat.x.loose, flat.y.loose), jnp.where(width < jnp.inf, width, 1)
+    loose, fallback = _loose(flat), jnp.where(width < jnp.inf, width, 1)
     offsets = 0.2 + 0.25 * _random.constants(len(width))
     offsets = jnp.where(box.origin == box.high, -offsets, offsets)
 

@@ -14,7 +14,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxbl import _plan
 from jaxbl._analysis import obstacles, structure
 from jaxbl._arrays import PyTree
-from jaxbl._model import balancing, reductions, scales, tightening, units
+from jaxbl._model import balancing, reductions, scales, standard, tightening, units
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.flatten import flat_form, flatten, reduced
 from jaxbl._model.joint import joint_of
@@ -44,6 +44,18 @@ class Setup(NamedTuple):
         assert self.method is not None
         return self.method
 
+    @property
+    def searched(self) -> "Setup":
+        """What the search runs on: the standard form of the model's class, if it has one."""
+        if (padding := self.plan.facts.padding) is None:
+            return self
+        flat = standard.form_of(padding.padded, self.flat)
+        return _planned(flat, _plan.STANDARD, (), self.method, self.mesh)
+
+    def own(self, point: Array) -> Array:
+        """The model's [x; y; multipliers], from a point of the search."""
+        return padding.point(point) if (padding := self.plan.facts.padding) else point
+
     def on(self, mesh: AbstractMesh) -> "Setup":
         """With the model traced under a mesh.
 
@@ -61,10 +73,14 @@ class Setup(NamedTuple):
         facts = self.plan.facts
         flat = dataclasses.replace(self.flat.given(numbers), outline=facts.outline)
         reading = structure.read(self.flat, facts.lifted) if facts.sparse else None
+        if known is not None and facts.padding:
+            known = facts.padding.units(known)
         if known is None:
             args = jax.lax.stop_gradient(numbers.data) + numbers.constants
             if facts.outline is not None:
                 known = scales.measure(flat, args, x)
+            elif facts.standard:
+                known = standard.measure(flat, args)
             elif reading is None:
                 known = units.measure(flat, args)
             else:
@@ -182,7 +198,7 @@ def _planned(
 ) -> Setup:
     devices = 1 if mesh is None else mesh.size
     plan = _plan.plan(flat, facts, method, devices, meshes.is_accelerator(mesh))[0]
-    if _plan.is_slow(flat, plan):
+    if not facts.standard and _plan.is_slow(flat, plan):
         obstacles.warn(flat, facts.convexity, lambda: readable(jax.tree.leaves(args)))
     return Setup(flat, plan, method, mesh)
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -36,11 +37,16 @@ def _is_unoptimised() -> bool:
 
 
 def _skipped_passes(setup: Setup) -> list[str]:
-    small, flat, passes = setup.plan.facts.small, setup.flat, []
-    if (small or setup.plan.facts.sparse) and not is_tracing():
+    small, sparse, flat, passes = setup.plan.facts.small, setup.plan.facts.sparse, setup.flat, []
+    if (small or sparse) and not is_tracing():
         # Handing part of a small kernel to another thread takes longer than running it.
         passes.append("cpu-parallel-task-assigner")
-    if small and sum(a.size for a in (*flat.source.shapes, *flat.hidden, *flat.constants)) <= _FEW:
+    numbers = sum(a.size for a in (*flat.source.shapes, *flat.hidden, *flat.constants))
+    tiny = small and numbers <= _FEW
+    if tiny or (sparse and flat.source.dtype == "float64"):
+        # It makes two or three kernels of each long sum, for digits that only float32 needs.
+        passes.append("tree_reduction_rewriter")
+    if tiny:
         # What these move out of a loop becomes a kernel of its own, which costs more than it saves.
         passes += ["while-loop-invariant-code-motion", "while-loop-constant-sinking"]
     if _OLD_XLA:
@@ -49,22 +55,27 @@ def _skipped_passes(setup: Setup) -> list[str]:
     return passes
 
 
+def _optimisation_level(setup: Setup) -> int:
+    facts = setup.plan.facts
+    if facts.padding and not is_tracing():  # these programs take one point, and each edit's time
+        return 0
+    return 1 if facts.sparse or facts.standard else 2
+
+
 def _options(setup: Setup) -> dict[str, Any]:
     """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
     if meshes.is_accelerator(setup.mesh):
         return {}
-    sparse = setup.plan.facts.sparse
     # More optimisation, loop unrolling above all, takes far longer to compile than it saves.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not _is_unoptimised():
-        options["xla_backend_optimization_level"] = 1 if sparse else 2
+        options["xla_backend_optimization_level"] = _optimisation_level(setup)
+    options["xla_cpu_parallel_codegen_split_count"] = min(32, 2 * (os.cpu_count() or 1))
     if passes := _skipped_passes(setup):
         options["xla_disable_hlo_passes"] = ",".join(passes)
-    if sparse:
-        return options
     # Calling a library takes longer than a small kernel. Lanes fill a CPU's widest vectors.
     options |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
-    # The older emitters compile twice as fast, but scatter slowly. Later versions lack them.
+    # The older emitters compile twice as fast, and run nearly as fast. Later versions lack them.
     if _OLD_XLA:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
@@ -167,6 +178,27 @@ def _remember(name: Any, program: Callable[..., Any]) -> None:
             _programs.popitem(last=False)
 
 
+class _Compiling:
+    """A program that another thread is compiling. Its first call waits for that."""
+
+    def __init__(self, name: Any, program: Any, plain: Callable[..., Any], inputs: tuple) -> None:
+        self.name, self.program, self.plain = name, program, plain
+        self.eval_shape, lowered = program.eval_shape, program.lower(*inputs)
+
+        def build() -> None:
+            # A failure comes again in the first call, which deals with it.
+            with cache.keeping_all(), contextlib.suppress(Exception):
+                lowered.compile()
+
+        self.built = in_background(build)
+
+    def __call__(self, *inputs: Any) -> Any:
+        self.built.result()
+        kept, result = _first_call(self.program, self.plain, inputs)
+        _remember(self.name, kept)
+        return result
+
+
 class Compiled:
     """`function(setup, numbers, ...)`, compiled. The caller gives the user's `args` for `numbers`.
 
@@ -202,25 +234,20 @@ class Compiled:
         _remember(name, program)
         return result
 
-    def ahead(self, setup: Setup, args: tuple, *rest: Any) -> None:
-        """Trace now, and compile on another thread while the caller traces what comes next."""
+    def is_known(self, setup: Setup, args: tuple, *rest: Any) -> bool:
+        """Whether it has been compiled for such inputs, or is being compiled."""
+        return _recall(self._named(setup, args, rest)[2]) is not None
+
+    def ahead(self, setup: Setup, args: tuple, *rest: Any) -> Callable[[], Any]:
+        """Trace now, and compile on another thread while the caller traces what comes next.
+
+        The inputs may be mere shapes, and the result gives those of the outputs.
+        """
         setup, inputs, name = self._named(setup, args, rest)
-        if setup.mesh is not None or meshes.callers_mesh(inputs) is not None or _recall(name):
-            return
-        with no_collection():
-            program: Any = _tuned(self.function, setup, inputs, name)
-            lowered = program.lower(*inputs)
-
-        def build() -> None:
-            # A failure comes again in the first call, which deals with it.
-            with cache.keeping_all(), contextlib.suppress(Exception):
-                lowered.compile()
-
-        def first(*inputs: Any) -> Any:
-            built.result()
-            kept, result = _first_call(program, _plain(self.function, setup), inputs)
-            _remember(name, kept)
-            return result
-
-        built = in_background(build)
-        _remember(name, first)
+        program: Any = _recall(name)
+        if program is None and setup.mesh is None and meshes.callers_mesh(inputs) is None:
+            with no_collection():
+                tuned = _tuned(self.function, setup, inputs, name)
+                program = _Compiling(name, tuned, _plain(self.function, setup), inputs)
+            _remember(name, program)
+        return lambda: program.eval_shape(*inputs)

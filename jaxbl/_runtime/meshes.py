@@ -40,6 +40,13 @@ def callers_mesh(tree: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
+def is_anywhere(tree: Any) -> bool:
+    """Whether nothing ties these arrays to a device, so that their shapes say all about them."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    free = all(not isinstance(a, jax.core.Tracer) and not a.committed for a in arrays)
+    return free and callers_mesh(arrays) is None
+
+
 def automatic_mesh(tree: Any) -> AbstractMesh | None:
     """The caller's mesh as `sharded_by_compiler` shows it to a function, unless it is manual."""
     mesh = callers_mesh(tree)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxbl._arrays import Numeric, PyTree, concatenate
+from jaxbl._arrays import Numeric, PyTree, joined
 
 
 class Stage(NamedTuple):
@@ -41,11 +41,7 @@ class Bounds(NamedTuple):
 
     @staticmethod
     def joined(*boxes: "Bounds") -> "Bounds":
-        def join(*parts: Any) -> Any:
-            known = all(isinstance(part, np.ndarray) for part in parts)
-            return np.concatenate(parts) if known else concatenate(parts)
-
-        return Bounds(*map(join, *boxes))
+        return Bounds(*map(joined, zip(*boxes, strict=True)))
 
 
 class Program(NamedTuple):

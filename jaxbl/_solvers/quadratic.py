@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import Numeric, PyTree, largest
+from jaxbl._arrays import Numeric, PyTree, largest, possibly
 from jaxbl._solvers.ldl import Elimination
 from jaxbl._solvers.pattern import collect, take
 from jaxbl._tolerances import tolerances
@@ -61,11 +61,6 @@ def each(function: Callable[..., Array], first: Sides, *others: Sides) -> Sides:
     return Sides(*(None if side[0] is None else function(*side) for side in sides))
 
 
-def _possible(mask: Any) -> bool:
-    """Whether a mask may hold anywhere. That is known while tracing if it is NumPy's."""
-    return not isinstance(mask, np.ndarray) or bool(mask.any())
-
-
 class Scaled:
     """A program in steps from its point, with variables, rows and the objective of size 1.
 
@@ -108,7 +103,7 @@ class Scaled:
         kinds = Sides(~program.equality, program.low > -np.inf, program.high < np.inf)
         self.paired = each(
             jnp.logical_and,
-            Sides(*(kind if _possible(kind) else None for kind in kinds)),
+            Sides(*(kind if possibly(kind).any() else None for kind in kinds)),
             Sides(self.row_scale > 0, moving, moving),
         )
         counts = [side.sum(0, unit.dtype) for side in jax.tree.leaves(self.paired)]
