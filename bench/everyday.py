@@ -1,11 +1,8 @@
 """The families of everyday size, beside SCIP. Each function measures one point in a new process."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxbl
 from bench import scip
@@ -21,7 +18,6 @@ SIZES = {
     "traffic": [6, 12, 24],
 }
 HOUSEHOLDS = [40, 400, 4000]
-_SAME = 1e-4  # values closer than this, relatively, are one answer
 
 
 def family(name: str, size: int, repeats: int, seconds: float) -> Row:
@@ -63,23 +59,3 @@ def response(households: int, repeats: int) -> Row:
         "ms": 1e3 * seconds,
         "working MiB": None if memory is None else memory.temp_size_in_bytes / 2**20,
     }
-
-
-def plot(rows: list[Row], path: Path) -> None:
-    """Time to the answer against size. A hollow mark fell short of the best value."""
-    figure = Figure(figsize=(11, 3), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(SIZES), sharey=True), SIZES, strict=True):
-        own = [row for row in rows if row["family"] == name]
-        sizes = [row["size"] for row in own]
-        for solver, colour in (("jaxbl", "C0"), ("SCIP", "C1")):
-            seconds = [row[f"{solver} s"] for row in own]
-            faces = [colour if row[f"{solver} short %"] <= 100 * _SAME else "white" for row in own]
-            axes.loglog(sizes, seconds, colour, label=solver)
-            axes.scatter(sizes, seconds, facecolors=faces, edgecolors=colour, zorder=3)
-        axes.loglog(sizes, [row["compile s"] for row in own], "C0:", label="jaxbl compiling")
-        axes.set(title=name, xlabel="size", ylabel="seconds (hollow: fell short)")
-        axes.set_xticks(sizes, map(str, sizes))
-        axes.set_xticks([], minor=True)
-        axes.label_outer()
-    axes.legend()
-    figure.savefig(path, dpi=90)

@@ -8,16 +8,25 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from bench import common, everyday, kernels, lowering, peers, sweeps, training, transforms
+from bench import (
+    batches,
+    common,
+    everyday,
+    kernels,
+    lowering,
+    peers,
+    picture,
+    sweeps,
+    training,
+    transforms,
+)
 from bench.common import Row, in_fresh_process
 from jaxbl import problems
 
 SWEEPS = {
     "population": [100, 1_000, 10_000, 100_000, 1_000_000],
-    "batch": [1, 10, 100, 1_000],
     "leaders": [2, 10, 100],
     "followers": [10, 100, 5_000],
 }
@@ -31,7 +40,9 @@ PARTS = (
     "responses",
     "training",
     "rows",
+    "batch",
     "lowering",
+    "factorization",
     *SWEEPS,
 )
 
@@ -81,38 +92,15 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
     if part == "lowering":
         cases = [(name, flag) for name in lowering.NAMES for flag in (False, True)]
         return [(in_fresh_process, (lowering.plan, *case)) for case in cases]
+    if part == "factorization":
+        return [(in_fresh_process, (lowering.factorization, name)) for name in lowering.FAMILIES]
+    if part == "batch":
+        runs = [(name, size) for name, model in batches.MODELS.items() for size in model.sizes]
+        return [(in_fresh_process, (batches.solves, *run, repeats)) for run in runs]
     if part == "medium":
         names = paper[11:] + problems.names("smd")[-12:] + ["rotated-100"]
         return [(_named, (name, repeats)) for name in options.problems or names]
     return [(_sized, (part, size, repeats)) for size in SWEEPS[part]]
-
-
-def _plot(results: dict[str, list[Row]], path: Path) -> None:
-    figure = Figure(figsize=(10, 6), layout="constrained")
-    grid = figure.add_gridspec(2)
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    axes, rows = top.subplots(), results.get("peers", [])
-    for offset, name in enumerate(("jaxbl", "SciPy", "IPOPT"), -1):
-        hatches = ["" if row[f"{name} solved"] > 0.5 else "xxx" for row in rows] or None
-        places = [i + offset / 4 for i in range(len(rows))]
-        axes.bar(
-            places,
-            [row[f"{name} ms"] / 1e3 for row in rows],
-            0.25,
-            label=name,
-            hatch=hatches,
-            log=True,
-        )
-    axes.plot([row["first s"] for row in rows], "k_", markersize=14, label="jaxbl, first call")
-    axes.set_xticks(range(len(rows)), [row["problem"] for row in rows])
-    axes.set(ylabel="seconds", title="One solve (hatched: missed the optimum)")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    for axes, part in zip(bottom.subplots(1, len(SWEEPS), sharey=True), SWEEPS, strict=True):
-        rows = results.get(part, [])
-        axes.loglog([row[part] for row in rows], [row["s"] for row in rows], "o-")
-        axes.set(xlabel=part, ylabel="seconds, compiled")
-        axes.label_outer()
-    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
@@ -159,9 +147,7 @@ def main() -> None:
         file.write_text(json.dumps(results, indent=1))
     text = "\n\n".join(f"## {name}\n\n{common.table(rows)}" for name, rows in results.items())
     file.with_suffix(".md").write_text(text + "\n", encoding="utf-8")
-    _plot(results, file.with_suffix(".png"))
-    if "families" in results:
-        everyday.plot(results["families"], options.out / "families.png")
+    picture.draw(results, SWEEPS, file.with_suffix(".png"))
     print(text)
 
 

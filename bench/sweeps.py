@@ -1,12 +1,10 @@
 """How time and memory grow. Each function measures one point, in a process of its own."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxbl
 from bench.common import Row, repeated
-from jaxbl import Box, Level, Problem, problems
+from jaxbl import problems
 from jaxbl.problems import large
 
 
@@ -41,19 +39,3 @@ def population(size: int, repeats: int) -> Row:
     )
     first, seconds, _ = repeated(lambda seed: jaxbl.solve(problem, seed, method=method), repeats)
     return {"first s": first, "s": seconds}
-
-
-def batch(size: int, repeats: int) -> Row:
-    """Whole solves of a pricing problem under `vmap`."""
-    problem = Problem(
-        Level(Box(0, 50), lambda x, y, a: (x - 2) * (a - y), maximize=True),
-        Level(Box(0, 100), lambda x, y, a: (y - x) * (a - y), maximize=True),
-    )
-    markets = jnp.linspace(20, 60, size)
-    run = jax.vmap(lambda a, seed: jaxbl.solve(problem, seed, args=(a,)).leader_value, (0, None))
-    first, seconds, values = repeated(lambda seed: run(markets, seed), repeats)
-    return {
-        "first s": first,
-        "s": seconds,
-        "error": float(abs(values[0] - (markets - 2) ** 2 / 8).max()),
-    }

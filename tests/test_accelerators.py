@@ -8,10 +8,15 @@ import pytest
 from models import MARKET, TRACKING, WISH, assert_solved, market_value
 
 import jaxbl
+from bench import lowering
 from jaxbl import Box, Level, Problem, problems
 from jaxbl._followers import local
+from jaxbl._followers.sparse_convex import form_of
 from jaxbl._jaxpr.listing import equations
-from jaxbl._runtime.binding import unread
+from jaxbl._model.joint import joint_of
+from jaxbl._runtime.binding import setup_of, unread
+from jaxbl._solvers.ordering import Ordering
+from jaxbl.problems import families
 
 
 def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
@@ -29,6 +34,49 @@ def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
     assert plain.curved.any()
     chex.assert_trees_all_close(plain[:2], wide[:2], atol=1e-9)
     np.testing.assert_array_equal(plain.outcome, wide.outcome)
+
+
+def sparse_task(problem, **method):
+    return setup_of(problem, (), jaxbl.NestedEDA(**method)).task()
+
+
+def test_factorization_takes_one_step_for_each_level():
+    system = joint_of(sparse_task(families.tolls(20)).known).form.system
+    wide = system.on(True)
+    assert wide.steps == wide.levels <= system.levels < system.steps / 3
+    assert wide.cost < 1.5 * system.cost
+
+
+def test_narrow_top_of_the_tree_is_one_dense_block():
+    system = form_of(sparse_task(families.interdiction(48)).known).system
+    assert system.size == system.sparse
+    assert system.on(True).steps < system.levels / 4
+
+
+def test_free_variable_joins_the_dense_block_only_after_a_neighbour_has_gone():
+    chain = Ordering(list(range(40)), [[i + 1] for i in range(39)] + [[]], [])
+    assert chain.with_dense_top(np.zeros(40, bool)).pivots == []
+    assert chain.with_dense_top(np.arange(40) == 9).pivots == list(range(9))
+
+
+def test_sparse_lanes_are_bounded_by_memory(accelerator, monkeypatch):
+    monkeypatch.setattr("jaxbl._plan._SPARSE_NUMBERS", most := 2**19)
+    task = sparse_task(families.tariff(9), population_size=256)
+    plan, forms = task.plan, (form_of(task.known), joint_of(task.known).form)
+    assert 256 <= plan.budget.lanes < 256 + plan.budget.chunk
+    for lanes, form in zip((plan.budget.chunk, plan.search.refiners[0].lanes), forms, strict=True):
+        assert most / 2 < lanes * form.system.on(True).numbers <= most
+
+
+def test_launches_are_counted_with_the_trips_of_their_loops():
+    def run():
+        def trip(v):
+            return jax.lax.scan(lambda v, _: (v + v.sum() / 20, None), v, length=5)[0]
+
+        return jax.lax.while_loop(lambda v: v[0] < 4, trip, jnp.ones(2))
+
+    launches, waits, _ = lowering.counted(run)
+    assert (launches, waits) == (1 + 3 * (2 + 5 * 2), 4)
 
 
 @pytest.mark.slow
