@@ -31,6 +31,20 @@ def test_failure_names_its_cause(name):
     assert solution.bound == (-np.inf if name == "LEADER_UNBOUNDED" else np.inf)
 
 
+def test_ray_is_taken_before_scip_fails_on_still_larger_values():
+    normal = np.random.default_rng(0).normal
+    slopes, costs = normal(size=(3, 5)), np.array([0.5, 1, 2])
+    leader = Level(Box(low=0, shape=2), lambda x, y: -x.sum() / 3 - y.sum() / 7)
+    rows = Level(
+        Box(low=0, shape=3),
+        lambda x, y: costs @ y,
+        lambda x, y: slopes[:, :2] @ x - abs(slopes[:, 2:]) @ y,
+    )
+    solution = prove(Problem(leader, rows))
+    assert solution.status == Status.LEADER_UNBOUNDED
+    assert -1e9 < solution.leader_value < -1e5
+
+
 @pytest.mark.parametrize(
     ("cap", "endless"), [(lambda x: 1e-13 * x - 1, False), (lambda x: -1e-13 * x - 1, True)]
 )

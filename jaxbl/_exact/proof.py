@@ -226,9 +226,11 @@ class Proof:
             return "limited" if limited else status
 
     def _is_unbounded(self) -> bool:
-        """Once the objective has reached its lower limit. A ray decides, where there can be one."""
+        """Once the objective has reached a lower limit. A ray decides, or else the last limit."""
         ray = None if self.best is None else rays.of_leader(self.system, self.best.point)
-        return not doubts.of_unboundedness(self.algebra, self.system) if ray is None else ray
+        if ray is None and len(self._lower_limits) == 1:
+            return not doubts.of_unboundedness(self.algebra, self.system)
+        return bool(ray)
 
     def _unproven(self) -> int:
         """Forget SCIP's bound, and give the status of what is left."""
@@ -248,8 +250,10 @@ class Proof:
         self._bound_degenerate()
         while tolerances and not self.closed:
             status = self._attempt(tolerances[0])
+            if status == "limited" and self._is_unbounded():
+                return Status.LEADER_UNBOUNDED
             if status == "limited" and len(self._lower_limits) == 1:
-                return Status.LEADER_UNBOUNDED if self._is_unbounded() else self._unproven()
+                return self._unproven()
             if status == "limited":
                 self._lower_limits.pop(0)
             elif (status in _PAUSED or self._seconds_left <= 0) and not self.closed:
