@@ -465,6 +465,9 @@ def _ties(
         return None, "not broken, since the leader reads only what the follower's objective curves"
     if flat.only_integers:
         return None, "the enumeration breaks them, to favour the leader"
+    plain = facts.small and facts.convexity and not (flat.uses_multipliers or flat.integers)
+    if plain and flat.quadratic and structure.is_strictly_convex(flat):
+        return None, "none, since the follower is strictly convex"
     if flat.is_game or not newton.dense_joint:
         cause = "there are several followers" if flat.is_game else "the model is too large"
         return None, f"not broken by respond, since {cause}"

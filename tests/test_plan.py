@@ -113,6 +113,24 @@ def test_route(name):
     assert all("since" in lines[part] for part in ("reductions", "follower", "sampler", "refiners"))
 
 
+@pytest.mark.parametrize(
+    ("objective", "tied"),
+    [
+        (lambda x, y, a: jnp.sum((y - a * x) ** 2), False),
+        (lambda x, y, a: y @ np.array([[2.0, 1], [1, 2]]) @ y + a * x @ y, False),
+        (lambda x, y, a: y @ np.ones((2, 2)) @ y, True),
+        (lambda x, y, a: (y.sum() - x[0]) ** 2, True),
+        (lambda x, y, a: y[0] ** 2 + y[1], True),
+        (lambda x, y, a: jnp.sum((a * y - x) ** 2), True),
+        (lambda x, y, a: a**2 * (y @ y), True),
+    ],
+)
+def test_respond_holds_no_solver_of_ties_if_there_can_be_none(objective, tied):
+    problem = model(objective, 2, leader=lambda x, y, a: y[0])
+    plan = setup_at(problem, (1.0,), [np.ones(2)]).plan
+    assert (plan.facts.convexity is not None, plan.ties is not None) == (True, tied)
+
+
 def test_plan_is_a_key_that_ignores_numbers():
     first, second = (setup_of(MARKET, (WISH * k, 30.0), jaxbl.NestedEDA()).plan for k in (1, 2))
     assert len({first, second}) == 1

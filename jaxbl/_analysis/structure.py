@@ -11,7 +11,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxbl._analysis import curvature, sparsity
+from jaxbl._analysis import curvature, sparsity, terms
 from jaxbl._analysis.degree import degrees, has_constant_hessian
 from jaxbl._analysis.lifting import Lifted, epigraphs, long_sums
 from jaxbl._jaxpr.fingerprint import digest
@@ -123,6 +123,17 @@ def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
         return None
     convex = (is_semidefinite(_hessian(flat, data, tuple(unproven), int(i))) for i in unproven)
     return "matrix" if has_constant_hessian(rest, in_y) and all(convex) else None
+
+
+def is_strictly_convex(flat: Flat) -> bool:
+    """Whether a small quadratic follower is so, by a clear margin, for any x and `args`."""
+    player = flat.players[0]
+    matrix = terms.hessian(player.graph.outputs([0]), player.role_of == "y")
+    diagonal = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        return False
+    least = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0]
+    return bool(least > np.finfo(flat.source.dtype).eps ** 0.5)
 
 
 @functools.lru_cache(maxsize=64)

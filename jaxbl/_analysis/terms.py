@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxbl._jaxpr.graph import Graph
+from jaxbl._analysis.degree import node_degrees
+from jaxbl._jaxpr.graph import Graph, Node
 
 
 def weights(graph: Graph) -> dict[int, Any]:
@@ -44,3 +45,27 @@ def affine(graph: Graph) -> Affine:
             known &= np.diff(matrix.indptr) == 0
     finite = np.isfinite(offsets + abs(slopes).sum(1))
     return Affine(sparse.csr_array(slopes), offsets, known & finite)
+
+
+def hessian(graph: Graph, counted: np.ndarray) -> np.ndarray:
+    """That of a small quadratic output in the `counted` variables. What is not constant is NaN."""
+    picks = np.eye(graph.variables)[:, counted]
+
+    def slopes_of(node: Node, operands: list[np.ndarray]) -> np.ndarray:
+        if node.kind == "variable":
+            return picks[node.detail :][: node.size]
+        if node.kind == "linear":
+            return node.detail @ np.vstack(operands)
+        moving = any(operand.any() for operand in operands)
+        return np.full((node.size, picks.shape[1]), np.nan if moving else 0.0)
+
+    slopes, degrees = graph.propagate(slopes_of), node_degrees(graph, counted)
+    found = np.zeros((picks.shape[1],) * 2)
+    for index, matrix in weights(graph).items():
+        node, weight = graph.nodes[index], matrix.toarray()[0]
+        if (curved := (degrees[index] > 1) & (weight != 0)).any():
+            if node.kind != "map" or node.detail[0] not in ("mul", "power"):
+                return found + np.nan
+            first, second = (slopes[node.operands[i]][curved] for i in (0, -1))
+            found += first.T @ (weight[curved, None] * second)
+    return found + found.T

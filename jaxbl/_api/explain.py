@@ -119,10 +119,12 @@ def explain(
         solved, facts = facts_of(problem, args, method)
     except _plan.IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
-    searched = (
-        (form_of(facts.padding.padded, flat), _plan.STANDARD) if facts.padding else (solved, facts)
-    )
-    plan, reasons = _plan.plan(*searched, method, 1, meshes.is_accelerator())
+    device = 1, meshes.is_accelerator()
+    plan, reasons = _plan.plan(solved, facts, method, *device)
+    if facts.padding:
+        standard = form_of(facts.padding.padded, flat), _plan.STANDARD
+        plan, searched = _plan.plan(*standard, method, *device)
+        reasons = searched | reasons
     lines = {
         "model": _model(flat, facts.outline),
         "reductions": _reductions(solved, facts),
