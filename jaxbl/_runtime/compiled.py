@@ -17,7 +17,7 @@ from jaxbl._runtime import cache, meshes
 from jaxbl._runtime.binding import Setup
 from jaxbl._tolerances import full_precision
 
-KEPT = 64  # programs in memory; a solve has four, of about 40 MiB together
+KEPT = 64  # programs in memory; a solve has four or five, of about 40 MiB together
 _FEW = 1024  # with up to this many numbers in a model, no work on them is worth saving
 _OLD_XLA = jax.__version_info__ < (0, 11)
 

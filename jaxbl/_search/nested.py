@@ -38,8 +38,8 @@ class NestedEDA(Method):
     `jaxbl.explain` shows the parts that it uses for a problem.
 
     Attributes:
-        population_size: Points in each generation. By default 128; less for large followers,
-            and more on an accelerator.
+        population_size: Points in each generation. By default up to 128, by the cost of a
+            response, and more on an accelerator.
         max_generations: The most generations.
         islands: Independent distributions, which share the population. By default up to 4 on a CPU.
         patience: Stop after this many generations without progress. By default it follows the
