@@ -91,7 +91,7 @@ def test_non_convex_follower(accelerator):
 @pytest.mark.parametrize(
     ("problem", "args", "value"),
     [(TRACKING, (3.0, 4.0), 2), (MARKET, (WISH, 30.0), market_value(WISH, 30))],
-    ids=["general", "sparse"],
+    ids=["standard", "sparse"],
 )
 def test_search_moves_from_a_cpu_to_an_accelerator(problem, args, value, tmp_path, request):
     options = {"args": args, "checkpoint": tmp_path / "run"}
@@ -99,5 +99,6 @@ def test_search_moves_from_a_cpu_to_an_accelerator(problem, args, value, tmp_pat
     request.getfixturevalue("accelerator")
     seen = []
     solution = jaxbl.solve(problem, callback=lambda s: seen.append(int(s.generation)), **options)
-    assert (seen[0], solution.history.leader_value[0]) == (2, early.leader_value)
+    assert seen[0] == 2
+    assert solution.history.leader_value[0] == early.history.leader_value[0]
     assert_solved(solution, value)

@@ -101,9 +101,9 @@ def test_lowers_for_cuda_under_vmap_and_strict_promotion(accelerator):
 
 
 @pytest.mark.slow
-def test_dense_linear_programs_reach_the_proven_optimum(dtype):
+def test_dense_linear_programs_reach_the_proven_optimum(dtype, optimised):
     found, best = [], []
     for args in map(drawn, range(12)):
         found.append(jaxbl.solve(LINEAR, args=args).leader_value)
         best.append(jaxbl.solve(LINEAR, args=args, method=jaxbl.Exact()).bound)
-    np.testing.assert_allclose(found, best, rtol=1e-5 if dtype == np.float64 else 1e-2)
+    np.testing.assert_allclose(found, best, rtol=1e-5 if dtype == "float64" else 1e-2)
