@@ -3,6 +3,7 @@
 import collections
 import gc
 import os
+import re
 import weakref
 import zlib
 
@@ -285,3 +286,15 @@ def test_second_writer_in_the_middle_of_a_write(from_disk, tmp_path, monkeypatch
 def test_compiler_setting_that_xla_has_dropped(doubling, monkeypatch):
     monkeypatch.setattr(compiled, "_options", lambda *_: {"xla_no_such_option": True})
     assert doubling(tracking(1)) == -8
+
+
+@pytest.mark.parametrize("kept", [False, True])
+def test_programs_that_compile_ahead_compile_once(kept, caplog, monkeypatch):
+    if not kept:
+        monkeypatch.setattr(cache, "folder", lambda: None)
+    monkeypatch.setattr(compiled, "_programs", collections.OrderedDict())
+    with jax.log_compiles():
+        assert_solved(jaxbl.solve(tracking(1.0), guess=1.0), 2)
+    lowered = re.findall(r"Compiling (?:jit\()?(_\w+)", caplog.text)
+    programs = ["_reduce", "_start", "_advance", "_check", "_finish"]
+    assert [lowered.count(name) for name in programs] == [1] * 5

@@ -143,13 +143,17 @@ def _tuned_if_outermost(function: Callable[..., Any], setup: Setup) -> Callable[
     return call
 
 
+def _is_kept(setup: Setup) -> bool:
+    return isinstance(setup.key[0], str) and cache.folder() is not None
+
+
 def _tuned(
     function: Callable[..., Any], setup: Setup, inputs: tuple, name: Any
 ) -> Callable[..., Any]:
     """A program for calls outside any trace."""
     local = setup.mesh is None and meshes.callers_mesh(inputs) is None
     body = _specialised(function, setup)
-    if local and isinstance(setup.key[0], str) and cache.folder() is not None:
+    if local and _is_kept(setup):
         with contextlib.suppress(cache.NotExportable):
             body = cache.exported(name, body, inputs)
     return _jit(body, function.__name__, _options(setup))
@@ -250,4 +254,5 @@ class Compiled:
                 tuned = _tuned(self.function, setup, inputs, name)
                 program = _Compiling(name, tuned, _plain(self.function, setup), inputs)
             _remember(name, program)
-        return lambda: program.eval_shape(*inputs)
+        # The results of a program from the cache folder are tied to their device.
+        return lambda: meshes.placed_like(program.eval_shape(*inputs), inputs, _is_kept(setup))

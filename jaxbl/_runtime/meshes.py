@@ -47,6 +47,18 @@ def is_anywhere(tree: Any) -> bool:
     return free and callers_mesh(arrays) is None
 
 
+def placed_like(shapes: Any, inputs: Any, committed: bool) -> Any:
+    """The shapes of results, which are on the default device if `committed` or if an input is.
+
+    JAX compiles a program again for inputs that differ in this alone.
+    """
+    given = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.ShapeDtypeStruct)]
+    if not (committed or any(leaf.sharding for leaf in given)):
+        return shapes
+    sharding = jax.device_put(0).sharding
+    return jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)
+
+
 def automatic_mesh(tree: Any) -> AbstractMesh | None:
     """The caller's mesh as `sharded_by_compiler` shows it to a function, unless it is manual."""
     mesh = callers_mesh(tree)
