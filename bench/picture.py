@@ -24,7 +24,7 @@ def _bars(axes: Axes, rows: list[Row], label: str, sides: dict[str, str]) -> Non
         hatches = ["" if row.get(f"{side} solved", 1) > 0.5 else "xxx" for row in rows]
         places = np.arange(len(rows)) + offset / 4
         axes.bar(places, heights, 0.25, label=side, hatch=hatches, log=True)
-    axes.set_xticks(range(len(rows)), [row[label] for row in rows])
+    axes.set_xticks(range(len(rows)), [row[label] for row in rows], rotation=20)
 
 
 def _peers(panel: SubFigure, rows: list[Row]) -> None:
