@@ -118,3 +118,11 @@ def test_leader_that_jax_cannot_differentiate_keeps_the_sparse_solver():
         Level(Box(0, 1, 13), simulate), Level(Box(shape=13), lambda x, y: y @ (y - 2 * x))
     )
     assert jax.eval_shape(lambda: jaxbl.init(problem))._setup.plan.facts.sparse
+
+
+@pytest.mark.parametrize("size", [1, 40])
+def test_an_indifferent_follower_may_take_any_feasible_point(size):
+    follower = Level(Box(0, 5, size), lambda x, y: 0 * y.sum(), lambda x, y: y - x)
+    problem = Problem(Level(Box(0, 5), lambda x, y: x + y.sum()), follower)
+    inside, outside = (jaxbl.certify(problem, 0.5, np.full(size, y)) for y in (0.2, 0.6))
+    assert inside.feasible and inside.follower_gap == 0 and not outside.feasible

@@ -53,7 +53,7 @@ def by_block(task: Task, of_variables: Array) -> Array:
 
 
 def _slopes(task: Task, point: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """The outputs, the Lagrangian's slopes, and the size of their terms for each of two `sizes`.
+    """The outputs, the Lagrangian's and the objective's slopes, and their terms at two `sizes`.
 
     Terms cancel in a slope itself, but not in its change when all of [x; y; multipliers] move at
     random. The objective's own slope is a term too. One batch holds all of these points.
@@ -73,7 +73,7 @@ def _slopes(task: Task, point: Array, sizes: Array) -> tuple[Array, Array, Array
     values, slopes = jax.vmap(at)(steps)
     changes = abs(slopes[2:] - slopes[:1]).reshape(2, _PROBES, -1)
     terms = abs(slopes[1:2]) + jnp.where(jnp.isfinite(changes), changes, 0).max(1) / probe
-    return values[0], slopes[0], terms
+    return values[0], slopes[:2], terms
 
 
 def bound_at(
@@ -90,7 +90,9 @@ def bound_at(
     # A solver leaves a multiplier that should be 0 at a tiny value, which is doubtful as a whole.
     doubt = jnp.minimum(abs(multipliers) / tol.reduced_cost, dual_unit)
     sizes = jnp.stack([abs(point), concatenate([abs(x), reach, abs(multipliers) + doubt])])
-    values, slope, (exact, natural) = _slopes(task, point, sizes)
+    values, (slope, own), (exact, natural) = _slopes(task, point, sizes)
+    # Where the objective is level, nothing is to gain, whatever multipliers a solver has left.
+    sloping = (own != 0) | (flat.duals > flat.rows)
 
     room = jnp.where(slope > 0, y - flat.y.low, flat.y.high - y)
     far = flat.y.loose & (abs(slope) > tol.reduced_cost * natural)
@@ -100,15 +102,17 @@ def bound_at(
         gains = jnp.where(curvature > 0, jnp.minimum(gains, slope**2 / (2 * curvature)), gains)
     prices = multipliers[: flat.rows]
     paid = jnp.where(prices == 0, 0, prices * values[1:])
-    gap = total(gains) - total(paid)
+    gap = jnp.where(sloping.any(), total(gains) - total(paid), 0)
     valid = (multipliers[: flat.inequalities] >= 0).all() & ~jnp.isnan(gap)
     bound = Bound(jnp.where(valid, gap, jnp.inf))
     if not task.plan.facts.blocks:
         return bound
-    blocks, sizes = flat.players[0].blocks, jnp.stack([gains, natural * reach, exact * abs(y)], 1)
-    gains, change, size = by_block(task, jnp.nan_to_num(sizes)).T
+    sizes = jnp.stack([gains, natural * reach, exact * abs(y), sloping.astype(y.dtype)], 1)
+    gains, change, size, sloping = by_block(task, jnp.nan_to_num(sizes)).T
+    blocks = flat.players[0].blocks
+    gaps = jnp.where(sloping > 0, gains - collect(paid, blocks.of_row, blocks.number), 0)
     return bound._replace(
-        blocks=jnp.where(valid, gains - collect(paid, blocks.of_row, blocks.number), jnp.inf),
+        blocks=jnp.where(valid, gaps, jnp.inf),
         limits=allowed(change, size=jnp.maximum(1, size)),
     )
 
