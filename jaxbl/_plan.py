@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbl._analysis import structure
+from jaxbl._analysis import curvature, structure
 from jaxbl._analysis.degree import degrees
 from jaxbl._analysis.sparsity import TooDense
 from jaxbl._analysis.structure import Structure
@@ -26,6 +26,7 @@ from jaxbl._model.formula import Degree, check_size
 from jaxbl._model.joint import joint_of
 from jaxbl._model.padding import Padding
 from jaxbl._model.standard import Shape, SizeClass
+from jaxbl._model.tilting import Tilt
 from jaxbl._parts import FollowerSolver, Refiner, Sampler, Ties
 from jaxbl._refiners import descent, paths
 from jaxbl._refiners.branching import BranchAndBound
@@ -63,6 +64,7 @@ _RIVALS = 64  # the candidates nearest to being chosen that a refinement holds o
 _LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
 _CLASSES = Shape(4, 6, 2), Shape(8, 12, 4)  # to which both levels of a standard form are padded
 _ROUNDED = 8  # past those, each count is rounded up to a multiple of this
+_STRICT = 512  # variables, up to which a dense Hessian's eigenvalues may prove a response unique
 _LEADER_ROWS = 64  # the most of a standard form
 # Costs of one evaluation of the follower, as its `Outline` counts them.
 _DATA = 500  # products, from which it is dense in its data
@@ -150,7 +152,8 @@ class Plan(NamedTuple):
 
     facts: Facts
     follower: FollowerSolver
-    ties: Ties | None
+    ties: Ties | None  # what breaks them in the leader's favour
+    tilt: Tilt | None  # or against it
     newton: Newton
     active_set: bool  # whether `respond` first tries the active-set method
     sequential: bool  # whether a `vmap` of `respond` solves one instance after another
@@ -255,7 +258,8 @@ def takes_curved_rows(flat: Flat, method: Method | None) -> bool:
 
 def keeps_joined(flat: Flat, facts: Facts, method: Method | None) -> bool:
     """Whether independent followers are solved as one. If not convex, each needs its own starts."""
-    return isinstance(method, NestedEDA | None) and bool(facts.convexity or flat.integers)
+    one = facts.convexity or flat.integers or flat.source.problem.pessimistic
+    return isinstance(method, NestedEDA | None) and bool(one)
 
 
 def check_integers(flat: Flat, method: Method) -> None:
@@ -474,6 +478,51 @@ def _ties(
     return DenseTies(), "a local solve of the single-level problem, to favour the leader"
 
 
+def check_pessimistic(flat: Flat, method: Method | None = None) -> None:
+    if flat.is_game:
+        cause = "its followers interact, and the worst of their equilibria cannot be bounded"
+    elif flat.uses_multipliers:
+        cause = "its leader uses multipliers, and only ties in y are turned against it"
+    elif not flat.leader.differentiable:
+        cause = "the search for the worst response needs the gradient of the leader's functions"
+    elif not isinstance(method, NestedEDA | None):
+        cause = f"{type(method).__name__} lets the leader choose y. Use NestedEDA or Exact"
+    else:
+        return
+    raise ValueError(f"pessimistic=True cannot take this model: {cause}. Or leave it out.")
+
+
+def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
+    """How ties are turned against the leader."""
+    leader = flat.leader
+    outputs = np.arange(1 + leader.inequalities + leader.equalities)
+    if facts.outline:
+        reads, concave = (outputs == 0) | leader.rows_read_response, False
+    else:
+        in_y = leader.role_of == "y"
+        degree = degrees(leader.graph, in_y)
+        curved = curvature.curvatures(leader.graph, in_y, *flat.bounds[:2])[-1][1]
+        concave = bool(np.where(outputs > leader.inequalities, degree <= 1, curved <= 0).all())
+        reads, plain = degree > 0, flat.quadratic and not flat.integers and flat.y.size <= _STRICT
+        if not reads.any():
+            return None, "none matter, since the leader does not read y"
+        if plain and structure.is_strictly_convex(flat):
+            return None, "none, since the follower is strictly convex"
+    rows = outputs[reads & (outputs > 0)].tolist()
+    tilt = Tilt(
+        inequalities=tuple(row for row in rows if row <= leader.inequalities),
+        equalities=tuple(row for row in rows if row > leader.inequalities),
+        linear=bool(facts.outline or (facts.sparse and _size(flat) >= SLOW and not concave)),
+    )
+    if tilt.linear:
+        return tilt, (
+            "turned against the leader only at the search's best x, by a local ascent, since the "
+            "follower is large and the leader is not proven concave in y"
+        )
+    copies = f"; so do {len(tilt.outputs) - 1:,} copies, for its rows" * bool(rows)
+    return tilt, f"a hostile follower works against the leader{copies}, since it is pessimistic"
+
+
 def _dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -> Budget:
     """Chunks that divide the population about evenly, and keep memory bounded."""
     columns = flat.y.size if _is_dense(flat.y.size, flat.rows) else 16
@@ -682,7 +731,12 @@ def plan(
     why: Reasons = {}
     _check_population(flat, population := method.population_size if method else None)
     follower, why["follower"] = _follower(flat, facts, proposals=known is None)
-    ties, why["ties"] = _ties(flat, facts, known, newton)
+    ties = tilt = None
+    if flat.source.problem.pessimistic:
+        check_pessimistic(flat, method)
+        tilt, why["ties"] = _tilt(flat, facts)
+    else:
+        ties, why["ties"] = _ties(flat, facts, known, newton)
     if isinstance(method, NestedEDA) and not facts.padding:
         if facts.standard:
             budget, search = _standard_search(flat, method, devices, accelerated, why)
@@ -712,5 +766,5 @@ def plan(
     sequential = not accelerated and (active_set or not facts.sparse)
     envelope = not facts.outline.rough if facts.outline else flat.smooth and not flat.is_game
     envelope &= not flat.is_joined
-    choices = facts, follower, ties, newton, active_set, sequential, envelope, accelerated
+    choices = facts, follower, ties, tilt, newton, active_set, sequential, envelope, accelerated
     return Plan(*choices, budget, search), why

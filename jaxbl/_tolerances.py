@@ -19,6 +19,9 @@ class Tolerances(NamedTuple):
     tie: float  # and no larger a relative gap than this, since a gap of g moves y by its root
     stationary: float  # the KKT residual that multipliers may leave when the leader uses them
     reduced_cost: float  # a slope below this share of its own terms is not followed far
+    # The pessimistic reading.
+    tilt: float  # the weight of the leader's loss in a hostile follower's objective, and the margin
+    worst: float  # on the bound for the worst response, over the change that y can make
     # The local solver.
     barrier: float  # the last barrier weight; its root is the error at a degenerate bound
     tight: float  # a refined point proposes its y only if its steps got this small
@@ -61,6 +64,8 @@ _DOUBLE = Tolerances(
     tie=1e-12,
     stationary=1e-6,
     reduced_cost=1e-10,
+    tilt=3e-5,
+    worst=1e-5,
     barrier=1e-17,
     tight=1e-15,
     regularization=1e-10,
@@ -97,6 +102,8 @@ _SINGLE = Tolerances(
     tie=2e-5,
     stationary=1e-3,
     reduced_cost=3e-5,
+    tilt=3e-3,
+    worst=1e-2,
     barrier=1e-10,
     tight=1e-7,
     regularization=3e-5,

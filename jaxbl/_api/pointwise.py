@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 
-from jaxbl._api import derivatives, exact_pointwise
+from jaxbl._api import derivatives, exact_pointwise, pessimistic
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.solution import Response, Solution, in_users_structure
-from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._certificate.check import Certificate, certificate_of, checked_point
 from jaxbl._followers import response
 from jaxbl._model.flat import Flat, Multipliers, Numbers
 from jaxbl._model.flatten import flat_form
@@ -20,6 +20,8 @@ from jaxbl._runtime.compiled import Compiled
 
 def respond(problem: Problem, x: Any, *, args: tuple = (), guess: Any = None) -> Response:
     """The follower's best response to `x`; among several, the one that the leader prefers.
+
+    If the problem is pessimistic, it is the one that is worst for the leader's objective.
 
     It works under `jit` and `vmap`, and has implicit derivatives in `x` and `args`. Only an
     integer follower that is too large to enumerate goes to SCIP instead, and has none of these.
@@ -36,8 +38,9 @@ def respond(problem: Problem, x: Any, *, args: tuple = (), guess: Any = None) ->
     leaves, start = flat.x.layout.arrays("x", x), _start(flat, guess)
     if flat.integers and flat.integers.obstacle:
         return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves))
-    found = _respond(setup_at(problem, args, leaves), args, leaves, start)
-    return in_users_structure(flat, found)
+    if (setup := setup_at(problem, args, leaves)).plan.tilt:
+        return in_users_structure(flat, pessimistic.respond(setup, args, leaves))
+    return in_users_structure(flat, _respond(setup, args, leaves, start))
 
 
 def _start(flat: Flat, guess: Any) -> tuple[list[Any], list[Any]] | None:
@@ -74,6 +77,9 @@ def certify(
 ) -> Certificate:
     """Check any point, whoever found it: is it feasible, and would the follower choose it?
 
+    If the problem is pessimistic, no other best response may be worse for the leader than y, or
+    break one of its rows.
+
     Args:
         problem: The problem.
         x: A value in the structure of the leader's variables.
@@ -89,16 +95,16 @@ def certify(
     x, y = flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y)
     if flat.integers and flat.integers.obstacle:
         return exact_pointwise.certify(problem, args, x, y)
-    return _certify(setup_at(problem, args, x), args, x, y, given)
+    if (setup := setup_at(problem, args, x)).plan.tilt:
+        return pessimistic.certify(setup, args, x, y, given)
+    certificate = _certify(setup, args, x, y, given)
+    return pessimistic.with_no_ties(certificate) if problem.pessimistic else certificate
 
 
 @Compiled
 def _certify(setup: Setup, numbers: Numbers, *inputs: Any) -> Certificate:
     x_leaves, y_leaves, given = jax.lax.stop_gradient(inputs)
-    x, y = join(x_leaves), join(y_leaves)
-    task = setup.bind(numbers, x=x).frozen()
-    y = task.flat.completed(x, y, task.args)
-    duals = None if given is None else join(given) * task.flat.divisors(x, y, task.args)
-    point = task.plan.follower.check(task, x, y, duals)
-    task.flat.announce(x, y, point.multipliers[:, 0], task.args)
+    task = setup.bind(numbers, x=(x := join(x_leaves))).frozen()
+    point = checked_point(task, x, join(y_leaves), None if given is None else join(given))
+    task.flat.announce(x, point.y[:, 0], point.multipliers[:, 0], task.args)
     return certificate_of(task, point, task.plan.follower.evidence_at(task, x))

@@ -90,6 +90,11 @@ class Solution:
     bound: Numeric | float = -np.inf
     bound_history: Numeric | None = None
 
+    @property
+    def pessimistic(self) -> bool:
+        """Whether it is the solution of a problem whose ties go against the leader."""
+        return self.certificate.tie_gap is not None
+
     def __repr__(self) -> str:
         leaves = (a for a in jax.tree.leaves(self) if not (callable(a) or isinstance(a, str)))
         if not all(map(is_concrete, leaves)) or self.success is None:
@@ -152,6 +157,18 @@ def _by_name(variables: Named, text: Callable[[Any], str]) -> str:
     return f"\n{'':18}".join(lines)
 
 
+def _ties(check: Certificate) -> str:
+    text = f"pessimistic: no best response is worse for the leader by over {check.tie_gap:.1e}"
+    if not np.isfinite(check.tie_gap):
+        return "pessimistic: nothing limits how much worse another best response is for the leader"
+    if not np.isfinite(check.margin):
+        return text
+    return (
+        f"{text}.\n{'':18}The optimum is approached, not attained: x stays clear of a tie by a "
+        f"margin of {check.margin:.1e} to the follower"
+    )
+
+
 def _report(solution: Solution) -> tuple[str, dict[str, str]]:
     check, stats = solution.certificate, solution.stats
     proving = solution.bound_history is not None
@@ -170,6 +187,7 @@ def _report(solution: Solution) -> tuple[str, dict[str, str]]:
             f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}"
             + f", KKT residual {check.kkt_residual:.1e}" * (not np.isnan(check.kkt_residual))
         ),
+        **({"ties": _ties(check)} if solution.pessimistic else {}),
         "evidence": repr(check.evidence),
         "work": f"{stats.evaluations} nodes" if proving else work,
     }

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,24 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxbl import _random
-from jaxbl._api import derivatives, inputs
+from jaxbl._api import derivatives, inputs, pessimistic
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._certificate import members
 from jaxbl._certificate.check import Certificate, certificate_of
 from jaxbl._model.flat import Numbers
+from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import join
 from jaxbl._model.problem import Problem
 from jaxbl._model.standard import Coefficients
 from jaxbl._model.units import Units
 from jaxbl._parts import Guess
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import Setup, setup_of
+from jaxbl._runtime.binding import Setup, setup_of, tilted_setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._search import driver
 from jaxbl._search.driver import Method, Run
 from jaxbl._search.nested import NestedEDA
-from jaxbl._search.status import Status
+from jaxbl._search.status import Status, cause_of
 
 DEFAULT_METHOD = NestedEDA()
 
@@ -42,6 +43,13 @@ class State:
     _args: tuple
     _run: Run
     _coefficients: Coefficients | None = None  # of the standard form, if that is searched
+    # Under the pessimistic reading: the user's problem, for which `_setup` stands.
+    _stated: Setup | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def _given(self) -> Any:
+        """The user's `args`, or their leaves."""
+        return self._args[0] if self._stated and self._stated.is_tilted else self._args
 
     @property
     def _searched(self) -> tuple[Setup, tuple]:
@@ -90,15 +98,21 @@ def prepare(
     mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
-    setup = setup_of(problem, args, method, mesh)
-    flat = setup.flat
+    stated = setup_of(problem, args) if problem.pessimistic else None
+    flat = stated.flat if stated else flat_form(problem, args)
     if guess is not None:
         solved = isinstance(guess, Solution)
         x = flat.x.layout.arrays("guess", guess.x if solved else guess)
         start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
+    if stated and stated.is_tilted:
+        args, start = pessimistic.tilted_args(stated, args)[0], start and (start[0], None)
+        setup = tilted_setup(stated, args, method, mesh)
+    else:
+        setup = setup_of(problem, args, method, mesh)
     if whole and mesh is None and meshes.is_anywhere((args, words, start, flat.hidden)):
         _compile_side_by_side(setup, args, words, start)
-    return _started(setup, args, words, start, lambda program, *inputs: program(*inputs))
+    state = _started(setup, args, words, start, lambda program, *inputs: program(*inputs))
+    return dataclasses.replace(state, _stated=stated)
 
 
 def _started(setup: Setup, args: tuple, words: Any, start: Any, call: Callable[..., Any]) -> State:
@@ -185,12 +199,21 @@ def step(state: State, *, generations: int = 1) -> State:
     return dataclasses.replace(state, _run=_advance(*state._searched, state._run, generations))
 
 
-Checked = tuple[members.Members, Certificate]
+class Checked(NamedTuple):
+    best: members.Members
+    certificate: Certificate
+    worst: pessimistic.Judged | None = None  # at the same x, if ties go against the leader
 
 
 def check(state: State) -> Checked:
     """The best point, judged afresh from the user's functions. No verdict of the search is read."""
-    return _check(state._setup, state._args, state._run.units, state._run.point)
+    checked = _check(state._setup, state._args, state._run.units, state._run.point)
+    if state._stated is None:
+        return checked
+    if state._stated.plan.tilt is None:
+        return checked._replace(certificate=pessimistic.with_no_ties(checked.certificate))
+    worst = pessimistic.judged(state._stated, state._given, [checked.best.x])
+    return checked._replace(worst=worst)
 
 
 @functools.partial(Compiled, derivatives=False)
@@ -198,9 +221,8 @@ def _check(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Checke
     task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None, rechecking=True)
     follower = task.plan.follower
     best = follower.check(task, *task.flat.split(setup.own(jax.lax.stop_gradient(point))))
-    return setup.replicate(
-        (best, certificate_of(task, best, follower.evidence_at(task, best.x[:, 0])))
-    )
+    certificate = certificate_of(task, best, follower.evidence_at(task, best.x[:, 0]))
+    return setup.replicate(Checked(best, certificate))
 
 
 def compile_ahead(state: State) -> Callable[[], Checked]:
@@ -216,13 +238,17 @@ def finish(state: State) -> Solution:
 
 
 def solution_of(state: State, checked: Checked) -> Solution:
-    solution = _finish(state._setup, state._args, state._run._replace(inner=None), checked)
-    return in_users_structure(state._setup.flat, solution)
+    run, stated, worst = state._run._replace(inner=None), state._stated, checked.worst
+    solution = _finish(state._setup, state._args, run, checked._replace(worst=None))
+    if stated is None or worst is None:
+        return in_users_structure(state._setup.flat, solution)
+    solution = pessimistic.restated(stated, state._given, solution, worst, run.status)
+    return in_users_structure(stated.flat, solution)
 
 
 @Compiled
 def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solution:
-    run, (best, certificate) = jax.lax.stop_gradient((run, checked))
+    run, (best, certificate, _) = jax.lax.stop_gradient((run, checked))
     task = setup.bind(numbers, run.units).frozen()
     flat = task.flat
     success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
@@ -240,25 +266,10 @@ def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solut
         follower_value=flat.signed(follower_values),
         multipliers=flat.shown(x, y, multipliers, task.with_data(numbers.data).args),
         success=success,
-        status=Status(jnp.where(excused, run.status, _cause(best))),
+        status=Status(jnp.where(excused, run.status, cause_of(best))),
         certificate=certificate,
         stats=Stats(run.generation, run.evaluations, run.follower_solves),
         history=History(flat.leader.sign * run.history[0], run.history[1]),
         bound=jnp.full((), -flat.leader.sign * np.inf, float),
     )
     return setup.replicate(solution)
-
-
-def _cause(best: members.Members) -> Array:
-    """Why even the best member is not certified."""
-    verdict = best.verdict[0]
-    causes = {
-        Status.NOT_FINITE: (verdict >= members.NOT_FINITE) | (best.excess[0] >= members.NOT_FINITE),
-        Status.FOLLOWER_UNBOUNDED: verdict >= members.UNBOUNDED,
-        Status.FOLLOWER_INFEASIBLE: verdict >= members.INFEASIBLE,
-        Status.NOT_CERTIFIED: verdict > members.RESPONSE,
-    }
-    code = jnp.int32(Status.INFEASIBLE)
-    for status, applies in reversed(causes.items()):
-        code = jnp.where(applies, status, code)
-    return code

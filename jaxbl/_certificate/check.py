@@ -40,10 +40,17 @@ class Certificate(_Figures):
             most that one gains by deviating alone. It is infinite if no feasible response was
             found.
         feasible: Whether the violation and the gap are within tolerance, with evidence.
-        evidence: What the gap rests on. It has a `name` and a `message`.
+        evidence: What the gap rests on. It has a `name` and a `message`. Under the pessimistic
+            reading it is the weaker of what the two gaps rest on.
+        tie_gap: Under that reading, how much worse for the leader another best response can be.
+            Otherwise it is None, and so is the next.
+        margin: If x stays just clear of a tie, what the follower would lose by the other y. The
+            optimum is then approached, and not attained. Otherwise it is infinite.
     """
 
     evidence = Evidence(np.int32(Evidence.UNKNOWN))
+    tie_gap: Any = None
+    margin: Any = None
 
     def __new__(
         cls,
@@ -52,19 +59,28 @@ class Certificate(_Figures):
         follower_gap: Array,
         feasible: Array,
         evidence: Evidence = evidence,
+        tie_gap: Any = None,
+        margin: Any = None,
     ) -> Self:
         self = super().__new__(cls, violation, kkt_residual, follower_gap, feasible)
-        self.evidence = evidence
+        self.evidence, self.tie_gap, self.margin = evidence, tie_gap, margin
         return self
 
+    @property
+    def _extras(self) -> dict[str, Any]:
+        """The attributes that are no part of the tuple."""
+        second = {} if self.tie_gap is None else {"tie_gap": self.tie_gap, "margin": self.margin}
+        return {"evidence": self.evidence, **second}
+
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._asdict(), "evidence": self.evidence, **changes})
+        return type(self)(**{**self._asdict(), **self._extras, **changes})
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, evidence={self.evidence!r})"
+        extras = "".join(f", {name}={value!r}" for name, value in self._extras.items())
+        return f"{super().__repr__()[:-1]}{extras})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = (*self._fields, "evidence")
+        names = (*self._fields, *self._extras)
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
@@ -76,6 +92,13 @@ def _outside(space: Space, unit: Array, point: Array) -> tuple[Array, Array]:
     """The distance to the box and its integers, and whether that is tolerable."""
     distance = abs(point - space.snap(point))
     return largest(distance), (distance <= allowed(unit) + 2 * tolerances().eps * abs(point)).all()
+
+
+def checked_point(task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
+    """One member: the user's y, and their multipliers if given, as the follower solver sees it."""
+    y = task.flat.completed(x, y, task.args)
+    duals = None if multipliers is None else multipliers * task.flat.divisors(x, y, task.args)
+    return task.plan.follower.check(task, x, y, duals)
 
 
 def certificate_of(task: Task, checked: Members, evidence: Array | int) -> Certificate:

@@ -199,18 +199,27 @@ def _check_level(role: str, level: Any) -> None:
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Problem:
-    """An optimistic bilevel problem: among the follower's best responses, the leader picks.
+    """A bilevel problem.
 
     Attributes:
         leader: Chooses x. Its constraints never bind the follower.
         follower: Answers with y. A list of levels plays a Nash game: y is then a tuple with one
             entry for each, and each follower moves only its own.
+        pessimistic: Whether the follower's ties go against the leader. Its value at x is then its
+            worst over the best responses, and its rows must hold for all of them. Otherwise the
+            leader picks among them.
     """
 
     leader: Level
     follower: Level | tuple[Level, ...]
+    pessimistic: bool = dataclasses.field(default=False, kw_only=True)
 
-    def __init__(self, leader: Level, follower: Level | Sequence[Level]) -> None:
+    def __init__(
+        self, leader: Level, follower: Level | Sequence[Level], *, pessimistic: bool = False
+    ) -> None:
+        if not isinstance(pessimistic, bool | np.bool_):
+            raise TypeError(f"Problem: pessimistic must be True or False, not {pessimistic!r}.")
+        object.__setattr__(self, "pessimistic", bool(pessimistic))
         object.__setattr__(self, "leader", leader)
         several = isinstance(follower, list | tuple)
         object.__setattr__(self, "follower", tuple(follower) if several else follower)  # type: ignore[arg-type]

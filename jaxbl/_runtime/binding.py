@@ -14,9 +14,9 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxbl import _plan
 from jaxbl._analysis import obstacles, structure
 from jaxbl._arrays import PyTree
-from jaxbl._model import balancing, reductions, scales, standard, tightening, units
+from jaxbl._model import balancing, reductions, scales, standard, tightening, tilting, units
 from jaxbl._model.flat import Flat, Numbers
-from jaxbl._model.flatten import flat_form, flatten, reduced
+from jaxbl._model.flatten import flat_form, flatten, reduced, unreduced
 from jaxbl._model.joint import joint_of
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task, mesh_in_force
@@ -50,7 +50,12 @@ class Setup(NamedTuple):
         if (padding := self.plan.facts.padding) is None:
             return self
         flat = standard.form_of(padding.padded, self.flat)
-        return _planned(flat, _plan.STANDARD, (), self.method, self.mesh)
+        return _planned(flat, _plan.STANDARD, self.method, self.mesh)
+
+    @property
+    def is_tilted(self) -> bool:
+        """Whether a search runs on the problem of a hostile follower."""
+        return self.plan.tilt is not None and not self.plan.tilt.linear
 
     def own(self, point: Array) -> Array:
         """The model's [x; y; multipliers], from a point of the search."""
@@ -121,7 +126,7 @@ def readable(leaves: list[Any]) -> list[np.ndarray | None]:
 
 def _is_readable(leaf: Any) -> bool:
     if not isinstance(leaf, jax.Array):
-        return leaf is not None
+        return not isinstance(leaf, jax.ShapeDtypeStruct | None)
     return (
         not isinstance(leaf, jax.core.Tracer)
         and leaf.is_fully_addressable
@@ -190,17 +195,19 @@ def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat
 
 
 def _planned(
-    flat: Flat,
-    facts: _plan.Facts,
-    args: tuple,
-    method: Method | None = None,
-    mesh: Mesh | None = None,
+    flat: Flat, facts: _plan.Facts, method: Method | None = None, mesh: Mesh | None = None
 ) -> Setup:
     devices = 1 if mesh is None else mesh.size
     plan = _plan.plan(flat, facts, method, devices, meshes.is_accelerator(mesh))[0]
-    if not facts.standard and _plan.is_slow(flat, plan):
-        obstacles.warn(flat, facts.convexity, lambda: readable(jax.tree.leaves(args)))
     return Setup(flat, plan, method, mesh)
+
+
+def _announced(setup: Setup, args: tuple) -> Setup:
+    """With a warning if the user's model will be slow."""
+    if _plan.is_slow(setup.flat, setup.plan):
+        convexity = setup.plan.facts.convexity
+        obstacles.warn(setup.flat, convexity, lambda: readable(jax.tree.leaves(args)))
+    return setup
 
 
 def unread(problem: Problem, args: tuple = ()) -> Setup:
@@ -213,11 +220,32 @@ def setup_of(
     problem: Problem, args: tuple = (), method: Method | None = None, mesh: Mesh | None = None
 ) -> Setup:
     """For every x in its box."""
-    return _planned(*facts_of(problem, args, method), args, method, mesh)
+    return _announced(_planned(*facts_of(problem, args, method), method, mesh), args)
 
 
 def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
     """For one x, which may lie outside its box."""
+    return _announced(_planned(*_facts_at(problem, args, leaves)), args)
+
+
+def tilted_setup(
+    stated: Setup,
+    args: tuple,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    x: list[Any] | None = None,
+) -> Setup:
+    """That of a pessimistic problem's tilted one, with its `args`: for one x, or for its box."""
+    assert stated.plan.tilt is not None
+    problem = tilting.tilted(unreduced(stated.flat), stated.plan.tilt)
+    # One plan serves all weights, so no proof may read them.
+    args = (args[0], *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in args[1:]))
+    if x is not None:
+        return _planned(*_facts_at(problem, args, x))
+    return _planned(*facts_of(problem, args, method), method, mesh)
+
+
+def _facts_at(problem: Problem, args: tuple, leaves: list[Any]) -> tuple[Flat, _plan.Facts]:
     flat, boxed = flat_form(problem, args), False
     low, high = flat.x.low, flat.x.high
     form = _form(flat, args, np.full_like(low, -np.inf), np.full_like(high, np.inf))
@@ -226,4 +254,4 @@ def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
         if not boxed:
             x = np.concatenate([np.ravel(leaf) for leaf in leaves])
             form = _form(flat, args, np.fmin(low, x), np.fmax(high, x))
-    return _planned(*_settled(form, boxed=boxed), args)
+    return _settled(form, boxed=boxed)

@@ -3,7 +3,10 @@
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
+from jaxbl._certificate import members
 from jaxbl._codes import Code
 
 
@@ -60,3 +63,18 @@ class Status(Code):
         ),
         "OPTIMAL": "The point is proven optimal: its value is within the gap of the bound.",
     }
+
+
+def cause_of(best: members.Members) -> Array:
+    """Why even the best member is not certified."""
+    verdict = best.verdict[0]
+    causes = {
+        Status.NOT_FINITE: (verdict >= members.NOT_FINITE) | (best.excess[0] >= members.NOT_FINITE),
+        Status.FOLLOWER_UNBOUNDED: verdict >= members.UNBOUNDED,
+        Status.FOLLOWER_INFEASIBLE: verdict >= members.INFEASIBLE,
+        Status.NOT_CERTIFIED: verdict > members.RESPONSE,
+    }
+    code = jnp.int32(Status.INFEASIBLE)
+    for status, applies in reversed(causes.items()):
+        code = jnp.where(applies, status, code)
+    return code
