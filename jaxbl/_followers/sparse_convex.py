@@ -27,6 +27,7 @@ from jaxbl._solvers.nonlinear import Bounds
 from jaxbl._solvers.quadratic import Quadratic, Smooth
 from jaxbl._tolerances import tolerances
 
+_OUTGROWN = 10  # times the size of its start
 _INSET = 0.1  # of a start, in units: a smooth function need not be finite on the bounds
 
 
@@ -135,20 +136,25 @@ def solve(
 
     One solve in float32 often ends a digit short of the certificate. Such lanes are solved again
     from where they ended, in smaller units; and then once more, with less dual regularisation.
+    A lane that fails, and has ended far beyond the size of its start, does all three again.
     """
     tol, unit = tolerances(), _units(task)
     if tol.zoom == 1:
         return _solve(task, x, start, unit, barrier=barrier, active=active)
-    # A box may be far wider than any response, which costs digits too.
-    first = jnp.clip(largest(abs(start))[None], unit * tol.zoom, unit)
 
-    def wanting(best: Solved, error: Array) -> Array:
-        return active & best.plausible & (error > tol.absolute / 2)
+    def size(y: Array) -> Array:
+        """A box may be far wider than any response, which costs digits too."""
+        return jnp.clip(largest(abs(y))[None], unit * tol.zoom, unit)
+
+    def wanting(index: Array, best: Solved, error: Array) -> Array:
+        outgrown = (size(best.y) > _OUTGROWN * size(start)).any(0)
+        due = index < jnp.where(outgrown, 6, 3)
+        return active & due & best.plausible & (error > tol.absolute / 2)
 
     def look(carry: tuple[Array, Solved, Array]) -> tuple[Array, Solved, Array]:
         index, old, record = carry
-        units, lanes = jnp.where(index == 0, first, unit * tol.zoom), wanting(old, record)
-        new = _solve(task, x, old.y, units, barrier=barrier, active=lanes, rigid=index == 2)
+        units, lanes = jnp.where(index % 3 == 0, size(old.y), unit * tol.zoom), wanting(*carry)
+        new = _solve(task, x, old.y, units, barrier=barrier, active=lanes, rigid=index % 3 == 2)
         error = jnp.where(new.plausible, _error(task, new), jnp.inf)
         better = (index == 0) | lanes & (error < record)
         best = where_lanes(better, new, old)._replace(iterations=old.iterations + new.iterations)
@@ -156,7 +162,7 @@ def solve(
 
     duals = jnp.zeros((task.flat.rows, x.shape[1]))
     blank = (jnp.int32(0), Solved.at(x, start, duals), jnp.full(x.shape[1], jnp.inf))
-    return looping.while_loop(lambda c: (c[0] < 3) & wanting(*c[1:]).any(), look, blank)[1]
+    return looping.while_loop(lambda carry: wanting(*carry).any(), look, blank)[1]
 
 
 def _error(task: Task, answer: Solved) -> Array:
