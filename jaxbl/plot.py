@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbl._api.inputs import checked_args
-from jaxbl._api.pointwise import respond
+from jaxbl._api.pointwise import certify, respond
 from jaxbl._api.solution import Solution
 from jaxbl._api.stepping import State, finish
 from jaxbl._arrays import round_up, split_at
@@ -95,6 +95,8 @@ def _survey(problem: Problem, args: tuple, points: np.ndarray) -> tuple[np.ndarr
         )
         slack = jnp.finfo(x.dtype).eps ** 0.4
         allowed = (below <= slack).all() & (abs(equal) <= slack).all()
+        if problem.pessimistic and flat.leader.rows_read_response:
+            allowed &= certify(problem, flat.x.layout.unpack(x), response.y, args=args).feasible
         kind = jnp.where(response.success, jnp.where(allowed, _FEASIBLE, _FORBIDDEN), _NO_RESPONSE)
         return jnp.where(kind == _FEASIBLE, flat.leader.sign * value[0], np.nan), kind
 

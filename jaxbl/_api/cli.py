@@ -63,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         add("problem", help="a name from `jaxbl list`, FILE.py:NAME or FILE.mps")
         add("--aux", metavar="FILE", help="for FILE.mps; default: the one beside it")
         add("--method", choices=_METHODS, help="default: exact for FILE.mps, else nested")
+        add("--pessimistic", action="store_true", help="the follower's ties go against the leader")
     solve.add_argument("--seed", type=int, default=0)
     solve.add_argument(
         "--time-limit", type=_seconds, metavar="SECONDS", help="then print the best point so far"
@@ -138,7 +139,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Code):
         return {"name": value.name, "message": value.message}
     if isinstance(value, jaxbl.Certificate):
-        value = {**value._asdict(), "evidence": value.evidence}
+        value = value._asdict() | value._extras
     if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
         value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
     if isinstance(value, Mapping):
@@ -186,7 +187,8 @@ def _watched(
 def _as_json(solution: jaxbl.Solution) -> str:
     stored = jax.device_get(solution)
     history = jax.tree.map(lambda a: a[: stored.stats.generations], stored.history)
-    return json.dumps(_plain(dataclasses.replace(stored, history=history)))
+    plain = _plain(dataclasses.replace(stored, history=history))
+    return json.dumps(plain | {"pessimistic": solution.pessimistic})
 
 
 def _chosen(options: argparse.Namespace) -> tuple[jaxbl.Problem, str]:
@@ -195,6 +197,8 @@ def _chosen(options: argparse.Namespace) -> tuple[jaxbl.Problem, str]:
     if options.aux is not None and not is_mps:
         raise ValueError("--aux goes with a FILE.mps or FILE.mps.gz. Leave it out.")
     problem = jaxbl.read_mps(options.problem, options.aux) if is_mps else _find(options.problem)
+    if options.pessimistic:
+        problem = dataclasses.replace(problem, pessimistic=True)
     return problem, options.method or ("exact" if is_mps else "nested")
 
 

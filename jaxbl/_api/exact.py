@@ -1,6 +1,7 @@
 """`solve` with `Exact`: its options, Ctrl-C and its `Solution`."""
 
 import contextlib
+import functools
 import importlib
 import math
 import signal
@@ -22,12 +23,13 @@ from jaxbl._exact.method import Exact
 from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
+from jaxbl._plan import IntegerRefusal
 from jaxbl._runtime.binding import unread
 from jaxbl._runtime.compiled import in_background
 from jaxbl._search.status import Status
 
 if TYPE_CHECKING:
-    from jaxbl._exact.proof import Proof
+    from jaxbl._exact.proof import Standing
 
 _RECORD = 0.1  # the seconds between two entries of the history, unless the best point changes
 
@@ -77,7 +79,10 @@ class _Session:
         """Compiling cannot be cut short, so it is done on a thread that can be left behind."""
 
         def run() -> np.ndarray | None:
-            state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
+            try:
+                state = prepare(self.problem, self.key, self.args, DEFAULT_METHOD, None, None)
+            except IntegerRefusal:
+                return None
             if self._closed.is_set():
                 return None
             compile_ahead(state)
@@ -89,13 +94,13 @@ class _Session:
 
         return in_background(run)
 
-    def tick(self, proof: "Proof") -> bool:
+    def tick(self, proof: "Standing") -> bool:
         changed = not self._history or self._history[-1][0] != proof.value
         if changed or time.monotonic() > self._recorded + _RECORD * (1 + len(self._history) / 100):
             self._record(proof)
         return self.interrupted
 
-    def _record(self, proof: "Proof") -> None:
+    def _record(self, proof: "Standing") -> None:
         violation = (
             math.inf if proof.best is None else float(proof.best.verdict.certificate.violation)
         )
@@ -103,7 +108,7 @@ class _Session:
         self._recorded, sign = time.monotonic(), self.flat.leader.sign
         self.show(proof.nodes, best=f"{sign * proof.value:.8g}", bound=f"{sign * proof.bound:.8g}")
 
-    def solution(self, proof: "Proof", status: int) -> Solution:
+    def solution(self, proof: "Standing", status: int) -> Solution:
         self._record(proof)
         flat, sign = self.flat, self.flat.leader.sign
         verdict = verdicts.no_point(flat) if proof.best is None else proof.best.verdict
@@ -119,7 +124,7 @@ class _Session:
             multipliers=flat.shown(x, y, multipliers, ()),
             success=np.bool_(proof.best is not None and status != Status.LEADER_UNBOUNDED),  # type: ignore[arg-type]
             status=Status(np.int32(status)),
-            certificate=verdict.certificate,
+            certificate=verdicts.certificate_in(self.problem, verdict),
             stats=Stats(*np.array([len(values), proof.nodes, proof.checks], np.int32)),
             history=History(sign * values, violations),
             bound=sign * bounds[-1],
@@ -172,11 +177,14 @@ def solve(
         guess = np.where(flat.x.integer, guess.round(), guess).clip(flat.x.low, flat.x.high)
     algebra = algebra_of(flat, args)
     require_scip()
+    from jaxbl._exact.pessimistic import PessimisticProof
     from jaxbl._exact.proof import Caller, Proof
 
     caller = Caller(certify=session.certify, search=session.search, tick=session.tick)
     seed = int(np.bitwise_xor.reduce(np.asarray(words))) % 2**30
-    proof = Proof(algebra, caller, gap=method.gap, seed=seed, deadline=deadline)
+    hostile = functools.partial(PessimisticProof, recheck=verdicts.rechecked)
+    prover: Any = hostile if session.setup.plan.tilt else Proof
+    proof = prover(algebra, caller, gap=method.gap, seed=seed, deadline=deadline)
     with _noting_ctrl_c(session.interrupt), contextlib.closing(proof), contextlib.closing(session):
         if guess is not None:
             proof.begin_at(guess)

@@ -17,7 +17,7 @@ from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._model.standard import form_of
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import facts_of, readable
+from jaxbl._runtime.binding import facts_of, readable, tilted_facts
 from jaxbl._runtime.compiled import no_collection
 from jaxbl._search.driver import Method
 
@@ -113,28 +113,36 @@ def explain(
     flat = flat_form(problem, args)
     if isinstance(method, Exact):
         reason = "branch and bound in SCIP, since Exact was asked for"
-        return Explanation({"model": _model(flat), "method": reason})
+        ties = "turned against the leader, since it is pessimistic"
+        lines = {"model": _model(flat), "method": reason}
+        return Explanation(lines | {"ties": ties} if problem.pessimistic else lines)
     inputs.check_method(method)
+    device = 1, meshes.is_accelerator()
     try:
         solved, facts = facts_of(problem, args, method)
+        model = _model(flat, facts.outline)
+        plan, reasons = _plan.plan(solved, facts, method, *device)
+        tilt, ties = plan.tilt, {"ties": reasons["ties"]}
+        if tilt and not tilt.linear:
+            solved, facts = tilted_facts(flat, tilt, args, method)
+            plan, reasons = _plan.plan(solved, facts, method, *device)
     except _plan.IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
-    device = 1, meshes.is_accelerator()
-    plan, reasons = _plan.plan(solved, facts, method, *device)
     if facts.padding:
-        standard = form_of(facts.padding.padded, flat), _plan.STANDARD
+        standard = form_of(facts.padding.padded, solved), _plan.STANDARD
         plan, searched = _plan.plan(*standard, method, *device)
         reasons = searched | reasons
     lines = {
-        "model": _model(flat, facts.outline),
+        "model": model,
         "reductions": _reductions(solved, facts),
-        **reasons,
+        **reasons | ties,
     }
     origin = "as was asked" if method.population_size else "by the cost of a response"
     lines["budget"] = f"{plan.budget.lanes} samples, {plan.budget.chunk} at a time, {origin}"
-    lines["evidence"] = Evidence(plan.follower.evidence).message
+    lines["evidence"] = Evidence(
+        Evidence.LOCAL if tilt and tilt.linear else plan.follower.evidence
+    ).message
     if not (facts.sparse or facts.outline or flat.integers or (facts.small and facts.convexity)):
-        lines["faster"] = obstacle(
-            solved, facts.convexity, readable(jax.tree.leaves(args)), not facts.small
-        )
+        values = readable(jax.tree.leaves(args)) + [None, None] * bool(tilt and not tilt.linear)
+        lines["faster"] = obstacle(solved, facts.convexity, values, not facts.small)
     return Explanation(lines)

@@ -23,7 +23,7 @@ from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.layout import join
 from jaxbl._model.task import Task
 from jaxbl._model.tilting import Exchange, Tilt
-from jaxbl._runtime.binding import Setup, tilted_setup
+from jaxbl._runtime.binding import Setup, opposed_setup
 from jaxbl._runtime.compiled import Compiled, is_tracing
 from jaxbl._search.status import Status, cause_of
 from jaxbl._solvers import interior
@@ -33,7 +33,7 @@ _SAME = 100  # times the tilt, in units: a derivative holds for a response this 
 
 
 class Attempts(NamedTuple):
-    """The tilted problem's response on each rung of the ladder, which is the first axis."""
+    """The hostile follower's responses. The first axes are the targets and the ladder's rungs."""
 
     y: Array
     multipliers: Array
@@ -64,8 +64,7 @@ def _exchange(setup: Setup, numbers: Numbers) -> tuple[Exchange, Array]:
     """And the search's weights."""
     exchange = tilting.exchange_of(setup.bind(numbers).frozen(), _tilt(setup))
     roots = jnp.sqrt(tolerances().tilt * exchange.rates)
-    shape = tilting.places_of(setup.flat, _tilt(setup)).shape
-    return exchange, jnp.zeros(shape) if _tilt(setup).linear else roots
+    return exchange, jnp.zeros(setup.flat.y.layout.size) if _tilt(setup).linear else roots
 
 
 def tilted_args(setup: Setup, args: Any) -> tuple[tuple, Exchange]:
@@ -74,25 +73,24 @@ def tilted_args(setup: Setup, args: Any) -> tuple[tuple, Exchange]:
     return (jax.tree.leaves(args), weights, exchange.sizes), exchange
 
 
-def _weighted(task: Task, weights: Array) -> Task:
-    """A tilted task, with other weights."""
+def _aimed(task: Task, weights: Array, shares: Array) -> Task:
+    """An opposed task, with other weights and shares of its targets."""
     place, data = len(task.flat.source.shapes) - 2, task.numbers.data
-    return task.with_data((*data[:place], weights, *data[place + 1 :]))
+    return task.with_data((*data[:place], weights, shares, *data[place + 2 :]))
 
 
-@functools.partial(Compiled, derivatives=False)
-def _attempts(tilted: Setup, numbers: Numbers, x: list[Any], rates: Array, places: Any) -> Attempts:
-    point = jax.lax.stop_gradient(join(x))
-    task = tilted.bind(numbers, x=point).frozen()
-    flat, linear = task.flat, len(task.flat.source.shapes[-2].shape) > 1
+def _attempts(task: Task, x: Array, rates: Array, places: Array | None) -> Attempts:
+    """With `places`, the tilt is linear: each rung takes its tangent where the last one ended."""
+    flat = task.flat
 
-    def attempt(y: Array, tilt: Array) -> tuple[Array, Attempts]:
-        weights = jnp.sqrt(tilt * rates)
-        if linear:
-            slopes = jax.grad(lambda y: task.leader(point, y, jnp.zeros(flat.rows))[0])(y)
-            weights = jnp.nan_to_num(tilt * rates[:, None] * slopes[places], posinf=0, neginf=0)
-        found = task.plan.follower.respond(own := _weighted(task, weights), point)
-        evidence, verdict = task.plan.follower.evidence_at(own, point), found.verdict[0]
+    def attempt(shares: Array, y: Array, tilt: Array) -> tuple[Array, Attempts]:
+        weights = jnp.sqrt(tilt * rates) * shares
+        if places is not None:
+            aimed = _aimed(task, jnp.zeros(len(places)), shares)
+            slopes = jax.grad(lambda y: aimed.leader(x, y, jnp.zeros(flat.rows))[0])(y)
+            weights = jnp.nan_to_num(tilt * (rates @ shares) * slopes[places], posinf=0, neginf=0)
+        found = task.plan.follower.respond(own := _aimed(task, weights, shares), x)
+        evidence, verdict = task.plan.follower.evidence_at(own, x), found.verdict[0]
         gap = (found.follower_value - found.best_cost).sum()
         # A bound holds whether or not a solve has converged.
         vouched = (verdict == members.RESPONSE) | (evidence == Evidence.BOUND)
@@ -106,11 +104,21 @@ def _attempts(tilted: Setup, numbers: Numbers, x: list[Any], rates: Array, place
             evidence=jnp.asarray(evidence, jnp.int32),
         )
 
-    return jax.lax.scan(attempt, jnp.asarray(flat.y.origin), ladder())[1]
+    def climb(target: Array) -> Attempts:
+        step = functools.partial(attempt, jax.nn.one_hot(target, len(rates)))
+        return jax.lax.scan(step, jnp.asarray(flat.y.origin), ladder())[1]
+
+    return jax.lax.map(climb, np.arange(len(rates), dtype=np.int32))
+
+
+@functools.partial(Compiled, derivatives=False)
+def _climbed(opposed: Setup, numbers: Numbers, x: list[Any], rates: Array, places: Any) -> Attempts:
+    point = jax.lax.stop_gradient(join(x))
+    return _attempts(opposed.bind(numbers, x=point).frozen(), point, rates, places)
 
 
 def _hostile(task: Task, x: Array, responses: Array, attempts: Attempts) -> Hostile:
-    """`responses` holds the user's y, for each rung and copy."""
+    """`responses` holds the user's y of each attempt."""
     flat, tilt = task.flat, task.plan.tilt
     assert tilt is not None
 
@@ -118,9 +126,9 @@ def _hostile(task: Task, x: Array, responses: Array, attempts: Attempts) -> Host
         y = flat.completed(x, y, task.args)
         return flat.values(x, y, task.args).sum(), task.leader(x, y, jnp.zeros(flat.rows))
 
-    values, ours = jax.vmap(jax.vmap(outputs))(responses)
-    values = jnp.where(attempts.feasible[:, None] & ~jnp.isnan(values), values, jnp.inf)
-    return Hostile(values, jax.vmap(tilt.targets)(ours), attempts.gaps)
+    values, ours = jax.vmap(jax.vmap(outputs), 1)(responses)
+    values = jnp.where(attempts.feasible.T & ~jnp.isnan(values), values, jnp.inf)
+    return Hostile(values, jax.vmap(tilt.targets)(ours), attempts.gaps.T)
 
 
 @functools.partial(Compiled, derivatives=False)
@@ -128,13 +136,13 @@ def _judged(setup: Setup, numbers: Numbers, *inputs: Any) -> Judged:
     x_leaves, given, multipliers, attempts, exchange = jax.lax.stop_gradient(inputs)
     task, tilt = setup.bind(numbers, x=(x := join(x_leaves))).frozen(), _tilt(setup)
     task, flat = dataclasses.replace(task, rechecking=given is None), task.flat
-    responses = attempts.y[:, tilting.places_of(flat, tilt)]
+    responses = attempts.y[..., tilting.places_of(flat)[0]]
     plain = flat.completed(x, responses[0, 0], task.args)[:, None]
     result = interior.Result.at(plain, jnp.zeros((flat.duals, 1)))
     tie = judge(task, x[:, None], result, 1.0, gap=jnp.zeros(1)).tie.sum()
-    worst = worst_of(_hostile(task, x, responses, attempts), exchange, tie / 2)
+    worst, rung = worst_of(_hostile(task, x, responses, attempts), exchange, tie / 2)
 
-    y = responses[worst.rung[0], 0] if given is None else join(given)
+    y = responses[0, rung] if given is None else join(given)
     point = checked_point(task, x, y, None if multipliers is None else join(multipliers))
     first = certificate_of(task, point, task.plan.follower.evidence_at(task, x))
     evidence = Evidence.LOCAL if tilt.linear else attempts.evidence.max()
@@ -143,18 +151,17 @@ def _judged(setup: Setup, numbers: Numbers, *inputs: Any) -> Judged:
     responds = (point.verdict[0] == members.RESPONSE) & ~unproven
     doubt = jnp.where(unproven, members.UNSETTLED, members.RESPONSE)
     cause = cause_of(point.replace(verdict=jnp.maximum(point.verdict, doubt)))
-    return Judged(
-        point.points[:, 0], point.leader_value[0], certificate, responds, cause, worst.rung[0]
-    )
+    return Judged(point.points[:, 0], point.leader_value[0], certificate, responds, cause, rung)
 
 
-def _attempted(setup: Setup, args: Any, x: list[Any], boxed: bool) -> tuple[Attempts, Exchange, Any]:
-    """And the tilted problem with its `args`. Unless x is `boxed`, it may lie anywhere."""
+def _attempted(
+    setup: Setup, args: Any, x: list[Any], boxed: bool
+) -> tuple[Attempts, Exchange, Any]:
+    """And the opposed problem with its `args`. Unless x is `boxed`, it may lie anywhere."""
     own, exchange = tilted_args(setup, args)
-    tilted, places = tilted_setup(setup, own, x=None if boxed else x), np.zeros(0, np.int32)
-    if _tilt(setup).linear:
-        places = tilting.places_of(setup.flat, _tilt(setup)).astype(np.int32)
-    return _attempts(tilted, own, x, exchange.rates, places), exchange, (tilted, own)
+    opposed = opposed_setup(setup, args, None if boxed else x)
+    places = tilting.places_of(setup.flat)[0].astype(np.int32) if _tilt(setup).linear else None
+    return _climbed(opposed, own, x, exchange.rates, places), exchange, (opposed, own)
 
 
 def judged(setup: Setup, args: Any, x: list[Any]) -> Judged:
@@ -165,12 +172,6 @@ def judged(setup: Setup, args: Any, x: list[Any]) -> Judged:
 def certify(setup: Setup, args: tuple, x: list[Any], y: list[Any], multipliers: Any) -> Certificate:
     found = _attempted(setup, args, x, boxed=False)[:2]
     return _judged(setup, args, x, y, multipliers, *found).certificate
-
-
-def with_no_ties(certificate: Certificate) -> Certificate:
-    """For a model in which no tie can matter to the leader."""
-    nothing = jnp.zeros_like(certificate.violation)
-    return certificate._replace(tie_gap=nothing, margin=nothing + np.inf)
 
 
 @jax.custom_jvp
@@ -199,10 +200,13 @@ def _shown(task: Task, x: Array, found: Judged, moved: list[Array], alike: Array
 
 
 @Compiled
-def _moved(tilted: Setup, numbers: Numbers, x: list[Any], attempts: Attempts, found: Judged) -> Any:
+def _moved(
+    opposed: Setup, numbers: Numbers, x: list[Any], attempts: Attempts, found: Judged
+) -> Any:
     """The tilted response that was chosen, with its derivatives."""
-    chosen = jax.tree.map(lambda array: array[found.rung], jax.lax.stop_gradient(attempts))
-    task = _weighted(tilted.bind(numbers, x=jax.lax.stop_gradient(join(x))), chosen.weights)
+    chosen = jax.tree.map(lambda array: array[0, found.rung], jax.lax.stop_gradient(attempts))
+    task = opposed.bind(numbers, x=jax.lax.stop_gradient(join(x)))
+    task = _aimed(task, chosen.weights, jnp.ones(1))
     answer = Answer(chosen.y, chosen.multipliers, found.responds)
     y, multipliers, _ = derivatives.of_response(task, join(x), answer, found.responds)
     return y, join(task.flat.shown(join(x), y, multipliers, task.args))
@@ -211,7 +215,7 @@ def _moved(tilted: Setup, numbers: Numbers, x: list[Any], attempts: Attempts, fo
 @Compiled
 def _response(setup: Setup, numbers: Numbers, x: list[Any], found: Judged, moved: Any) -> Response:
     task, point = setup.bind(numbers, x=jax.lax.stop_gradient(join(x))), join(x)
-    flat, places = task.flat, tilting.places_of(task.flat, _tilt(setup))[0]
+    flat, places = task.flat, tilting.places_of(task.flat)[0]
     y, multipliers = moved or (jnp.zeros(len(places)), jnp.zeros(flat.multipliers.size))
     if task.plan.facts.boxed:
         found = found._replace(responds=found.responds & (point == flat.x.clip(point)).all())
@@ -219,11 +223,11 @@ def _response(setup: Setup, numbers: Numbers, x: list[Any], found: Judged, moved
 
 
 def respond(setup: Setup, args: tuple, x: list[Any]) -> Response:
-    """The leader's rows are none of a response's business, so they need no copies."""
+    """The leader's rows are none of a response's business, so they are no targets."""
     setup = setup._replace(plan=setup.plan._replace(tilt=Tilt(linear=_tilt(setup).linear)))
-    attempts, exchange, tilted = _attempted(setup, args, x, boxed=False)
+    attempts, exchange, opposed = _attempted(setup, args, x, boxed=False)
     found = _judged(setup, args, x, None, None, attempts, exchange)
-    moved = _moved(*tilted, x, attempts, found) if is_tracing() else None
+    moved = _moved(*opposed, x, attempts, found) if is_tracing() else None
     return _response(setup, args, x, found, moved)
 
 
@@ -234,11 +238,13 @@ def _first_copy(flat: Flat, tilt: Tilt, searched: Solution) -> list[Array]:
         return [y, multipliers]
     kinds = split_at(multipliers, [count * (flat.inequalities - flat.added_rows)])
     own = concatenate([kind[: len(kind) // count] for kind in kinds])
-    return [y[tilting.places_of(flat, tilt)[0]], own]
+    return [y[tilting.places_of(flat, count)[0]], own]
 
 
 @Compiled
-def restated(setup: Setup, numbers: Numbers, searched: Solution, found: Judged, ended: Array) -> Any:
+def restated(
+    setup: Setup, numbers: Numbers, searched: Solution, found: Judged, ended: Array
+) -> Any:
     """The solution of the user's problem, from that of a search which `ended` with this status."""
     task, found = setup.bind(numbers), jax.lax.stop_gradient(found)
     flat, feasible = task.flat, found.certificate.feasible

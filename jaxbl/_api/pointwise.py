@@ -8,7 +8,9 @@ from jaxbl._api import derivatives, exact_pointwise, pessimistic
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.solution import Response, Solution, in_users_structure
 from jaxbl._certificate.check import Certificate, certificate_of, checked_point
+from jaxbl._certificate.worst import with_no_ties
 from jaxbl._followers import response
+from jaxbl._model import tilting
 from jaxbl._model.flat import Flat, Multipliers, Numbers
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import join
@@ -36,11 +38,21 @@ def respond(problem: Problem, x: Any, *, args: tuple = (), guess: Any = None) ->
     args = checked_args(problem, args)
     flat = flat_form(problem, args)
     leaves, start = flat.x.layout.arrays("x", x), _start(flat, guess)
-    if flat.integers and flat.integers.obstacle:
-        return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves))
+    if obstacle := _obstacle(problem, args, leaves):
+        return in_users_structure(flat, exact_pointwise.respond(problem, args, leaves, obstacle))
     if (setup := setup_at(problem, args, leaves)).plan.tilt:
         return in_users_structure(flat, pessimistic.respond(setup, args, leaves))
     return in_users_structure(flat, _respond(setup, args, leaves, start))
+
+
+def _obstacle(problem: Problem, args: tuple, x: list[Any]) -> str | None:
+    """Why the follower's integers cannot be enumerated, also once it is hostile."""
+    flat = flat_form(problem, args)
+    if problem.pessimistic and flat.integers and not flat.integers.obstacle:
+        setup = setup_at(problem, args, x)
+        if tilt := setup.plan.tilt:
+            flat = flat_form(*tilting.posed(flat, tilt, args, searched=False))
+    return flat.integers.obstacle if flat.integers else None
 
 
 def _start(flat: Flat, guess: Any) -> tuple[list[Any], list[Any]] | None:
@@ -93,12 +105,12 @@ def certify(
     unused = multipliers is None or flat.integers
     given = None if unused else flat.multipliers.arrays("multipliers", multipliers)
     x, y = flat.x.layout.arrays("x", x), flat.y.layout.arrays("y", y)
-    if flat.integers and flat.integers.obstacle:
-        return exact_pointwise.certify(problem, args, x, y)
+    if obstacle := _obstacle(problem, args, x):
+        return exact_pointwise.certify(problem, args, x, y, obstacle)
     if (setup := setup_at(problem, args, x)).plan.tilt:
         return pessimistic.certify(setup, args, x, y, given)
     certificate = _certify(setup, args, x, y, given)
-    return pessimistic.with_no_ties(certificate) if problem.pessimistic else certificate
+    return with_no_ties(certificate) if problem.pessimistic else certificate
 
 
 @Compiled

@@ -16,6 +16,7 @@ from jaxbl._api import derivatives, inputs, pessimistic
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._certificate import members
 from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._certificate.worst import with_no_ties
 from jaxbl._model.flat import Numbers
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import join
@@ -24,7 +25,7 @@ from jaxbl._model.standard import Coefficients
 from jaxbl._model.units import Units
 from jaxbl._parts import Guess
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import Setup, setup_of, tilted_setup
+from jaxbl._runtime.binding import Setup, setup_of, stated_setup, tilted_setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._search import driver
 from jaxbl._search.driver import Method, Run
@@ -98,15 +99,15 @@ def prepare(
     mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
-    stated = setup_of(problem, args) if problem.pessimistic else None
+    stated = stated_setup(problem, args, method) if problem.pessimistic else None
     flat = stated.flat if stated else flat_form(problem, args)
     if guess is not None:
         solved = isinstance(guess, Solution)
         x = flat.x.layout.arrays("guess", guess.x if solved else guess)
         start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
     if stated and stated.is_tilted:
-        args, start = pessimistic.tilted_args(stated, args)[0], start and (start[0], None)
         setup = tilted_setup(stated, args, method, mesh)
+        args, start = pessimistic.tilted_args(stated, args)[0], start and (start[0], None)
     else:
         setup = setup_of(problem, args, method, mesh)
     if whole and mesh is None and meshes.is_anywhere((args, words, start, flat.hidden)):
@@ -211,7 +212,7 @@ def check(state: State) -> Checked:
     if state._stated is None:
         return checked
     if state._stated.plan.tilt is None:
-        return checked._replace(certificate=pessimistic.with_no_ties(checked.certificate))
+        return checked._replace(certificate=with_no_ties(checked.certificate))
     worst = pessimistic.judged(state._stated, state._given, [checked.best.x])
     return checked._replace(worst=worst)
 

@@ -1,7 +1,7 @@
 """The certificate of a point from SCIP, by the user's own functions."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,11 +11,17 @@ from jaxbl._certificate import members
 from jaxbl._certificate.check import Certificate, certificate_of
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._certificate.judge import judge
+from jaxbl._certificate.worst import Worst, checked_twice, with_no_ties
 from jaxbl._model.flat import Flat, Numbers
+from jaxbl._model.problem import Problem
 from jaxbl._model.units import Units
 from jaxbl._runtime.binding import Setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._solvers import interior
+from jaxbl._tolerances import tolerances
+
+if TYPE_CHECKING:
+    from jaxbl._exact.pessimistic import WorstCase
 
 _ROUNDINGS = 50  # ways in which a point is rounded to float32, until one meets the rows
 
@@ -68,6 +74,27 @@ def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Ar
         certificate=certificate_of(task, member, Evidence.BOUND),
         responds=member.verdict[0] == members.RESPONSE,
     )
+
+
+def rechecked(verdict: Verdict, case: "WorstCase") -> Verdict:
+    """With the second check of the pessimistic reading."""
+    value, tol = verdict.leader_value, tolerances()
+    # The user's functions round the value by this much, and the polynomials do not.
+    sizes = np.append(max(case.sizes[0], tol.eps / tol.tie * abs(value)), case.sizes[1:])
+    sizes, *figures = (
+        np.array(a, value.dtype) for a in (sizes, case.reached, case.bound, case.margin)
+    )
+    second = _checked_twice(verdict.certificate, value, Worst(*figures), sizes, Evidence.BOUND)
+    return verdict._replace(certificate=jax.device_get(second))
+
+
+_checked_twice = jax.jit(checked_twice)
+
+
+def certificate_in(problem: Problem, verdict: Verdict) -> Certificate:
+    """One that says which reading it is of, also where no second check was needed."""
+    unmarked = problem.pessimistic and verdict.certificate.tie_gap is None
+    return with_no_ties(verdict.certificate) if unmarked else verdict.certificate
 
 
 def _roundings(point: np.ndarray, dtype: Any) -> Iterator[np.ndarray]:

@@ -37,35 +37,40 @@ class Hostile(NamedTuple):
 
     values: Array  # the true follower's, or inf where a solve found no feasible point
     targets: Array
-    gaps: Array  # (rungs,) of the tilted problem, or inf where nothing vouches for it
+    gaps: Array  # of the tilted problem, or inf where nothing vouches for it
 
 
 class Worst(NamedTuple):
     """For each target."""
 
-    rung: Array  # of the worst among the best responses that were found
-    reached: Array  # its value, less what the tilt may have added
+    reached: Array  # by the worst best response that was found, less what a tilt may have added
     bound: Array  # no best response has a higher one
     margin: Array  # what the follower would lose by a much worse y nearby, or inf
 
 
-def worst_of(found: Hostile, exchange: Exchange, tie: Array) -> Worst:
-    """A y whose value is within `tie` of the least is a best response."""
+def worst_of(found: Hostile, exchange: Exchange, tie: Array) -> tuple[Worst, Array]:
+    """And the rung of the worst y for the objective. All within `tie` of the least are best."""
     weights, least = ladder()[:, None] * exchange.rates[None], found.values.min()
-    noise = _ROUNDINGS * tolerances().eps * len(exchange.rates) * abs(least)
-    losses, gaps = found.values - least, found.gaps[:, None] + noise
+    noise = _ROUNDINGS * tolerances().eps * abs(least)
+    losses, gaps = found.values - least, found.gaps + noise
     tilting = (weights > 0) & (found.values < jnp.inf) & ~jnp.isnan(found.targets)
     errors = jnp.where(tilting & (losses <= tie), (losses + gaps) / weights, jnp.inf)
     rung = first_of(jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf))
     reached = found.targets - jnp.where(tilting, 2 * (losses + noise) / weights, 0)
     below, above = (found.targets[place] - found.targets[1] for place in (_BELOW, _ABOVE))
     jumps = tilting[_ABOVE] & (above > _JUMP * abs(below) + tolerances().worst * exchange.sizes)
-    return Worst(
-        rung=rung,
+    worst = Worst(
         reached=jnp.take_along_axis(reached, rung[None], 0)[0],
         bound=jnp.where(tilting, found.targets + gaps / weights, jnp.inf).min(0),
         margin=jnp.where(jumps & (losses[_ABOVE] > tie), losses[_ABOVE], jnp.inf),
     )
+    return worst, rung[0]
+
+
+def with_no_ties(first: Certificate) -> Certificate:
+    """For a model in which no tie can matter to the leader."""
+    never = jnp.full_like(first.violation, np.inf)
+    return first._replace(tie_gap=jnp.where(first.follower_gap < never, 0, never), margin=never)
 
 
 def checked_twice(

@@ -69,6 +69,13 @@ class Algebra(NamedTuple):
     players: list[Player]
     eps: float  # of the precision in which a point is returned
 
+    def at(self, x: np.ndarray) -> "Algebra":
+        """With the leader's choice fixed."""
+        symbols = self.symbols.copy()
+        symbols.low[: len(x)] = symbols.high[: len(x)] = x.tolist()
+        symbols.integer[: len(x)] = [False] * len(x)
+        return self._replace(symbols=symbols)
+
 
 class Refusal(ValueError):
     """A model that cannot be proven."""
@@ -153,7 +160,7 @@ def unpressed(symbols: Symbols, kinks: Container[int], functions: Functions) -> 
     return found
 
 
-def _is_convex(objective: Polynomial, own: list[int], symbols: Symbols) -> bool:
+def is_convex(objective: Polynomial, own: list[int], symbols: Symbols) -> bool:
     """Whether the Hessian is semidefinite at its least, and only grows from there."""
     place = {v: i for i, v in enumerate(own)}
     entries: dict[Monomial, list[tuple[float, int, int]]] = collections.defaultdict(list)
@@ -202,7 +209,7 @@ def _check_convex(level: _Reader, choices: list[int], kinks: list[int]) -> None:
     for (subject, polynomials), places in zip(level.named().items(), level.places, strict=True):
         for terms, place in zip(polynomials, places, strict=True):
             squares = [m for m in terms if polynomial.degree({m: 1.0}, own) == 2]
-            if not squares or _is_convex(terms, choices + kinks, symbols):
+            if not squares or is_convex(terms, choices + kinks, symbols):
                 continue
             box = (np.array(side[: graph.variables]) for side in (symbols.low, symbols.high))
             counted = np.isin(range(graph.variables), choices)

@@ -126,11 +126,7 @@ class IntegerFollower:
         for v in kept:
             whole = v in self._own and self.symbols.integer[v]
             symbols.add(self.symbols.low[v], self.symbols.high[v], whole)
-        place = {v: i for i, v in enumerate(kept)}
-
-        def renamed(terms: Polynomial) -> Polynomial:
-            return {tuple(sorted(place[v] for v in m)): c for m, c in terms.items()}
-
+        renamed = functools.partial(polynomial.renamed, place={v: i for i, v in enumerate(kept)})
         return System(
             symbols=symbols,
             objective=renamed(self.objective),

@@ -80,6 +80,11 @@ def substituted(polynomial: Polynomial, values: dict[int, float]) -> Polynomial:
     )
 
 
+def renamed(polynomial: Polynomial, place: dict[int, int]) -> Polynomial:
+    """With other variables in place of some."""
+    return {tuple(sorted(place.get(v, v) for v in m)): c for m, c in polynomial.items()}
+
+
 def value(polynomial: Polynomial, point: Values) -> float:
     return sum(c * math.prod(point[v] for v in monomial) for monomial, c in polynomial.items())
 

@@ -32,6 +32,7 @@ _SEARCH = 30.0  # the most seconds of the search; it is left out if less than ha
 _ASIDE = 10.0  # the most seconds for a lesser question, such as the response to one x
 _POLL = 0.05  # the seconds between two looks at a running search
 _NEARLY_ALL = 0.99  # of the gap
+_POINT_GAP = 1e-8  # on the leader's value at one x, as ties are broken
 _PAUSED = ("timelimit", "userinterrupt")
 
 
@@ -49,10 +50,10 @@ class Caller(NamedTuple):
     # (point, its variables' sizes, the followers' gaps) -> a verdict, or None if it fails
     certify: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
     search: Callable[[float], futures.Future] | None  # seconds -> a good x or None, in time
-    tick: Callable[["Proof"], bool]  # called often; True stops the proof
+    tick: Callable[["Standing"], bool]  # called often; True stops the proof
 
 
-class Proof:
+class Standing:
     """The best certified point of a model, and a bound on all others.
 
     Attributes:
@@ -60,23 +61,15 @@ class Proof:
         bound: No feasible point has a lower value.
         nodes: Of all branch-and-bound trees so far.
         checks: How many points have been polished.
+        gap: The share of the value that may stay open.
+        scale: The objective's own size.
     """
 
-    def __init__(
-        self, algebra: Algebra, caller: Caller, *, gap: float, seed: int, deadline: float
-    ) -> None:
-        self.algebra, self.caller, self.form = algebra, caller, Reformulation(algebra)
-        self.gap, self.seed, self.deadline = gap, seed, deadline
-        self.system, self._polisher = self.form.system, Polisher(self.form.system)
-        self.best: Candidate | None = None
-        self.bound = self.system.lowest
-        self.nodes = self.checks = 0
-        self._search = caller.search
-        self._searching: list[futures.Future] = []  # it runs beside SCIP
-        self._ceiling = math.inf  # the bound where the KKT conditions may not hold
-        self._edges = any(own.slides for own in self.system.lazy)
-        self._oracles: dict[IntegerFollower, Oracle] = {}
-        self._lower_limits = list(_LOWER_LIMITS)
+    best: Candidate | None = None
+    bound = -math.inf
+    nodes = checks = 0
+    gap = 0.0
+    scale = 1.0
 
     @property
     def value(self) -> float:
@@ -86,13 +79,31 @@ class Proof:
     def closed(self) -> bool:
         return self.best is not None and self.value - self.bound <= self._slack(self.value)
 
+    def _slack(self, value: float) -> float:
+        """An objective in small units gets no gap that would hide all of it."""
+        return self.gap * max(abs(value), min(1.0, self.scale))
+
+
+class Proof(Standing):
+    """Under the optimistic reading."""
+
+    def __init__(
+        self, algebra: Algebra, caller: Caller, *, gap: float, seed: int, deadline: float
+    ) -> None:
+        self.algebra, self.caller, self.form = algebra, caller, Reformulation(algebra)
+        self.gap, self.seed, self.deadline = gap, seed, deadline
+        self.system, self._polisher = self.form.system, Polisher(self.form.system)
+        self.bound, self.scale = self.system.lowest, self.system.scales.objective
+        self._search = caller.search
+        self._searching: list[futures.Future] = []  # it runs beside SCIP
+        self._ceiling = math.inf  # the bound where the KKT conditions may not hold
+        self._edges = any(own.slides for own in self.system.lazy)
+        self._oracles: dict[IntegerFollower, Oracle] = {}
+        self._lower_limits = list(_LOWER_LIMITS)
+
     @property
     def _seconds_left(self) -> float:
         return self.deadline - time.monotonic()
-
-    def _slack(self, value: float) -> float:
-        """An objective in small units gets no gap that would hide all of it."""
-        return self.gap * max(abs(value), min(1.0, self.system.scales.objective))
 
     def _consider(self, point: np.ndarray | None) -> None:
         if point is None or (value := polynomial.value(self.system.objective, point)) >= self.value:
@@ -290,3 +301,14 @@ class Proof:
             return Status.NOT_CERTIFIED
         endless = point is not None and rays.of_follower(self.system, first, point)
         return Status.FOLLOWER_UNBOUNDED if endless else self._unproven()
+
+
+def at_one_x(
+    algebra: Algebra, certify: Callable[..., Any], stop: Callable[[], bool] = bool
+) -> Proof:
+    """The leader's best among the responses, in a model whose x is fixed."""
+    caller = Caller(certify=certify, search=None, tick=lambda _: stop())
+    proof = Proof(algebra, caller, gap=_POINT_GAP, seed=0, deadline=math.inf)
+    with contextlib.closing(proof):
+        proof.run()
+    return proof

@@ -119,7 +119,8 @@ class Checkpoint:
         self.identity = {
             "precision": str(run.point.dtype),
             "problem": _digest((boxes, counts)),
-            "args": _digest(state._args),
+            "reading": "optimistic" if state._stated is None else "pessimistic",
+            "args": _digest(state._given),
             "method": {"name": type(setup.method).__name__, **settings},
             "key": int(run.seed),
         }
@@ -131,7 +132,9 @@ class Checkpoint:
         if content is None:
             return self.state
         header, arrays = archive.read(self.path, "checkpoint", content)
-        setup = self.state._setup
+        setup, header = self.state._setup, {"reading": "optimistic"} | header
+        if header["reading"] != self.identity["reading"]:
+            raise self._refusal(["reading of ties (pessimistic=)"])
         if header["version"] < 4:
             flat, units = setup.flat, arrays["units.y"]
             arrays["point"] = _placed(flat, _old_point(arrays, unreduced(flat).size))

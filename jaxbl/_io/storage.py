@@ -149,6 +149,11 @@ def load(
         solution = dataclasses.replace(solution, bound=nothing)
     if problem is None:
         return solution
+    if solution.pessimistic != problem.pessimistic:
+        raise ValueError(
+            f"{path} holds a solution with pessimistic={solution.pessimistic}, and `problem` has "
+            f"pessimistic={problem.pessimistic}. Pass the problem that was solved, or none."
+        )
     flat = flat_form(problem, args := checked_args(problem, args))
     leaves = flat.numbers(args).args
     error = ValueError(

@@ -5,7 +5,7 @@ then picks is at least as bad for the leader as any best response to f. Where th
 rests on a tie of that tilted follower, the true one prefers the leader's y by a margin of δ times
 the loss that it spares the leader.
 
-Each leader row that reads y gets a copy of the follower, which works against that row.
+In a search, each leader row that reads y gets a copy of the follower, which works against it.
 """
 
 import functools
@@ -74,81 +74,118 @@ def exchange_of(task: Task, tilt: Tilt) -> Exchange:
     return Exchange(sizes=ours, rates=theirs / ours)
 
 
-def places_of(flat: Flat, tilt: Tilt) -> np.ndarray:
-    """(copies, variables): where the user's y lies in that of the tilted problem."""
-    whole = np.tile(flat.y.integer[: flat.y.layout.size], len(tilt.outputs))
-    return np.argsort(np.argsort(whole, kind="stable")).reshape(len(tilt.outputs), -1)
+def places_of(flat: Flat, count: int = 1) -> np.ndarray:
+    """(copies, variables): where the user's y lies in that of a problem with copies."""
+    whole = np.tile(flat.y.integer[: flat.y.layout.size], count)
+    return np.argsort(np.argsort(whole, kind="stable")).reshape(count, -1)
 
 
-def _copies(flat: Flat, count: int) -> dict[str, Box]:
-    y, kinds = flat.y, {"continuous": ~flat.y.integer, "integer": flat.y.integer}
-    return {
-        name: Box(
-            *(side[own] for side in (y.low, y.high)),
-            shape=(count, own.sum()),
-            start=y.origin[own],
-            integer=name == "integer",
+class _Copies(NamedTuple):
+    """Several copies of a model's y. Functions take x, that y, and the leaves of `args`."""
+
+    flat: Flat
+    number: int
+
+    def vectors(self, y: dict[str, Array]) -> Array:
+        if len(y) == 1:
+            return next(iter(y.values()))
+        return join(jax.tree.leaves(y))[places_of(*self)]
+
+    def _each(self, function: Callable[..., Array], x: Any, y: Any, leaves: list[Any]) -> Array:
+        x = join(self.flat.x.layout.own(jax.tree.leaves(x)))
+        args, copies = self.flat.numbers(tuple(leaves)).args, self.vectors(y)
+        if self.number == 1:
+            return function(x, copies[0], args)[None]
+        return jax.vmap(lambda own: function(x, own, args))(copies)
+
+    def ours(self, *inputs: Any) -> Array:
+        """The leader's outputs at each copy."""
+        leader, none = self.flat.leader, jnp.zeros(self.flat.rows)
+        return self._each(lambda x, y, args: leader.exact(x, y, none, *args), *inputs[:3])
+
+    def follower(self, harm: Callable[..., Array]) -> Level:
+        """It minimises the sum of their objectives, less the harm."""
+        flat, y, split = self.flat, self.flat.y, 1 + self.flat.inequalities
+        boxes = {
+            name: Box(
+                *(side[own] for side in (y.low, y.high)),
+                shape=(self.number, own.sum()),
+                start=y.origin[own],
+                integer=name == "integer",
+            )
+            for name, own in {"continuous": ~y.integer, "integer": y.integer}.items()
+            if own.any()
+        }
+
+        def theirs(*inputs: Any) -> Array:
+            return self._each(flat.follower, *inputs[:3])
+
+        return Level(
+            boxes,
+            lambda *inputs: theirs(*inputs)[:, 0].sum() - harm(*inputs).sum(),
+            (lambda *inputs: theirs(*inputs)[:, 1:split]) if flat.inequalities else None,
+            (lambda *inputs: theirs(*inputs)[:, split:]) if flat.rows > flat.inequalities else None,
         )
-        for name, own in kinds.items()
-        if own.any()
-    }
+
+
+@functools.lru_cache(maxsize=64)
+def opposed(flat: Flat, tilt: Tilt) -> Problem:
+    """The problem that a check answers, for a model with no reductions: one y, and any target.
+
+    Its `args` are the leaves of the user's, the weights, and the share of each target in the
+    leader's objective. A weight is the root of a target's δ, so that a proof of convexity knows
+    δ's sign. A linear tilt has one for each variable instead.
+    """
+    one = _Copies(flat, 1)
+
+    def targets(*inputs: Any) -> Array:
+        return tilt.targets(one.ours(*inputs)[0])
+
+    def harm(x: Any, y: Any, leaves: list[Any], weights: Array, _: Array) -> Array:
+        return weights * one.vectors(y)[0] if tilt.linear else weights**2 * targets(x, y, leaves)
+
+    variables = flat.source.problem.leader.variables
+    return Problem(Level(variables, lambda *a: a[-1] @ targets(*a)), one.follower(harm))
 
 
 @functools.lru_cache(maxsize=64)
 def tilted(flat: Flat, tilt: Tilt) -> Problem:
-    """The tilted problem of a model with no reductions. 
+    """The problem that is searched, with a copy of y for each target.
 
-    Its `args` are the leaves of the user's, the weights, and the targets' sizes. A copy's weight is
-    the root of its δ, so that a proof of convexity knows δ's sign. In a linear tilt it is δ times
-    its target's slopes.
+    Its `args` are the leaves of the user's, the roots of each δ, and the targets' sizes.
     """
-    count, places, split = len(tilt.outputs), places_of(flat, tilt), 1 + flat.inequalities
+    copies, leader = _Copies(flat, len(tilt.outputs)), flat.leader
     below, equal = np.array(tilt.inequalities, int), np.array(tilt.equalities, int)
-    copy_of = np.zeros((2, 1 + flat.leader.inequalities + flat.leader.equalities), int)
+    copy_of = np.zeros((2, 1 + leader.inequalities + leader.equalities), int)  # for each sign
     copy_of[:, below] = 1 + np.arange(len(below))
     copy_of[:, equal] = 1 + len(below) + np.arange(2 * len(equal)).reshape(2, -1)
 
-    def each(function: Callable[..., Array], x: Any, y: Any, leaves: list[Any]) -> Array:
-        x, args = join(flat.x.layout.own(jax.tree.leaves(x))), flat.numbers(tuple(leaves)).args
-        if count == 1:
-            return function(x, vectors(y)[0], args)[None]
-        return jax.vmap(lambda own: function(x, own, args))(vectors(y))
-
-    def vectors(y: dict[str, Array]) -> Array:
-        return join(jax.tree.leaves(y))[places] if len(y) > 1 else next(iter(y.values()))
-
-    theirs = functools.partial(each, flat.follower)
-    ours = functools.partial(each, lambda x, y, a: flat.leader.exact(x, y, jnp.zeros(flat.rows), *a))
-
-    def objective(x: Any, y: Any, leaves: list[Any], weights: Array, _: Array) -> Array:
-        harm = weights * vectors(y) if tilt.linear else weights**2 * tilt.targets(ours(x, y, leaves))
-        return theirs(x, y, leaves)[:, 0].sum() - harm.sum()
-
-    def inequalities(x: Any, y: Any, leaves: list[Any], _: Array, sizes: Array) -> list[Array]:
-        outputs, rows = ours(x, y, leaves), np.arange(1, 1 + flat.leader.inequalities)
+    def inequalities(*inputs: Any) -> list[Array]:
+        outputs, rows = copies.ours(*inputs), np.arange(1, 1 + leader.inequalities)
         spreads = outputs[copy_of[0, equal], equal] - outputs[copy_of[1, equal], equal]
-        widths = _SPREAD * tolerances().tilt * sizes[copy_of[0, equal]]
+        widths = _SPREAD * tolerances().tilt * inputs[-1][copy_of[0, equal]]
         return [outputs[copy_of[0, rows], rows], spreads - widths]
 
-    def equalities(x: Any, y: Any, leaves: list[Any], *_: Array) -> Array:
+    def equalities(*inputs: Any) -> Array:
         """Between two copies the tilts cancel."""
-        rows = np.arange(1 + flat.leader.inequalities, copy_of.shape[1])
-        return ours(x, y, leaves)[copy_of[:, rows], rows[None]].mean(0)
+        rows = np.arange(1 + leader.inequalities, copy_of.shape[1])
+        return copies.ours(*inputs)[copy_of[:, rows], rows[None]].mean(0)
 
-    follower = Level(
-        _copies(flat, count),
-        objective,
-        (lambda *a: theirs(*a[:3])[:, 1:split]) if flat.inequalities else None,
-        (lambda *a: theirs(*a[:3])[:, split:]) if flat.rows > flat.inequalities else None,
+    return Problem(
+        Level(
+            flat.source.problem.leader.variables,
+            lambda *inputs: leader.sign * copies.ours(*inputs)[0, 0],
+            inequalities if leader.inequalities or len(equal) else None,
+            equalities if leader.equalities else None,
+            maximize=leader.sign < 0,
+        ),
+        copies.follower(lambda *inputs: inputs[3] ** 2 * tilt.targets(copies.ours(*inputs))),
     )
-    variables = flat.source.problem.leader.variables
-    if tilt.linear:  # it is never searched, and its leader only gives the slopes
-        return Problem(Level(variables, lambda *a: tilt.targets(ours(*a[:3])).sum()), follower)
-    leader = Level(
-        variables,
-        lambda *a: flat.leader.sign * ours(*a[:3])[0, 0],
-        inequalities if flat.leader.inequalities or len(equal) else None,
-        equalities if flat.leader.equalities else None,
-        maximize=flat.leader.sign < 0,
-    )
-    return Problem(leader, follower)
+
+
+def posed(flat: Flat, tilt: Tilt, args: Any, searched: bool) -> tuple[Problem, tuple]:
+    """One of those two, with `args` that hide their numbers, since one plan serves all weights."""
+    count = len(tilt.outputs)
+    sizes = (flat.y.size if tilt.linear else count, count)
+    hidden = (jax.ShapeDtypeStruct((size,), flat.source.dtype) for size in sizes)
+    return (tilted if searched else opposed)(flat, tilt), (jax.tree.leaves(args), *hidden)

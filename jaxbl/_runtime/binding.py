@@ -223,26 +223,42 @@ def setup_of(
     return _announced(_planned(*facts_of(problem, args, method), method, mesh), args)
 
 
+def stated_setup(problem: Problem, args: tuple, method: Method) -> Setup:
+    """Of a pessimistic problem that this method is to search, for its responses and checks."""
+    _plan.check_pessimistic(flat_form(problem, args), method)
+    flat, facts = facts_of(problem, args, None)
+    _plan.check_integers(flat, method)
+    return _announced(_planned(flat, facts), args)
+
+
 def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
     """For one x, which may lie outside its box."""
     return _announced(_planned(*_facts_at(problem, args, leaves)), args)
 
 
-def tilted_setup(
-    stated: Setup,
-    args: tuple,
-    method: Method | None = None,
-    mesh: Mesh | None = None,
-    x: list[Any] | None = None,
-) -> Setup:
-    """That of a pessimistic problem's tilted one, with its `args`: for one x, or for its box."""
+def tilted_facts(
+    flat: Flat, tilt: tilting.Tilt, args: Any, method: Method
+) -> tuple[Flat, _plan.Facts]:
+    """Of the problem that is searched for a pessimistic one."""
+    try:
+        return facts_of(*tilting.posed(unreduced(flat), tilt, args, searched=True), method)
+    except _plan.IntegerRefusal as refusal:
+        raise _plan.IntegerRefusal(
+            "Under pessimistic=True the leader's objective joins the follower's, and each of its "
+            f"rows that reads y adds a copy of y. {refusal}"
+        ) from None
+
+
+def tilted_setup(stated: Setup, args: Any, method: Method, mesh: Mesh | None) -> Setup:
     assert stated.plan.tilt is not None
-    problem = tilting.tilted(unreduced(stated.flat), stated.plan.tilt)
-    # One plan serves all weights, so no proof may read them.
-    args = (args[0], *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in args[1:]))
-    if x is not None:
-        return _planned(*_facts_at(problem, args, x))
-    return _planned(*facts_of(problem, args, method), method, mesh)
+    return _planned(*tilted_facts(stated.flat, stated.plan.tilt, args, method), method, mesh)
+
+
+def opposed_setup(stated: Setup, args: Any, x: list[Any] | None = None) -> Setup:
+    """Of the problem that gives a pessimistic one's worst responses: to one x, or in its box."""
+    assert stated.plan.tilt is not None
+    posed = tilting.posed(unreduced(stated.flat), stated.plan.tilt, args, searched=False)
+    return _planned(*(facts_of(*posed, None) if x is None else _facts_at(*posed, x)))
 
 
 def _facts_at(problem: Problem, args: tuple, leaves: list[Any]) -> tuple[Flat, _plan.Facts]:
