@@ -513,14 +513,17 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
         inequalities=tuple(row for row in rows if row <= leader.inequalities),
         equalities=tuple(row for row in rows if row > leader.inequalities),
         linear=bool(facts.outline or (facts.sparse and _size(flat) >= SLOW and not concave)),
+        curved=bool(
+            facts.outline or (flat.y.continuous.any() and not flat.players[0].degree.linear)
+        ),
     )
     if tilt.linear:
         return tilt, (
             "turned against the leader only at the search's best x, by a local ascent, since the "
             "follower is large and the leader is not proven concave in y"
         )
-    copies = f"; so do {len(tilt.outputs) - 1:,} copies, for its rows" * bool(rows)
-    return tilt, f"a hostile follower works against the leader{copies}, since it is pessimistic"
+    copies = f"; so does a copy for each of {len(tilt.outputs) - 1:,} row sides" * bool(rows)
+    return tilt, f"a hostile follower works against the leader, since it is pessimistic{copies}"
 
 
 def _dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -> Budget:

@@ -21,6 +21,7 @@ class Tolerances(NamedTuple):
     reduced_cost: float  # a slope below this share of its own terms is not followed far
     # The pessimistic reading.
     tilt: float  # the weight of the leader's loss in a hostile follower's objective, and the margin
+    lowest_tilt: float  # the least that a solver still follows away from a flat minimum
     worst: float  # on the bound for the worst response, over the change that y can make
     # The local solver.
     barrier: float  # the last barrier weight; its root is the error at a degenerate bound
@@ -65,6 +66,7 @@ _DOUBLE = Tolerances(
     stationary=1e-6,
     reduced_cost=1e-10,
     tilt=3e-5,
+    lowest_tilt=5e-10,
     worst=1e-5,
     barrier=1e-17,
     tight=1e-15,
@@ -103,6 +105,7 @@ _SINGLE = Tolerances(
     stationary=1e-3,
     reduced_cost=3e-5,
     tilt=3e-3,
+    lowest_tilt=6e-6,
     worst=1e-2,
     barrier=1e-10,
     tight=1e-7,

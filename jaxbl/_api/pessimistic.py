@@ -224,7 +224,9 @@ def _response(setup: Setup, numbers: Numbers, x: list[Any], found: Judged, moved
 
 def respond(setup: Setup, args: tuple, x: list[Any]) -> Response:
     """The leader's rows are none of a response's business, so they are no targets."""
-    setup = setup._replace(plan=setup.plan._replace(tilt=Tilt(linear=_tilt(setup).linear)))
+    setup = setup._replace(
+        plan=setup.plan._replace(tilt=_tilt(setup)._replace(inequalities=(), equalities=()))
+    )
     attempts, exchange, opposed = _attempted(setup, args, x, boxed=False)
     found = _judged(setup, args, x, None, None, attempts, exchange)
     moved = _moved(*opposed, x, attempts, found) if is_tracing() else None

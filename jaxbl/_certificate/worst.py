@@ -2,7 +2,8 @@
 
 If z minimises f - δT to within a gap, then every best response has T <= T(z) + gap / δ. A large δ
 gives that bound the most digits, but may tempt the follower away from its best responses. So a
-ladder of tilts is tried, down to the certificate's tolerance. Arrays are (rungs, targets).
+ladder of tilts is tried, down to the certificate's tolerance. A lower rung counts only if all of
+those tempt it away, as they do from a flat minimum. Arrays are (rungs, targets).
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from jaxbl._certificate.members import first_of
 from jaxbl._model.tilting import Exchange
 from jaxbl._tolerances import tolerances
 
-_RUNGS = (0.0, 1 / 256, 1 / 16, 1 / 2, 2.0, 16.0)  # in the search's tilt
+_RUNGS = (1 / 256, 1 / 16, 1 / 2, 2.0, 16.0)  # in the search's tilt
 _BELOW, _ABOVE = -3, -2  # the two beside that
 _JUMP = 8  # a smooth response moves only 4 times as far on the second of those as on the first
 _ROUNDINGS = 4  # that the tilted objective may hold
@@ -29,7 +30,7 @@ def ladder() -> np.ndarray:
     """The tilts, rising from 0, before their rates."""
     tol = tolerances()
     tilts = tol.tilt * np.array(_RUNGS)
-    return tilts[(tilts == 0) | (tilts >= tol.relative)].astype(jnp.result_type(float))
+    return np.array([0, tol.lowest_tilt, *tilts[tilts >= tol.relative]], jnp.result_type(float))
 
 
 class Hostile(NamedTuple):
@@ -54,10 +55,11 @@ def worst_of(found: Hostile, exchange: Exchange, tie: Array) -> tuple[Worst, Arr
     noise = _ROUNDINGS * tolerances().eps * abs(least)
     losses, gaps = found.values - least, found.gaps + noise
     tilting = (weights > 0) & (found.values < jnp.inf) & ~jnp.isnan(found.targets)
+    tilting = tilting.at[1].set(tilting[1] & ~(tilting & (losses <= tie))[2:].any(0))
     errors = jnp.where(tilting & (losses <= tie), (losses + gaps) / weights, jnp.inf)
     rung = first_of(jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf))
     reached = found.targets - jnp.where(tilting, 2 * (losses + noise) / weights, 0)
-    below, above = (found.targets[place] - found.targets[1] for place in (_BELOW, _ABOVE))
+    below, above = (found.targets[place] - found.targets[2] for place in (_BELOW, _ABOVE))
     jumps = tilting[_ABOVE] & (above > _JUMP * abs(below) + tolerances().worst * exchange.sizes)
     worst = Worst(
         reached=jnp.take_along_axis(reached, rung[None], 0)[0],

@@ -19,8 +19,9 @@ import numpy as np
 from jaxbl._exact import polynomial
 from jaxbl._exact.algebra import Algebra, Functions, Player, Refusal, is_convex
 from jaxbl._exact.integer import common_step
+from jaxbl._exact.kkt import Reformulation
 from jaxbl._exact.polynomial import Polynomial, combined, minus, times, variable
-from jaxbl._exact.symbols import Symbols
+from jaxbl._exact.symbols import Kink, Symbols
 from jaxbl._model.layout import WIDE
 
 _FINEST = 1e-6  # over its rate: SCIP cannot be trusted to see a smaller tilt
@@ -45,13 +46,13 @@ def _part(terms: Polynomial, own: set[int]) -> Polynomial:
     return {monomial: c for monomial, c in terms.items() if own.intersection(monomial)}
 
 
-def spread(terms: Polynomial, symbols: Symbols) -> float:
-    """About how far y moves these terms. A variable with no real bounds counts as of size 1."""
+def spread(terms: Polynomial, symbols: Symbols, units: np.ndarray) -> float:
+    """About how far y moves these terms. A variable with no real bounds moves by its unit."""
 
     def size(v: int) -> float:
         low, high = symbols.low[v], symbols.high[v]
         reach = high - low if symbols.movers[v] else max(abs(low), abs(high))
-        return reach if high - low <= WIDE else 1.0
+        return reach if high - low <= WIDE else units[v]
 
     moved = (m for m in terms if any(symbols.movers[v] for v in m))
     return math.hypot(*(terms[m] * math.prod(map(size, m)) for m in moved)) or 1.0
@@ -83,6 +84,7 @@ class _Copy(NamedTuple):
 
     player: Player
     harm: Polynomial
+    size: float  # how far y moves the whole target
     rate: float  # a power of 2, so that whole coefficients stay multiples of one step
 
     def minimising(self, objective: Polynomial) -> Player:
@@ -115,8 +117,8 @@ class _Copy(NamedTuple):
     def second_player(self, symbols: Symbols) -> Player | None:
         """One whose optimality makes a best response the worst. It adds to the `symbols`."""
         player, objective = self.player, self.player.functions.objective
-        pricing = symbols.sources([objective]).difference(player.choices)
-        if player.integer or not symbols.are_whole(pricing):
+        others = polynomial.variables([objective]).difference(player.choices, player.kinks)
+        if player.integer or not symbols.are_whole(symbols.sources(list(map(variable, others)))):
             return None
         weighted = times(variable(symbols.add(0)), objective)
         second = self.minimising(combined([(1, weighted), (-self.rate, self.harm)]))
@@ -128,15 +130,21 @@ def _new_multipliers(player: Player, symbols: Symbols) -> tuple[list[int], list[
     return [symbols.add(0) for _ in signed], [symbols.add() for _ in free]
 
 
-def _copied(player: Player, symbols: Symbols, place: dict[int, int]) -> Player:
-    """With new symbols, which are entered in `place`."""
-    for v in player.choices + player.kinks:
-        place[v] = symbols.add(
-            symbols.low[v], symbols.high[v], symbols.integer[v], symbols.movers[v]
-        )
-    for v in player.kinks:
-        pieces = tuple(polynomial.renamed(piece, place) for piece in symbols.definitions[v].pieces)
-        symbols.definitions[place[v]] = symbols.definitions[v]._replace(pieces=pieces)  # type: ignore[arg-type]
+def _new_variables(players: list[Player], symbols: Symbols) -> dict[int, int]:
+    """A copy of each of theirs."""
+    place = {
+        v: symbols.add(symbols.low[v], symbols.high[v], symbols.integer[v], symbols.movers[v])
+        for player in players
+        for v in player.choices + player.kinks
+    }
+    for v in filter(symbols.definitions.__contains__, place):
+        operation, pieces, *_ = symbols.definitions[v]
+        pieces = tuple(polynomial.renamed(piece, place) for piece in pieces)
+        symbols.definitions[place[v]] = Kink(operation, pieces)
+    return place
+
+
+def _renamed(player: Player, symbols: Symbols, place: dict[int, int]) -> Player:
     (objective,), *rows = (
         [polynomial.renamed(terms, place) for terms in kind]
         for kind in ([player.functions.objective], *player.functions[1:])
@@ -154,25 +162,30 @@ class Hostile:
 
     def __init__(self, algebra: Algebra) -> None:
         self.algebra, self._symbols = algebra, algebra.symbols.copy()
+        self._units = Reformulation(algebra).system.scales.variables
         objective, *sides = targets_of(algebra)
-        self._copies = list(self._against(objective, algebra.players))
+        self._copies = list(self._against(objective, algebra.players, {}))
         below, equal = (
             [row for row in kind if not _is_target(row, algebra.symbols)]
             for kind in algebra.leader[1:]
         )
         for side in sides:
-            place: dict[int, int] = {}
-            movers = sorted(algebra.symbols.movers_of([side]))
-            players = [_copied(algebra.players[n], self._symbols, place) for n in movers]
+            players = [algebra.players[n] for n in sorted(algebra.symbols.movers_of([side]))]
+            place = _new_variables(players, self._symbols)
+            self._copies += self._against(side, players, place)
             below.append(polynomial.renamed(side, place))
-            self._copies += self._against(below[-1], players)
         self._leader = Functions(objective, below, equal)
 
-    def _against(self, target: Polynomial, players: list[Player]) -> Iterator[_Copy]:
-        """They share one rate, since a concave target may join them."""
+    def _against(
+        self, target: Polynomial, players: list[Player], place: dict[int, int]
+    ) -> Iterator[_Copy]:
+        """With their variables in another `place`. They share a rate, as a target may join them."""
         costs = combined((1, player.functions.objective) for player in players)
-        rate = 2.0 ** round(math.log2(spread(costs, self._symbols) / spread(target, self._symbols)))
-        return (_Copy(player, _part(target, set(player.choices)), rate) for player in players)
+        theirs, size = (spread(terms, self._symbols, self._units) for terms in (costs, target))
+        for player in players:
+            harm = polynomial.renamed(_part(target, set(player.choices)), place)
+            copy = _renamed(player, self._symbols, place) if place else player
+            yield _Copy(copy, harm, size, rate=2.0 ** round(math.log2(theirs / size)))
 
     def tilted(self, tilt: float) -> Algebra:
         """None of its points is worse for the leader than it seems."""
@@ -192,7 +205,7 @@ class Hostile:
                 polynomial.value(terms, tempted) - polynomial.value(terms, safe)
                 for terms in (copy.player.functions.objective, copy.harm)
             )
-            losses += [loss] * bool(harm > share * spread(copy.harm, self._symbols) and loss > 0)
+            losses += [loss] * bool(harm > share * copy.size and loss > 0)
         return min(losses, default=math.inf)
 
     def relaxed(self) -> tuple[Algebra, bool]:

@@ -53,11 +53,12 @@ def worst_case(
         opposed = algebra._replace(leader=Functions(polynomial.minus({}, target), [], []))
         check = certify if certify and place == 0 else _responding(algebra)
         proofs.append(at_one_x(opposed, check, stop))
+    units = proofs[0].system.scales.variables
     return WorstCase(
         response=proofs[0].best,
         reached=-np.array([proof.value for proof in proofs]),
         bound=np.array([math.inf if proof.best is None else -proof.bound for proof in proofs]),
-        sizes=np.array([hostile.spread(target, algebra.symbols) for target in targets]),
+        sizes=np.array([hostile.spread(target, algebra.symbols, units) for target in targets]),
     )
 
 

@@ -25,6 +25,7 @@ from jaxbl._model.task import Task
 from jaxbl._model.units import probes
 from jaxbl._tolerances import tolerances
 
+_ROUNDINGS = 16  # of the follower's objective, which that bound must have room for
 _SPREAD = 30  # times the tilt and its size: how far apart two copies may leave an equality
 
 
@@ -34,6 +35,7 @@ class Tilt(NamedTuple):
     inequalities: tuple[int, ...] = ()  # their places among the outputs
     equalities: tuple[int, ...] = ()  # each is a target twice, once with each sign
     linear: bool = False  # whether the follower works against the targets' tangents instead
+    curved: bool = True  # whether a tilt may move even a unique response a little
 
     @property
     def outputs(self) -> np.ndarray:
@@ -68,8 +70,10 @@ def exchange_of(task: Task, tilt: Tilt) -> Exchange:
 
     x, y = probes(flat, task.units.x, task.y_extent)
     first, second = (lanewise(outputs)(x, own) for own in (y, jnp.roll(y, 1, 1)))
-    # A large constant in a function must not round its tilt away.
-    sizes = jnp.maximum(typical(first - second), tol.eps / tol.tie * typical(first))
+    # A large constant in a function must not round away its tilt, nor the bound that rests on it.
+    least = np.full(len(first), tol.eps / tol.tie, first.dtype)
+    least[0] = max(least[0], _ROUNDINGS * tol.eps / (tol.tilt * tol.worst))
+    sizes = jnp.maximum(typical(first - second), least * typical(first))
     theirs, ours = split_at(jnp.where(sizes > 0, sizes, 1), [1])
     return Exchange(sizes=ours, rates=theirs / ours)
 
@@ -163,7 +167,7 @@ def tilted(flat: Flat, tilt: Tilt) -> Problem:
     def inequalities(*inputs: Any) -> list[Array]:
         outputs, rows = copies.ours(*inputs), np.arange(1, 1 + leader.inequalities)
         spreads = outputs[copy_of[0, equal], equal] - outputs[copy_of[1, equal], equal]
-        widths = _SPREAD * tolerances().tilt * inputs[-1][copy_of[0, equal]]
+        widths = tilt.curved * _SPREAD * tolerances().tilt * inputs[-1][copy_of[0, equal]]
         return [outputs[copy_of[0, rows], rows], spreads - widths]
 
     def equalities(*inputs: Any) -> Array:
