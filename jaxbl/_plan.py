@@ -37,6 +37,7 @@ from jaxbl._refiners.linearized import Linearized
 from jaxbl._refiners.penalty import PenaltyPath
 from jaxbl._refiners.pieces import Pieces
 from jaxbl._refiners.relaxed_kkt import RelaxedKKT
+from jaxbl._refiners.safe_side import SafeSide
 from jaxbl._search.driver import Method
 from jaxbl._search.elite import Elite
 from jaxbl._search.gaussian import Gaussian
@@ -501,7 +502,7 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
     else:
         in_y = leader.role_of == "y"
         degree = degrees(leader.graph, in_y)
-        curved = curvature.curvatures(leader.graph, in_y, *flat.bounds[:2])[-1][1]
+        curved = curvature.curvatures(leader.graph, in_y, *map(np.asarray, flat.bounds[:2]))[-1][1]
         concave = bool(np.where(outputs > leader.inequalities, degree <= 1, curved <= 0).all())
         reads, plain = degree > 0, flat.quadratic and not flat.integers and flat.y.size <= _STRICT
         if not reads.any():
@@ -519,8 +520,8 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
     )
     if tilt.linear:
         return tilt, (
-            "turned against the leader only at the search's best x, by a local ascent, since the "
-            "follower is large and the leader is not proven concave in y"
+            "the worst response is sought only at the search's best x, by a local ascent, since "
+            "the follower is large and the leader is not proven concave in y"
         )
     copies = f"; so does a copy for each of {len(tilt.outputs) - 1:,} row sides" * bool(rows)
     return tilt, f"a hostile follower works against the leader, since it is pessimistic{copies}"
@@ -615,7 +616,12 @@ def _fitting_lanes(form: Form, accelerated: bool) -> int:
 
 
 def _sparse_search(
-    known: Structure, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+    known: Structure,
+    method: NestedEDA,
+    devices: int,
+    accelerated: bool,
+    why: Reasons,
+    tilt: Tilt | None,
 ) -> tuple[Budget, Search]:
     flat, islands, width = known.flat, method.islands or 1, WIDER if accelerated else 1
     combinatorial = bool(flat.x.integer.any() and not flat.x.continuous.any())
@@ -649,7 +655,10 @@ def _sparse_search(
         steps = 2 if combinatorial else 3 if dear else 6
         refiner = PenaltyPath(lanes, steps, path_cost * share(lanes), combinatorial)
         reason = "penalty paths, since the optimum may be a vertex or a tie"
-        if not dear and _can_branch(known):
+        if tilt and not (tilt.curved or combinatorial):
+            reason += ", and steps to the safe side of their ties, since it is pessimistic"
+            refiners[reason], descending = SafeSide(refiner), False
+        elif not dear and _can_branch(known):
             reason += ", and branch and bound, since the leader is convex and the pairs are few"
             refiners[reason] = BranchAndBound(refiner)
         else:
@@ -750,7 +759,7 @@ def plan(
         elif known is None:
             budget, search = _dense_search(flat, method, devices, accelerated, why)
         else:
-            budget, search = _sparse_search(known, method, devices, accelerated, why)
+            budget, search = _sparse_search(known, method, devices, accelerated, why, tilt)
         if flat.x.continuous.any() and not search.refiners:
             why["stopping"] = "after max_generations, since sampling alone shows no convergence"
             search = search._replace(stopping=Patience(method.max_generations + 1))

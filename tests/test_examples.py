@@ -20,6 +20,7 @@ from examples import (
     pricing,
     regression,
     scenarios,
+    ties,
     tolls,
 )
 
@@ -30,6 +31,20 @@ def test_tolls(optimised):
     assert untolled == pytest.approx(2455.870, abs=1e-3)
     assert solution.success
     assert solution.leader_value == pytest.approx(2253.918, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_ties(optimised):
+    def worst_profit(price):
+        costs, sums = np.ravel(price + ties.WAIT), np.kron(np.eye(3), np.ones(6))
+        rows = {"A_eq": sums, "b_eq": ties.NEED, "bounds": (0, ties.POWER)}
+        least = linprog(costs, **rows).fun
+        return linprog(np.tile(price - ties.COST, 3), [costs], [least + 1e-9], **rows).fun
+
+    promised, guaranteed, safe = jax.device_get(ties.main())
+    assert guaranteed == pytest.approx(worst_profit(promised.x), abs=1e-3)
+    assert_solved(safe, worst_profit(safe.x), 1e-5)
+    assert guaranteed + 10 < 0.9999 * promised.leader_value < safe.leader_value
 
 
 @pytest.mark.slow

@@ -232,13 +232,40 @@ def test_a_follower_of_many_data_is_checked_by_a_local_ascent():
     assert found.certificate.evidence.name == "LOCAL"
 
 
+@slow
+def test_a_convex_cost_over_a_large_linear_follower_leaves_its_ties_on_the_safe_side(optimised):
+    """The optimist splits each household's load as it likes, and its tariff guarantees far less."""
+    leader, homes = (plain := families.tariff(4)).leader, plain.follower
+
+    def profit(price, load):
+        return leader.objective(price, load) - (load.sum(0) ** 2).sum() / 5
+
+    problem = pessimistic(dataclasses.replace(leader, objective=profit), homes)
+    hoped, found = jaxbl.solve(optimistic(problem)), jaxbl.solve(problem)
+    assert profit(hoped.x, jaxbl.respond(problem, hoped.x).y) < 0.7 * hoped.leader_value
+    assert found.success and 0.85 * hoped.leader_value < found.leader_value < hoped.leader_value
+
+
+@slow
+def test_the_local_ascent_leaves_the_middle_of_a_tie(dtype):
+    """An interior-point method answers with the middle, where this leader has no slope."""
+    problem = pessimistic(
+        Level(Box(0, 1), lambda x, y: ((y - 0.5) ** 2).sum()),
+        Level(Box(0, 1, 60), lambda x, y: x * y[0]),
+    )
+    assert "local ascent" in str(jaxbl.explain(problem))
+    response = jaxbl.respond(problem, 0.5)
+    assert response.success and abs(response.y - 0.5).min() > 0.49
+
+
 def test_scip_answers_for_integers_that_are_too_many_to_enumerate():
     gains = np.arange(30.0)
     problem = pessimistic(
         Level(Box(0, 5, integer=True), lambda x, y: gains @ y, maximize=True),
         Level(Box(0, 1, 30, integer=True), lambda x, y: -y.sum(), lambda x, y: y.sum() - x),
     )
-    assert (y := jaxbl.respond(problem, 3).y) @ gains == 3
+    y = jaxbl.respond(problem, 3).y
+    assert y @ gains == 3
     assert jaxbl.certify(problem, 3, y).feasible
     hoped = jaxbl.certify(problem, 3, y[::-1])
     assert not hoped.feasible and hoped.tie_gap == 84 - 3

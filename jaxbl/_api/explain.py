@@ -113,9 +113,9 @@ def explain(
     flat = flat_form(problem, args)
     if isinstance(method, Exact):
         reason = "branch and bound in SCIP, since Exact was asked for"
-        ties = "turned against the leader, since it is pessimistic"
+        ties = {"ties": "turned against the leader, since it is pessimistic"}
         lines = {"model": _model(flat), "method": reason}
-        return Explanation(lines | {"ties": ties} if problem.pessimistic else lines)
+        return Explanation(lines | ties if problem.pessimistic else lines)
     inputs.check_method(method)
     device = 1, meshes.is_accelerator()
     try:

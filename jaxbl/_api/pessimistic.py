@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl import _random
 from jaxbl._api import derivatives
 from jaxbl._api.solution import Response, Solution
 from jaxbl._arrays import concatenate, split_at
@@ -29,6 +30,7 @@ from jaxbl._search.status import Status, cause_of
 from jaxbl._solvers import interior
 from jaxbl._tolerances import tolerances
 
+_ASIDE = 1 / 8  # of the search's tilt: the rungs below are the first
 _SAME = 100  # times the tilt, in units: a derivative holds for a response this near to its own
 
 
@@ -87,7 +89,10 @@ def _attempts(task: Task, x: Array, rates: Array, places: Array | None) -> Attem
         weights = jnp.sqrt(tilt * rates) * shares
         if places is not None:
             aimed = _aimed(task, jnp.zeros(len(places)), shares)
-            slopes = jax.grad(lambda y: aimed.leader(x, y, jnp.zeros(flat.rows))[0])(y)
+            # A response may lie where the target is least, so the first tangents are taken aside.
+            aside = jnp.where(tilt < _ASIDE * tolerances().tilt, tolerances().probe, 0)
+            at = flat.y.clip(y + aside * task.units.y * _random.signed_constants(len(y)))
+            slopes = jax.grad(lambda y: aimed.leader(x, y, jnp.zeros(flat.rows))[0])(at)
             weights = jnp.nan_to_num(tilt * (rates @ shares) * slopes[places], posinf=0, neginf=0)
         found = task.plan.follower.respond(own := _aimed(task, weights, shares), x)
         evidence, verdict = task.plan.follower.evidence_at(own, x), found.verdict[0]
@@ -235,7 +240,8 @@ def respond(setup: Setup, args: tuple, x: list[Any]) -> Response:
 
 def _first_copy(flat: Flat, tilt: Tilt, searched: Solution) -> list[Array]:
     """The user's y and multipliers, from those of the search."""
-    y, multipliers, count = join(searched.y), join(searched.multipliers), len(tilt.outputs)
+    y, multipliers = (join(jax.tree.leaves(part)) for part in (searched.y, searched.multipliers))
+    count = len(tilt.outputs)
     if tilt.linear:
         return [y, multipliers]
     kinds = split_at(multipliers, [count * (flat.inequalities - flat.added_rows)])

@@ -84,7 +84,7 @@ def rechecked(verdict: Verdict, case: "WorstCase") -> Verdict:
     sizes, *figures = (
         np.array(a, value.dtype) for a in (sizes, case.reached, case.bound, case.margin)
     )
-    second = _checked_twice(verdict.certificate, value, Worst(*figures), sizes, Evidence.BOUND)
+    second = _checked_twice(verdict.certificate, value, Worst._make(figures), sizes, Evidence.BOUND)
     return verdict._replace(certificate=jax.device_get(second))
 
 

@@ -76,7 +76,7 @@ def with_no_ties(first: Certificate) -> Certificate:
 
 
 def checked_twice(
-    first: Certificate, value: Array, worst: Worst, sizes: Array, evidence: Array
+    first: Certificate, value: Array, worst: Worst, sizes: Array, evidence: Array | int
 ) -> Certificate:
     """The certificate of a point with this leader's value, which rests on the weaker evidence."""
     ceilings = jnp.where(np.arange(len(sizes)) == 0, value, 0)

@@ -5,10 +5,10 @@ proven apart, and only they make it a candidate.
 """
 
 import contextlib
-import functools
 import math
 import time
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from jaxbl._tolerances import tolerances
 
 _GAP = 1e-6  # over a follower's value: the most that it may gain at a point that is only proposed
 _GRACE = 10.0  # the seconds in which the last x may still be judged, once time is up
-_FIRST = 2 / 3  # of the time, for the points, where the bound needs a model of its own
+_BOUNDING = 1 / 3  # of the time, for a relaxation whose own points are not safe
 
 
 class WorstCase(NamedTuple):
@@ -83,6 +83,7 @@ class PessimisticProof(Standing):
         self.algebra, self.caller, self.recheck = algebra, caller, recheck
         self.gap, self.seed, self.deadline = gap, seed, deadline
         self._models, self._search = hostile.Hostile(algebra), caller.search
+        self._searching: list[futures.Future] = []  # it may outlast the proof that began it
         self._lowest = self.bound = algebra.symbols.interval(algebra.leader.objective)[0]
         self._start: np.ndarray | None = None
 
@@ -103,7 +104,7 @@ class PessimisticProof(Standing):
             if (found := at_one_x(alone, _responding(model), stop).best) is None:
                 return math.inf
             points.append(found.point)
-        return self._models.margin(*points, share=tolerances().worst)
+        return self._models.margin(points[0], points[1], share=tolerances().worst)
 
     def _judge(self, x: np.ndarray, tilted: bool = False) -> None:
         end = time.monotonic() + _GRACE
@@ -113,16 +114,21 @@ class PessimisticProof(Standing):
 
         case = worst_case(self.algebra.at(x), self.caller.certify, stop)
         self.checks += 1
-        if case.response is None or (value := float(case.reached[0])) >= self.value:
+        if (response := case.response) is None or (value := float(case.reached[0])) >= self.value:
             return
         if tilted:
             case = case._replace(margin=self._margin(x, stop))
-        if (verdict := self.recheck(case.response.verdict, case)).certificate.feasible:
+        if (verdict := self.recheck(response.verdict, case)).certificate.feasible:
             self.best = Candidate(value, verdict, x)
 
     def begin_at(self, x: np.ndarray) -> None:
         self._start = x
         self._judge(x)
+
+    def _begin_search(self, seconds: float) -> futures.Future:
+        assert self._search is not None
+        self._searching, self._search = [self._search(seconds)], None
+        return self._searching[0]
 
     def _run(self, model: Algebra, bounding: bool, share: float = 1.0) -> int:
         """Prove a model in this share of the time that is left, and judge its best x."""
@@ -131,9 +137,12 @@ class PessimisticProof(Standing):
         def tick(proof: Standing) -> bool:
             self.nodes, self.scale = nodes + proof.nodes, proof.scale
             self.bound = proof.bound if bounding else self.bound
+            searched = any(search.done() for search in self._searching)
+            if searched and (x := self._searching.pop().result()) is not None:
+                self._judge(x, tilted=True)
             return self._must_stop()
 
-        caller, self._search = Caller(_responding(model), self._search, tick), None
+        caller = Caller(_responding(model), self._search and self._begin_search, tick)
         deadline = now + share * (self.deadline - now)
         proof = Proof(model, caller, gap=self.gap / 2, seed=self.seed, deadline=deadline)
         with contextlib.closing(proof):
@@ -148,22 +157,18 @@ class PessimisticProof(Standing):
     def run(self) -> int:
         """Prove what can be proven in time, and give the status."""
         relaxed, exact = self._models.relaxed()
-        bound = functools.partial(self._run, relaxed, bounding=True)
-        safe = functools.partial(self._run, self._models.tilted(tolerances().tilt), bounding=False)
-        if exact:  # its optimum may still lie at a tie, if x moves the coefficients of rows
-            below = above = bound()
-            if below in (Status.OPTIMAL, Status.CONVERGED) and not self.closed:
-                above = safe()
-        else:
-            above = safe(share=_FIRST)
-            below = above if above == Status.LEADER_UNBOUNDED else bound()
+        below = above = self._run(relaxed, bounding=True, share=1.0 if exact else _BOUNDING)
+        # Even an exact optimum may lie at a tie, if x moves the coefficients of rows.
+        settled = exact and below == Status.LEADER_UNBOUNDED
+        if tried := not (settled or self.closed or self.bound == math.inf or self._must_stop()):
+            above = self._run(self._models.tilted(tolerances().tilt), bounding=False)
         if self.bound > self.value + self._slack(self.value):
             self.bound = self._lowest
-        if above == Status.LEADER_UNBOUNDED and self.best is not None:
+        if above == Status.LEADER_UNBOUNDED and self.best is not None and (settled or tried):
             return above
         if self.closed:
             return Status.OPTIMAL
-        if Status.RUNNING in (below, above):
+        if Status.RUNNING in (below, above) or time.monotonic() >= self.deadline:
             return Status.RUNNING
         if self.best is not None:
             return Status.CONVERGED

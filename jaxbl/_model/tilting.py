@@ -112,7 +112,8 @@ class _Copies(NamedTuple):
         flat, y, split = self.flat, self.flat.y, 1 + self.flat.inequalities
         boxes = {
             name: Box(
-                *(side[own] for side in (y.low, y.high)),
+                y.low[own],
+                y.high[own],
                 shape=(self.number, own.sum()),
                 start=y.origin[own],
                 integer=name == "integer",

@@ -135,7 +135,13 @@ class Step(NamedTuple):
 
 
 def _program(
-    task: Task, paths: Paths, plain: Quadratic, pairs: Pairs, metric: Quadratic, move_x: bool
+    task: Task,
+    paths: Paths,
+    plain: Quadratic,
+    pairs: Pairs,
+    metric: Quadratic,
+    move_x: bool,
+    margin: float,
 ) -> Quadratic:
     """The program for each lane's phase."""
     flat, structure, tol = task.flat, task.known, tolerances()
@@ -161,6 +167,10 @@ def _program(
     tight = pairs.duals / pairs.dual_unit > pairs.slack / pairs.slack_unit
     zoom = jnp.where(paths.phase == POLISH, tol.zoom, 1)
     program = program._replace(unit=program.unit * zoom[None])
+    if margin:
+        program = relaxation.with_margin(
+            task, program, (exact[None] & tight) * margin * pairs.dual_unit
+        )
     return relaxation.confined(task, program, held, exact[None] & tight, exact[None] & ~tight)
 
 
@@ -169,11 +179,12 @@ def solve(
     paths: Paths,
     move_x: bool = True,
     lent: Callable[[Quadratic, Pairs], Quadratic] | None = None,
+    margin: float = 0.0,
 ) -> Step:
     """Solve each lane's next program, and compare its result with the true functions."""
     tol, plain = tolerances(), relaxation.linearized(task, paths.point)
     pairs, metric = relaxation.pairs_of(task, plain), relaxation.metric(task, plain)
-    program = _program(task, paths, plain, pairs, metric, move_x)
+    program = _program(task, paths, plain, pairs, metric, move_x, margin)
     accuracy = jnp.where(paths.phase >= EXACT, tol.solved, tol.rough)
     if lent is not None:
         borrowed = paths.phase == LENT
@@ -271,13 +282,22 @@ def after(task: Task, paths: Paths, step: Step) -> Paths:
     return where_lanes(paths.phase == POLISH, _after_polish(paths, step), later)
 
 
-def advance(task: Task, paths: Paths, steps: int, move_x: bool = True) -> tuple[Paths, Array]:
-    """Solve up to `steps` programs in each lane. Also returns the solver's iterations."""
+def advance(
+    task: Task, paths: Paths, steps: int, move_x: bool = True, margin: float = 0.0
+) -> tuple[Paths, Array]:
+    """Solve up to `steps` programs in each lane. Also returns the solver's iterations.
+
+    With a `margin`, a piece keeps clear of ties. A path ends on one, so it then stops there.
+    """
 
     def one_step(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
         paths, iterations = carry
-        step = solve(task, paths, move_x)
-        return after(task, paths, step), iterations + step.iterations
+        step = solve(task, paths, move_x, margin=margin)
+        later = after(task, paths, step)
+        if margin:
+            ended = (paths.phase == HELD) & (later.phase == EXACT)
+            later = later._replace(phase=jnp.where(ended, IDLE, later.phase))
+        return later, iterations + step.iterations
 
     first = (paths, jnp.zeros_like(paths.phase))
     return looping.at_most(steps, lambda carry: (carry[0].phase != IDLE).any(), one_step, first)

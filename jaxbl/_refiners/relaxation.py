@@ -136,6 +136,12 @@ def curvature(task: Task, program: Quadratic, step: Array) -> Array:
     return total(step * (pattern.times(program.hessian, step) + program.ridge * step))
 
 
+def with_margin(task: Task, program: Quadratic, margins: Array) -> Quadratic:
+    """Keep each pair's dual above its margin. Its slack is then 0 at every best response."""
+    least = collect(margins, joint_of(task.known).duals, len(program.point))
+    return program._replace(low=jnp.where(least > 0, least, program.low))
+
+
 def confined(task: Task, program: Quadratic, held: Array, tight: Array, loose: Array) -> Quadratic:
     """Hold some of x, and zero the slacks of `tight` pairs and the duals of `loose` ones."""
     joint, count = joint_of(task.known), task.flat.x.size
