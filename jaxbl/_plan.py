@@ -1,6 +1,7 @@
 """The plan: every rule and size threshold that picks a solver, each with its reason."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -110,6 +111,7 @@ class Facts(NamedTuple):
     blocks: str | None = None  # the digest of a convex follower's blocks, if it has several
     padding: Padding | None = None  # if a standard form is searched in its place
     standard: bool = False  # whether it is such a form
+    copied: bool = False  # whether y is several hostile copies of a priced follower
 
     @property
     def sparse(self) -> bool:
@@ -498,7 +500,8 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
     leader = flat.leader
     outputs = np.arange(1 + leader.inequalities + leader.equalities)
     if facts.outline:
-        reads, concave = (outputs == 0) | leader.rows_read_response, False
+        reads = (outputs == 0) | leader.rows_read_response
+        concave = straight = priced = False
     else:
         in_y = leader.role_of == "y"
         degree = degrees(leader.graph, in_y)
@@ -509,14 +512,16 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
             return None, "none matter, since the leader does not read y"
         if plain and structure.is_strictly_convex(flat):
             return None, "none, since the follower is strictly convex"
+        player, sliding = flat.players[0], np.append(flat.x.continuous, flat.y.free)
+        straight = bool(player.degree.linear or not flat.y.continuous.any())
+        priced = straight and bool(degrees(player.graph, sliding)[0] > 1)
     rows = outputs[reads & (outputs > 0)].tolist()
     tilt = Tilt(
         inequalities=tuple(row for row in rows if row <= leader.inequalities),
         equalities=tuple(row for row in rows if row > leader.inequalities),
         linear=bool(facts.outline or (facts.sparse and _size(flat) >= SLOW and not concave)),
-        curved=bool(
-            facts.outline or (flat.y.continuous.any() and not flat.players[0].degree.linear)
-        ),
+        curved=not straight,
+        priced=priced,
     )
     if tilt.linear:
         return tilt, (
@@ -525,6 +530,13 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
         )
     copies = f"; so does a copy for each of {len(tilt.outputs) - 1:,} row sides" * bool(rows)
     return tilt, f"a hostile follower works against the leader, since it is pessimistic{copies}"
+
+
+def _safe_side(facts: Facts, tilt: Tilt | None) -> Callable[[PenaltyPath], Refiner] | None:
+    """Paths end among ties. One hostile follower keeps them safe, but none or several do not."""
+    if facts.copied or (tilt and tilt.priced):
+        return functools.partial(SafeSide, hostile=facts.copied)
+    return None
 
 
 def _dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -> Budget:
@@ -621,7 +633,7 @@ def _sparse_search(
     devices: int,
     accelerated: bool,
     why: Reasons,
-    tilt: Tilt | None,
+    safe: Callable[[PenaltyPath], Refiner] | None,
 ) -> tuple[Budget, Search]:
     flat, islands, width = known.flat, method.islands or 1, WIDER if accelerated else 1
     combinatorial = bool(flat.x.integer.any() and not flat.x.continuous.any())
@@ -655,9 +667,9 @@ def _sparse_search(
         steps = 2 if combinatorial else 3 if dear else 6
         refiner = PenaltyPath(lanes, steps, path_cost * share(lanes), combinatorial)
         reason = "penalty paths, since the optimum may be a vertex or a tie"
-        if tilt and not (tilt.curved or combinatorial):
+        if safe:
             reason += ", and steps to the safe side of their ties, since it is pessimistic"
-            refiners[reason], descending = SafeSide(refiner), False
+            refiners[reason], descending = safe(refiner), False
         elif not dear and _can_branch(known):
             reason += ", and branch and bound, since the leader is convex and the pairs are few"
             refiners[reason] = BranchAndBound(refiner)
@@ -759,7 +771,8 @@ def plan(
         elif known is None:
             budget, search = _dense_search(flat, method, devices, accelerated, why)
         else:
-            budget, search = _sparse_search(known, method, devices, accelerated, why, tilt)
+            safe = _safe_side(facts, tilt)
+            budget, search = _sparse_search(known, method, devices, accelerated, why, safe)
         if flat.x.continuous.any() and not search.refiners:
             why["stopping"] = "after max_generations, since sampling alone shows no convergence"
             search = search._replace(stopping=Patience(method.max_generations + 1))

@@ -258,6 +258,21 @@ def test_the_local_ascent_leaves_the_middle_of_a_tie(dtype):
     assert response.success and abs(response.y - 0.5).min() > 0.49
 
 
+@slow
+def test_prices_keep_a_limit_on_the_load_at_every_best_response(optimised):
+    leader, homes = (plain := families.tariff(2)).leader, plain.follower
+
+    def limits(price, load):
+        return [price.mean() - 14, load.sum(0).reshape(4, 6).sum(1) - 0.4 * load.sum()]
+
+    problem = pessimistic(dataclasses.replace(leader, inequalities=limits), homes)
+    assert "safe side" in str(jaxbl.explain(problem))
+    hoped, found = jaxbl.solve(optimistic(problem), method=Exact()), jaxbl.solve(problem)
+    assert not jaxbl.certify(problem, hoped.x, hoped.y).feasible
+    assert found.success and found.certificate.evidence.name == "BOUND"
+    assert 0.8 * hoped.bound < found.leader_value < hoped.bound
+
+
 def test_scip_answers_for_integers_that_are_too_many_to_enumerate():
     gains = np.arange(30.0)
     problem = pessimistic(

@@ -36,6 +36,7 @@ class Tilt(NamedTuple):
     equalities: tuple[int, ...] = ()  # each is a target twice, once with each sign
     linear: bool = False  # whether the follower works against the targets' tangents instead
     curved: bool = True  # whether a tilt may move even a unique response a little
+    priced: bool = False  # whether the follower is linear, and a continuous x moves its costs
 
     @property
     def outputs(self) -> np.ndarray:

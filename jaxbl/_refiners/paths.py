@@ -283,7 +283,7 @@ def after(task: Task, paths: Paths, step: Step) -> Paths:
 
 
 def advance(
-    task: Task, paths: Paths, steps: int, move_x: bool = True, margin: float = 0.0
+    task: Task, paths: Paths, steps: int, move_x: bool = True, margin: float | None = None
 ) -> tuple[Paths, Array]:
     """Solve up to `steps` programs in each lane. Also returns the solver's iterations.
 
@@ -292,9 +292,9 @@ def advance(
 
     def one_step(carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
         paths, iterations = carry
-        step = solve(task, paths, move_x, margin=margin)
+        step = solve(task, paths, move_x, margin=margin or 0.0)
         later = after(task, paths, step)
-        if margin:
+        if margin is not None:
             ended = (paths.phase == HELD) & (later.phase == EXACT)
             later = later._replace(phase=jnp.where(ended, IDLE, later.phase))
         return later, iterations + step.iterations

@@ -1,4 +1,4 @@
-"""A refiner for the pessimistic reading, over a large linear follower that no tilt keeps convex.
+"""A refiner for the pessimistic reading, over a large linear follower whose costs x moves.
 
 A penalty path ends among ties, and splits the follower's choice as the leader likes. So its x is
 only a start. Each small random step from it leaves all ties on one side. The leader's problem is
@@ -34,9 +34,10 @@ class SafeLanes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SafeSide(Refiner):
-    """It runs in the lanes of these `walkers`."""
+    """It runs in the lanes of these `walkers`. A follower that is `hostile` needs no margin."""
 
     walkers: PenaltyPath
+    hostile: bool
 
     def init(self, task: Task) -> SafeLanes:
         count = self.walkers.lanes
@@ -70,7 +71,8 @@ class SafeSide(Refiner):
         pieces = paths.begun(task, seeds, phase=jnp.full(count, paths.EXACT, jnp.int32))
         begun = where_lanes(resting, pieces, lanes.paths)
 
-        advance = functools.partial(paths.advance, steps=walkers.steps, margin=tolerances().tilt)
+        margin = 0.0 if self.hostile else tolerances().tilt
+        advance = functools.partial(paths.advance, steps=walkers.steps, margin=margin)
         current, iterations = task.across_devices(advance, begun)
         lanes = lanes._replace(paths=current, level=jnp.where(resting, leaders.levels, lanes.level))
         ended = (begun.phase < paths.EXACT) & (current.phase == paths.IDLE)

@@ -241,12 +241,13 @@ def tilted_facts(
 ) -> tuple[Flat, _plan.Facts]:
     """Of the problem that is searched for a pessimistic one."""
     try:
-        return facts_of(*tilting.posed(unreduced(flat), tilt, args, searched=True), method)
+        solved, facts = facts_of(*tilting.posed(unreduced(flat), tilt, args, searched=True), method)
     except _plan.IntegerRefusal as refusal:
         raise _plan.IntegerRefusal(
             "Under pessimistic=True the leader's objective joins the follower's, and each of its "
             f"rows that reads y adds a copy of y. {refusal}"
         ) from None
+    return solved, facts._replace(copied=len(tilt.outputs) > 1 and tilt.priced)
 
 
 def tilted_setup(stated: Setup, args: Any, method: Method, mesh: Mesh | None) -> Setup:
