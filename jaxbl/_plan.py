@@ -528,7 +528,7 @@ def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:
             "the worst response is sought only at the search's best x, by a local ascent, since "
             "the follower is large and the leader is not proven concave in y"
         )
-    copies = f"; so does a copy for each of {len(tilt.outputs) - 1:,} row sides" * bool(rows)
+    copies = f"; its rows in y get copies of their own ({len(tilt.outputs) - 1:,})" * bool(rows)
     return tilt, f"a hostile follower works against the leader, since it is pessimistic{copies}"
 
 

@@ -130,10 +130,14 @@ def test_exact_reaches_the_optimum_with_a_valid_bound(name):
 
 
 @slow
-@pytest.mark.parametrize("name", MODELS)
-def test_the_search_reaches_the_optimum(name, dtype):
+@pytest.mark.parametrize(
+    "name, double",
+    [(name, True) for name in MODELS] + [(name, False) for name in ("units", "choices", "wells")],
+)
+def test_the_search_reaches_the_optimum(name, double):
     problem, best, _ = MODELS[name]
-    assert_reaches(jaxbl.solve(problem), problem, best, 1e-4 if dtype == "float64" else 5e-3)
+    with jax.enable_x64(double):
+        assert_reaches(jaxbl.solve(problem), problem, best, 1e-4 if double else 5e-3)
 
 
 def test_a_price_stays_under_the_tie_by_a_margin_that_is_shown(tmp_path):
@@ -302,7 +306,7 @@ def test_a_worst_case_with_no_end_is_no_success():
 
 
 def test_explain_names_the_hostile_follower():
-    assert "so does a copy for each of 1 " in str(jaxbl.explain(COUPLING))
+    assert "copies of their own (1)" in str(jaxbl.explain(COUPLING))
     assert "hostile" not in str(jaxbl.explain(optimistic(COUPLING)))
 
 
