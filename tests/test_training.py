@@ -275,6 +275,17 @@ def test_finish_trusts_no_verdict_of_the_search():
     assert solution.leader_value == pytest.approx(1.25)
 
 
+@pytest.mark.slow
+def test_finish_measures_the_gap_of_a_general_model_afresh():
+    leader = Level(Box(0, 5), lambda x, y: jnp.cosh(x - 3) + jnp.cosh(y - 1))
+    problem = Problem(leader, Level(Box(0, 5), lambda x, y: (y - x) ** 2))
+    state = jaxbl.step(jaxbl.init(problem), generations=99)
+    run = state._run._replace(point=state._run.point.at[1].add(-0.5))
+    solution = jaxbl.finish(dataclasses.replace(state, _run=run))
+    assert solution.status == Status.NOT_CERTIFIED
+    assert solution.certificate.follower_gap == pytest.approx(0.25)
+
+
 def test_files_are_refused_by_a_model_that_differs_only_at_their_point(tmp_path):
     def model(width):
         def keep_out(x, y, *_):
