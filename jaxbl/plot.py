@@ -39,7 +39,7 @@ def _solution(result: Solution | State) -> Solution:
     solution = finish(result) if isinstance(result, State) else result
     if not isinstance(solution, Solution) or np.ndim(solution.success):
         raise ValueError(
-            "result must be one Solution or State. Pick one from a batch with jax.tree.map."
+            "result must be one Solution or State. Pick one from a batch, as batch[0]."
         )
     return solution
 
@@ -47,10 +47,20 @@ def _solution(result: Solution | State) -> Solution:
 def convergence(result: Solution | State, *, ax: Axes | None = None) -> Axes:
     """Draw the best leader value after each generation, crossed where that point is infeasible.
 
-    For `Exact`, draw the best value and the bound as the proof goes on.
+    For `Exact`, draw the best value and the bound as the proof goes on. A batch gets a curve for
+    each member.
     """
-    solution = _solution(result)
+    if isinstance(result, Solution) and np.ndim(result.success):
+        members = [result[index] for index in np.ndindex(np.shape(result.success))]
+    else:
+        members = [_solution(result)]
     axes = ax or pyplot.subplots(layout="constrained")[1]
+    for member in members:
+        _draw_history(axes, member)
+    return axes
+
+
+def _draw_history(axes: Axes, solution: Solution) -> None:
     count = int(solution.stats.generations)
     generations = np.arange(1, count + 1)
     values, violations = (np.asarray(a)[:count] for a in solution.history)
@@ -62,13 +72,11 @@ def convergence(result: Solution | State, *, ax: Axes | None = None) -> Axes:
         axes.plot(generations, np.asarray(solution.bound_history), label="bound", **style)
         axes.legend()
     if infeasible.any():
-        axes.plot(
-            generations[infeasible], values[infeasible], "x", color="tab:red", label="infeasible"
-        )
+        label = None if "infeasible" in axes.get_legend_handles_labels()[1] else "infeasible"
+        axes.plot(generations[infeasible], values[infeasible], "x", color="tab:red", label=label)
         axes.legend()
     axes.set(xlabel="step" if proving else "generation", ylabel="best leader value")
     axes.locator_params(axis="x", integer=True)
-    return axes
 
 
 def _grid(task: Task, best: np.ndarray, resolution: int) -> list[np.ndarray]:

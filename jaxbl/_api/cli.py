@@ -9,7 +9,7 @@ import json
 import sys
 import time
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ import numpy as np
 
 import jaxbl
 from jaxbl import problems
-from jaxbl._codes import Code
 from jaxbl._io import archive
 from jaxbl._io.mps import ENDING
 from jaxbl._model.flatten import flat_form
@@ -134,24 +133,6 @@ def _find(text: str) -> jaxbl.Problem:
     return found[name]
 
 
-def _plain(value: Any) -> Any:
-    """A pytree as strict JSON, in which numbers that are not finite are null."""
-    if isinstance(value, Code):
-        return {"name": value.name, "message": value.message}
-    if isinstance(value, jaxbl.Certificate):
-        value = value._asdict() | value._extras
-    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
-        value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if value is None or not jax.tree_util.all_leaves([value]):
-        return value and _plain(jax.tree.leaves(value))
-    array = np.asarray(value)
-    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
-
-
 def _watched(
     problem: jaxbl.Problem, method: str, options: argparse.Namespace
 ) -> tuple[jaxbl.Solution, list[jaxbl.State], bool]:
@@ -184,13 +165,6 @@ def _watched(
     return solution, states, False
 
 
-def _as_json(solution: jaxbl.Solution) -> str:
-    stored = jax.device_get(solution)
-    history = jax.tree.map(lambda a: a[: stored.stats.generations], stored.history)
-    plain = _plain(dataclasses.replace(stored, history=history))
-    return json.dumps(plain | {"pessimistic": solution.pessimistic})
-
-
 def _chosen(options: argparse.Namespace) -> tuple[jaxbl.Problem, str]:
     """The problem, and the name of the method."""
     is_mps = bool(ENDING.search(options.problem))
@@ -212,7 +186,7 @@ def _solve(options: argparse.Namespace) -> int:
     problem, method = _chosen(options)
     figure = None if options.plot is None else _blank_figure(options.plot)
     solution, states, stopped = _watched(problem, method, options)
-    print(_as_json(solution) if options.json else solution, flush=True)
+    print(json.dumps(solution.to_dict()) if options.json else solution, flush=True)
     if stopped:
         return 130
     if figure is not None:

@@ -30,7 +30,7 @@ class Interrupted(KeyboardInterrupt):
 
     Attributes:
         solution: The best point so far, with its certificate.
-        state: The search, which `step` can continue. `Exact` has none.
+        state: The search, which `step` can continue. `Exact` has none, and pickling drops it.
     """
 
     def __init__(self, solution: Solution, state: State | None) -> None:
@@ -38,6 +38,10 @@ class Interrupted(KeyboardInterrupt):
             "The best point so far is this exception's .solution (sys.last_value.solution)."
         )
         self.solution, self.state = solution, state
+
+    def __reduce__(self) -> tuple:
+        """A state holds the problem's functions, which cannot leave their process."""
+        return type(self), (self.solution, None)
 
 
 def _is_ready_by(state: State, deadline: float) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxbl._arrays import Numeric, PyTree
 from jaxbl._certificate.check import Certificate
-from jaxbl._codes import is_concrete
+from jaxbl._codes import Code, is_concrete
 from jaxbl._model.flat import Flat, Multipliers
 from jaxbl._model.named import Named
 from jaxbl._search.status import Status
@@ -95,12 +95,59 @@ class Solution:
         """Whether it is the solution of a problem whose ties go against the leader."""
         return self.certificate.tie_gap is not None
 
+    def __getitem__(self, index: Any) -> "Solution":
+        """Members of a batch, as from `vmap`. The index is NumPy's, over the batch's axes."""
+        if not (shape := np.shape(self.success)):
+            raise TypeError("Only a batch of solutions can be indexed, and this is a single one.")
+        parts = index if isinstance(index, tuple) else (index,)
+        if not any(isinstance(part, jax.core.Tracer) for part in parts):
+            np.broadcast_to(False, shape)[index]  # JAX would clamp an index that is out of range
+        whole = () if any(part is ... for part in parts) else (...,)
+        return jax.tree.map(
+            lambda leaf: (
+                leaf[*parts, *whole, *[slice(None)] * (np.ndim(leaf) - len(shape))]
+                if np.ndim(leaf)
+                else leaf
+            ),
+            self,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain values that strict JSON takes, with None for what is not finite.
+
+        The history ends at the last generation. For a batch, every value is a list.
+        """
+        stored = jax.device_get(self)
+        count = np.max(stored.stats.generations, initial=0)
+        history = jax.tree.map(lambda entries: entries[..., :count], stored.history)
+        plain = _plain(dataclasses.replace(stored, history=history))
+        return plain | {"pessimistic": np.full(np.shape(self.success), self.pessimistic).tolist()}
+
     def __repr__(self) -> str:
         leaves = (a for a in jax.tree.leaves(self) if not (callable(a) or isinstance(a, str)))
         if not all(map(is_concrete, leaves)) or self.success is None:
             return f"Solution(x={self.x!r}, y={self.y!r}, leader_value={self.leader_value!r}, ...)"
         title, lines = _batch_report(self) if np.ndim(self.success) else _report(self)
         return "\n".join([title, *(f"  {name:15} {text}" for name, text in lines.items())])
+
+
+def _plain(value: Any) -> Any:
+    """A pytree as strict JSON, in which numbers that are not finite are null."""
+    if isinstance(value, Code):
+        return {"name": value.name, "message": value.message}
+    if isinstance(value, Certificate):
+        value = value._asdict() | value._extras
+    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
+        value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or not jax.tree_util.all_leaves([value]):
+        return value and _plain(jax.tree.leaves(value))
+    if (array := np.asarray(value)).dtype.kind in "OSU":  # such as a network's activation
+        return None
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
 def in_users_structure(flat: Flat, result: Any) -> Any:
