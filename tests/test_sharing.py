@@ -65,7 +65,7 @@ def program_text(problem):
     def search(numbers):
         run = stepping._start.function(setup, numbers, np.zeros(2, np.uint32), None)
         run = stepping._advance.function(setup, numbers, run, 9)
-        checked = stepping._check.function(setup, numbers, run.units, run.point)
+        checked = stepping._check.function(setup, numbers, run.units, run.point, None)
         return stepping._finish.function(setup, numbers, run, checked)
 
     return jax.jit(search).lower(setup.flat.numbers(())).as_text()

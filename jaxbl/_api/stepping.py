@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxbl import _random
-from jaxbl._api import derivatives, inputs, pessimistic
+from jaxbl._api import derivatives, guessing, inputs, pessimistic
+from jaxbl._api.guessing import Checked, Contender, Given
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
-from jaxbl._certificate import members
-from jaxbl._certificate.check import Certificate, certificate_of
+from jaxbl._certificate import domain
+from jaxbl._certificate.check import certificate_of
 from jaxbl._certificate.worst import with_no_ties
 from jaxbl._model.flat import Numbers
 from jaxbl._model.flatten import flat_form
@@ -46,11 +47,23 @@ class State:
     _coefficients: Coefficients | None = None  # of the standard form, if that is searched
     # Under the pessimistic reading: the user's problem, for which `_setup` stands.
     _stated: Setup | None = dataclasses.field(default=None, metadata={"static": True})
+    _guess: Any = None  # a `Contender`; if ties go against the leader, a `Judged` or None
 
     @property
     def _given(self) -> Any:
         """The user's `args`, or their leaves."""
         return self._args[0] if self._stated and self._stated.is_tilted else self._args
+
+    @property
+    def _is_hostile(self) -> bool:
+        """Whether there can be ties, and they go against the leader."""
+        return self._stated is not None and self._stated.plan.tilt is not None
+
+    @property
+    def _to_check(self) -> tuple:
+        """The inputs of `_check`."""
+        guess = None if self._is_hostile else self._guess
+        return self._setup, self._args, self._run.units, self._run.point, guess
 
     @property
     def _searched(self) -> tuple[Setup, tuple]:
@@ -96,24 +109,34 @@ def prepare(
 ) -> State:
     """The state before its first generation. For a `whole` solve, all of it begins to compile."""
     inputs.check_method(method)
-    mesh, words, start = meshes.mesh_of(devices), inputs.key_words(key), None
+    mesh, words = meshes.mesh_of(devices), inputs.key_words(key)
     args = inputs.checked_args(problem, args)
     meshes.check_agreement(mesh, args)
     stated = stated_setup(problem, args, method) if problem.pessimistic else None
     flat = stated.flat if stated else flat_form(problem, args)
-    if guess is not None:
-        solved = isinstance(guess, Solution)
-        x = flat.x.layout.arrays("guess", guess.x if solved else guess)
-        start = (x, flat.y.layout.arrays("guess.y", guess.y) if solved else None)
+    given = None if guess is None else Given.of(flat, guess)
+    start = given and (given.x, given.y)
     if stated and stated.is_tilted:
         setup = tilted_setup(stated, args, method, mesh)
         args, start = pessimistic.tilted_args(stated, args)[0], start and (start[0], None)
     else:
         setup = setup_of(problem, args, method, mesh)
-    if whole and mesh is None and meshes.is_anywhere((args, words, start, flat.hidden)):
-        _compile_side_by_side(setup, args, words, start)
-    state = _started(setup, args, words, start, lambda program, *inputs: program(*inputs))
-    return dataclasses.replace(state, _stated=stated)
+
+    def started(call: Callable[..., Any]) -> State:
+        state = dataclasses.replace(_started(setup, args, words, start, call), _stated=stated)
+        return state if state._is_hostile else _with_contender(state, given, call)
+
+    first = (_reduce, (start,)) if setup.plan.facts.padding else (_start, (words, start))
+    anywhere = mesh is None and meshes.is_anywhere((args, words, given, flat.hidden))
+    if whole and anywhere and not first[0].is_known(setup, args, *first[1]):
+        # Each program is traced from the shapes that the last one gives, while that one compiles.
+        state = started(lambda program, *inputs: program.ahead(*inputs)())
+        _finish.ahead(setup, args, state._run._replace(inner=None), compile_ahead(state)())
+    state = started(lambda program, *inputs: program(*inputs))
+    if stated and given and state._is_hostile:
+        x = [flat.x.mended(join(given.x))[:, None]]
+        return dataclasses.replace(state, _guess=pessimistic.judged(stated, state._given, x))
+    return state
 
 
 def _started(setup: Setup, args: tuple, words: Any, start: Any, call: Callable[..., Any]) -> State:
@@ -124,12 +147,11 @@ def _started(setup: Setup, args: tuple, words: Any, start: Any, call: Callable[.
     return State(setup, args, run, coefficients)
 
 
-def _compile_side_by_side(setup: Setup, args: tuple, words: Any, start: Any) -> None:
-    """Each program is traced from the shapes that the last one gives, while that one compiles."""
-    first = (_reduce, (start,)) if setup.plan.facts.padding else (_start, (words, start))
-    if not first[0].is_known(setup, args, *first[1]):
-        state = _started(setup, args, words, start, lambda program, *a: program.ahead(*a)())
-        _finish.ahead(setup, args, state._run._replace(inner=None), compile_ahead(state)())
+def _with_contender(state: State, given: Given | None, call: Callable[..., Any]) -> State:
+    if given is None or not guessing.is_judged(state._setup, given):
+        return dataclasses.replace(state, _guess=guessing.no_contender(state._setup))
+    judged = call(guessing.contender, state._setup, state._args, state._run.units, given)
+    return dataclasses.replace(state, _guess=judged)
 
 
 @functools.partial(Compiled, derivatives=False)
@@ -200,36 +222,33 @@ def step(state: State, *, generations: int = 1) -> State:
     return dataclasses.replace(state, _run=_advance(*state._searched, state._run, generations))
 
 
-class Checked(NamedTuple):
-    best: members.Members
-    certificate: Certificate
-    worst: pessimistic.Judged | None = None  # at the same x, if ties go against the leader
-
-
 def check(state: State) -> Checked:
     """The best point, judged afresh from the user's functions. No verdict of the search is read."""
-    checked = _check(state._setup, state._args, state._run.units, state._run.point)
+    checked = _check(*state._to_check)
     if state._stated is None:
         return checked
-    if state._stated.plan.tilt is None:
+    if not state._is_hostile:
         return checked._replace(certificate=with_no_ties(checked.certificate))
     worst = pessimistic.judged(state._stated, state._given, [checked.best.x])
-    return checked._replace(worst=worst)
+    checked = checked._replace(worst=worst)
+    return checked if state._guess is None else guessing.better_at_worst(checked, state._guess)
 
 
 @functools.partial(Compiled, derivatives=False)
-def _check(setup: Setup, numbers: Numbers, units: Units, point: Array) -> Checked:
+def _check(
+    setup: Setup, numbers: Numbers, units: Units, point: Array, guess: Contender | None
+) -> Checked:
     task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None, rechecking=True)
     follower = task.plan.follower
     best = follower.check(task, *task.flat.split(setup.own(jax.lax.stop_gradient(point))))
     certificate = certificate_of(task, best, follower.evidence_at(task, best.x[:, 0]))
-    return setup.replicate(Checked(best, certificate))
+    return setup.replicate(guessing.better_of(best, certificate, jax.lax.stop_gradient(guess)))
 
 
 def compile_ahead(state: State) -> Callable[[], Checked]:
     """Compile the search and its final check side by side. The result gives the check's shapes."""
     _advance.ahead(*state._searched, state._run, np.int32(1))
-    return _check.ahead(state._setup, state._args, state._run.units, state._run.point)
+    return _check.ahead(*state._to_check)
 
 
 def finish(state: State) -> Solution:
@@ -249,7 +268,7 @@ def solution_of(state: State, checked: Checked) -> Solution:
 
 @Compiled
 def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solution:
-    run, (best, certificate, _) = jax.lax.stop_gradient((run, checked))
+    run, (best, certificate, guessed, _) = jax.lax.stop_gradient((run, checked))
     task = setup.bind(numbers, run.units).frozen()
     flat = task.flat
     success = certificate.feasible & (run.status != Status.LEADER_UNBOUNDED)
@@ -260,6 +279,8 @@ def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solut
     )
     x, y, multipliers = flat.split(point)
     flat.announce(x, y, multipliers, task.args)
+    ahead = jnp.stack([best.leader_value, best.violation])  # a guess was best from the start
+    history = jnp.where(guessed & certificate.feasible, ahead, run.history)
     solution = Solution(
         x=flat.x.layout.parcel(x),
         y=flat.y.layout.parcel(y),
@@ -267,10 +288,10 @@ def _finish(setup: Setup, numbers: Numbers, run: Run, checked: Checked) -> Solut
         follower_value=flat.signed(follower_values),
         multipliers=flat.shown(x, y, multipliers, task.with_data(numbers.data).args),
         success=success,
-        status=Status(jnp.where(excused, run.status, cause_of(best))),
+        status=Status(jnp.where(excused, run.status, cause_of(domain.blamed(task, best)))),
         certificate=certificate,
         stats=Stats(run.generation, run.evaluations, run.follower_solves),
-        history=History(flat.leader.sign * run.history[0], run.history[1]),
+        history=History(flat.leader.sign * history[0], history[1]),
         bound=jnp.full((), -flat.leader.sign * np.inf, float),
     )
     return setup.replicate(solution)

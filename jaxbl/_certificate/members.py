@@ -1,6 +1,7 @@
 """Evaluated points (x, y, multipliers), and the order in which they are preferred."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,10 +73,17 @@ class Members:
         return Members(concatenate([part.astype(float) for part in parts]), sizes)
 
     @staticmethod
+    def zeros(flat: Flat) -> "Members":
+        """One member of zeros, on the host."""
+        sizes = (flat.x.size, flat.y.size, flat.duals, flat.rows) + (len(flat.players),) * 4
+        table: Any = np.zeros((sum(sizes) + len(_FIELDS) - len(sizes), 1), flat.source.dtype)
+        return Members(table, sizes)
+
+    @staticmethod
     def blank(flat: Flat, lanes: int) -> "Members":
         """Members that every other member beats."""
-        sizes = (flat.x.size, flat.y.size, flat.duals, flat.rows) + (len(flat.players),) * 4
-        rest = np.zeros(sum(sizes) + len(_FIELDS) - len(sizes), flat.source.dtype)
+        zeros = Members.zeros(flat)
+        sizes, rest = zeros.sizes, np.ravel(zeros.table)
         for field in _FIELDS:
             rest[field.rows(sizes)] = {"verdict": BLANK, "best_cost": np.inf}.get(field.name, 0)
         column = concatenate([flat.x.origin, flat.y.origin, rest[sum(sizes[:2]) :]])
