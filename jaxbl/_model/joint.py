@@ -46,6 +46,7 @@ class Joint:
         duals: The variable that is each pair's multiplier.
         inequalities: The rows that are the follower's inequalities.
         polyhedral: Whether all rows are linear once the integers are fixed.
+        linear_kkt: Whether the follower's conditions are, whatever the leader's rows.
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -68,16 +69,18 @@ class Joint:
         self.duals = np.concatenate([at.multipliers[: flat.inequalities], at.lower, at.upper])
         self._moving = np.flatnonzero(np.append(y.free, np.ones(follower.sums, bool)))
         self.inequalities = leader.jacobian.shape[0] - 1 + np.arange(flat.inequalities)
-        self.polyhedral = self._is_affine(~flat.x.integer)
+        self.linear_kkt, linear_leader = self._are_affine(~flat.x.integer)
+        self.polyhedral = self.linear_kkt and linear_leader
 
-    def _is_affine(self, counted_x: np.ndarray) -> bool:
+    def _are_affine(self, counted_x: np.ndarray) -> tuple[bool, bool]:
+        """The follower's conditions, and the leader's rows."""
         theirs, ours = (
             reading.degrees_in(
                 np.append(counted_x, np.ones(len(reading.roles) - len(counted_x), bool))
             )
             for reading in (self.structure.follower, self.structure.leader)
         )
-        return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all() and (ours[1:] <= 1).all())
+        return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all()), bool((ours[1:] <= 1).all())
 
     def bounds(self, flat: Flat) -> Bounds:
         """Those of all variables, for a model of this structure."""
@@ -96,15 +99,18 @@ class Joint:
 
     def outputs(self, point: Array, args: Any) -> Array:
         """At one point: the leader's objective, and all rows."""
-        parts, structure = self.split(point), self.structure
+        parts = self.split(point)
         rows, gradient = self.stationarity(parts, args)
         size = len(gradient)
         gradient -= collect(parts.lower, self.below, size) - collect(parts.upper, self.above, size)
+        return concatenate([self.leader(parts, args), rows, take(gradient, self._moving)])
+
+    def leader(self, parts: Parts[Array], args: Any) -> Array:
+        """The first of those."""
         inputs = (parts.x, parts.y, parts.multipliers, parts.leader_sums, args)
-        if not structure.flat.leader.differentiable:
+        if not self.structure.flat.leader.differentiable:
             inputs = jax.lax.stop_gradient(inputs)
-        ours = structure.leader(*inputs)
-        return concatenate([ours, rows, take(gradient, self._moving)])
+        return self.structure.leader(*inputs)
 
     def stationarity(self, parts: Parts[Array], args: Any) -> tuple[Array, Array]:
         """The follower's rows, and its Lagrangian's gradient in (y, sums) apart from the bounds."""
@@ -177,7 +183,7 @@ class Joint:
             bounded=bounds.has_low | bounds.has_high,
             equality=np.concatenate(equality),
             constant=(
-                self._is_affine(np.ones(flat.x.size, bool)),
+                all(self._are_affine(np.ones(flat.x.size, bool))),
                 leader.degrees("x", "y", "multipliers", "sum")[0] <= 2,
             ),
         )

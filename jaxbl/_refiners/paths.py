@@ -41,6 +41,7 @@ IDLE, LENT, FREE, HELD, EXACT, POLISH = range(6)
 _SLOW_ROUNDS = 10  # of a free and a held step; after these the weight grows faster
 MAX_ROUNDS = 15  # after these a path takes the piece that it is on
 PIECES = 8  # the most programs on pieces; a curved leader needs several
+_RESTORING = PIECES - 1  # from this one on, they only return to a leader's curved rows
 _GROWTH = 1.5  # of the weight in a round; it is squared where nothing moved, and late
 _PRICED_GROWTH = 1.15  # the path takes shape just above the weight at which prices cancel
 _OPEN = 0.01  # a pair is open if its product is more than this share of the largest
@@ -134,6 +135,11 @@ class Step(NamedTuple):
     iterations: Array
 
 
+def _restores(task: Task) -> bool:
+    """Whether only the leader's rows are curved. To meet them, x may have to move."""
+    return (joint := joint_of(task.known)).linear_kkt and not joint.polyhedral
+
+
 def _program(
     task: Task,
     paths: Paths,
@@ -158,7 +164,9 @@ def _program(
     program = relaxation.with_proximal(task, program, jnp.where(paths.lost, _PROXIMAL * slope, 0))
 
     # Curved rows are met only as Newton's method converges, which it surely does with x held.
-    settling = (paths.pieces >= PIECES // 2) & (not joint_of(structure).polyhedral)
+    settling = (paths.pieces >= PIECES // 2) & (not joint_of(structure).linear_kkt)
+    if _restores(task):
+        program = relaxation.nearest(program, slope, paths.pieces >= _RESTORING)
     held = ((paths.phase == HELD) | settling)[None] & structure.seen[:, None]
     held |= flat.x.integer[:, None] & ~paths.relaxed[None]
     if not move_x:  # the leader's own rows are then none of the response's business
@@ -202,6 +210,9 @@ def solve(
     step = result.point - paths.point
     change = total(plain.gradient * step) + relaxation.curvature(task, plain, step) / 2
     unforeseen, length = after[0] - before[0] - change, relaxation.curvature(task, metric, step)
+    if not (joint := joint_of(task.known)).polyhedral:  # the leader's rows curve its Lagrangian
+        missed = after[1:] - before[1:] - joint.form.jacobian.times(plain.jacobian, step)
+        unforeseen += total((result.multipliers * missed)[: len(task.known.own_rows)])
     slack = relaxation.slacks(task, result.point, after[1:])
     return Step(
         point=result.point,
@@ -255,11 +266,15 @@ def _after_piece(task: Task, paths: Paths, step: Step) -> Paths:
     accepted = step.solved & ~(overshot & polyhedral)
     spent = (abs(step.predicted) <= small) & (paths.pieces > 0) | (paths.pieces >= PIECES)
     spent |= foreseen & task.flat.players[0].degree.linear
+    pieces = paths.pieces + 1
+    if _restores(task):
+        pieces = jnp.where(spent, jnp.maximum(pieces, _RESTORING), pieces)
+        spent &= paths.pieces >= _RESTORING
     ending = IDLE if tolerances().zoom == 1 else POLISH
     return paths._replace(
         point=jnp.where(accepted[None], step.point, paths.point),
         phase=jnp.where(step.solved, jnp.where(spent, ending, EXACT), IDLE),
-        pieces=paths.pieces + 1,
+        pieces=pieces,
         value=jnp.where(accepted, step.value, paths.value),
         curvature=step.curvature,
     )

@@ -130,6 +130,16 @@ def with_curvature(program: Quadratic, metric: Quadratic, multiple: Array) -> Qu
     )
 
 
+def nearest(program: Quadratic, strength: Array, lanes: Array) -> Quadratic:
+    """In these lanes, the objective becomes the squared length of the step, in units."""
+    ridge = strength[None] / jnp.where(program.unit > 0, program.unit, 1) ** 2
+    return program._replace(
+        gradient=jnp.where(lanes[None], 0, program.gradient),
+        hessian=jnp.where(lanes[None], 0, program.hessian),
+        ridge=jnp.where(lanes[None], ridge, program.ridge),
+    )
+
+
 def curvature(task: Task, program: Quadratic, step: Array) -> Array:
     """The second derivative of a program's objective along a step."""
     pattern = joint_of(task.known).form.hessian
