@@ -180,7 +180,7 @@ def solve(
     from jaxbl._exact.pessimistic import PessimisticProof
     from jaxbl._exact.proof import Caller, Proof
 
-    caller = Caller(certify=session.certify, search=session.search, tick=session.tick)
+    caller = Caller(session.certify, session.search, session.tick, method.verbose)
     seed = int(np.bitwise_xor.reduce(np.asarray(words))) % 2**30
     hostile = functools.partial(PessimisticProof, recheck=verdicts.rechecked)
     prover: Any = hostile if session.setup.plan.tilt else Proof

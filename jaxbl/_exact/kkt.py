@@ -17,9 +17,10 @@ from jaxbl._exact.algebra import Algebra, Functions, Player
 from jaxbl._exact.integer import IntegerFollower
 from jaxbl._exact.polynomial import Polynomial, combined, gradient, minus, times, variable
 from jaxbl._exact.symbols import Symbols
-from jaxbl._exact.system import System, leaders_part
+from jaxbl._exact.system import System, leaders_part, size_of
 
 _HUGE = 1e9  # beside a bound of this size, SCIP loses the value of a variable in its slack
+_POSITIVE = 1e-5  # in its own size: a slack or a multiplier above this is no rounding of 0
 
 
 class Optimality(NamedTuple):
@@ -30,9 +31,13 @@ class Optimality(NamedTuple):
     balances: list[tuple[Polynomial, int]]  # an equality and its multiplier
     zeros: list[Polynomial]  # each is 0 at a response; together they are the duality gap
 
+    @property
+    def choices(self) -> list[tuple[Polynomial, Polynomial]]:
+        return [(slack, variable(m)) for slack, m in self.pairs]
+
     def impose(self, system: System) -> None:
         system.equalities += self.stationarity.values()
-        system.choices += [(slack, variable(m)) for slack, m in self.pairs]
+        system.choices += self.choices
 
     def gap(self, point: np.ndarray, reach: np.ndarray) -> float:
         """The most that the follower can gain within `reach` of a point, by weak duality."""
@@ -140,6 +145,39 @@ class Reformulation:
         yield self.system
         if len(self._gaps) > len(self.system.cuts):
             yield dataclasses.replace(self.system, cuts=self._gaps)
+
+    def least_gap(self) -> System | None:
+        """For one curved follower at a fixed x: a convex program whose optima are its KKT points.
+
+        Branching on the pairs may take minutes to find one of them.
+        """
+        fixed, curved = self.system.symbols.fixed(), max(map(polynomial.degree, [{}, *self._gaps]))
+        alone = len(self.followers) == len(self.conditions) == 1
+        if not (alone and curved == 2 and fixed.keys() >= set(range(self.algebra.leaders))):
+            return None
+        pairs = self.conditions[0].choices
+        return dataclasses.replace(
+            self.system,
+            objective=combined((1, gap) for gap in self._gaps),
+            choices=[options for options in self.system.choices if options not in pairs],
+            cuts=[],
+            restated=None,
+        )
+
+    def settle_pairs(self, point: np.ndarray) -> None:
+        """Given one such KKT point: what is positive there has a partner that is 0 at all of them.
+
+        For the saddle points of a convex program are a product of two sets.
+        """
+        unit, (own,) = self.system.scales.variables, self.conditions
+        choices, zeros = list(self.system.choices), []
+        for pair in own.choices:
+            shares = [polynomial.value(side, point) / size_of(side, unit) for side in pair]
+            if max(shares) > _POSITIVE:
+                choices.remove(pair)
+                zeros.append(pair[int(np.argmin(shares))])
+        equalities = self.system.equalities + zeros
+        self.system = dataclasses.replace(self.system, choices=choices, equalities=equalities)
 
     def _add_followers(self, system: System, optimal: bool) -> System:
         for player, own in zip(self.algebra.players, self.followers, strict=True):

@@ -16,9 +16,11 @@ class Exact:
     Attributes:
         gap: The status is `OPTIMAL` once the leader's value is within this share of
             max(1, |value|) of the bound.
+        verbose: Whether SCIP prints its log and its errors.
     """
 
     gap: float = 1e-6
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         real = isinstance(self.gap, numbers.Real) and not isinstance(self.gap, bool)

@@ -142,7 +142,8 @@ class PessimisticProof(Standing):
                 self._judge(x, tilted=True)
             return self._must_stop()
 
-        caller = Caller(_responding(model), self._search and self._begin_search, tick)
+        search = self._search and self._begin_search
+        caller = Caller(_responding(model), search, tick, self.caller.verbose)
         deadline = now + share * (self.deadline - now)
         proof = Proof(model, caller, gap=self.gap / 2, seed=self.seed, deadline=deadline)
         with contextlib.closing(proof):

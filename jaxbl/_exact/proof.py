@@ -51,6 +51,7 @@ class Caller(NamedTuple):
     certify: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
     search: Callable[[float], futures.Future] | None  # seconds -> a good x or None, in time
     tick: Callable[["Standing"], bool]  # called often; True stops the proof
+    verbose: bool = False  # whether SCIP prints
 
 
 class Standing:
@@ -151,6 +152,7 @@ class Proof(Standing):
             tolerance=tolerance,
             lower_limit=system.lower_limit(self._lower_limits[0]),
             seed=self.seed,
+            verbose=self.caller.verbose,
         )
         for follower in system.lazy:
             Enforcer(mip, self._oracle(follower), functools.partial(self._offer, mip))
@@ -188,8 +190,20 @@ class Proof(Standing):
 
     def begin_at(self, x: np.ndarray) -> None:
         """Take the followers' answer to this x as a candidate."""
-        with self._opened(Reformulation(self.algebra, x).system, tolerance=1e-6) as mip:
+        self._respond(form := Reformulation(self.algebra, x))
+        with self._opened(form.system, tolerance=1e-6) as mip:
             self._run(mip, _ASIDE, bounding=False)
+
+    def _respond(self, form: Reformulation) -> None:
+        """At a fixed x, find one response with no branching. It settles most pairs of the form."""
+        if (system := form.least_gap()) is None:
+            return
+        with self._opened(system) as mip:
+            self._run(mip, _ASIDE, finding=False, bounding=False)
+            found = mip.point(mip.model.getBestSol()) if mip.value < math.inf else None
+        if found is not None and (point := self._polisher.polished(found)) is not None:
+            self._take(point)
+            form.settle_pairs(point)
 
     def _begin_search(self) -> None:
         if self._search and self._seconds_left > _SEARCH / 2:
@@ -259,6 +273,7 @@ class Proof(Standing):
         """Prove what can be proven in time, and give the status."""
         tolerances = list(_TOLERANCES[-1:] if self._edges else _TOLERANCES)
         self._bound_degenerate()
+        self._respond(self.form)
         while tolerances and not self.closed:
             status = self._attempt(tolerances[0])
             if status == "limited" and self._is_unbounded():

@@ -11,7 +11,7 @@ import pyscipopt
 from pyscipopt import SCIP_EVENTTYPE, SCIP_RESULT, Expr
 from pyscipopt.scip import Term
 
-from jaxbl._exact import polynomial, signals
+from jaxbl._exact import polynomial, signals, silence
 from jaxbl._exact.polynomial import Polynomial
 from jaxbl._exact.symbols import Curve
 from jaxbl._exact.system import System, size_of
@@ -95,15 +95,24 @@ class Mip:
         tolerance: SCIP's, on rows and on integers.
         lower_limit: The objective counts as no lower than this, so that no relaxation is unbounded.
         seed: Of SCIP's random choices.
+        verbose: Whether SCIP prints its log and its errors.
     """
 
-    def __init__(self, system: System, *, tolerance: float, lower_limit: float, seed: int) -> None:
+    def __init__(
+        self,
+        system: System,
+        *,
+        tolerance: float,
+        lower_limit: float,
+        seed: int,
+        verbose: bool = False,
+    ) -> None:
         self.system, self.lower_limit, self.model = system, lower_limit, pyscipopt.Model()
         (self.unit, self.scale), symbols = system.scales, system.symbols
-        self.tolerance = tolerance
+        self.tolerance, self._verbose = tolerance, verbose
         self.error: BaseException | None = None  # from a callback
         self._limit = self._forgone = math.inf
-        self.model.hideOutput()
+        self.model.hideOutput(not verbose)
         self.model.setParams(
             {
                 "numerics/feastol": tolerance,
@@ -216,7 +225,7 @@ class Mip:
         self.model.setParams(
             {"limits/time": limit, "limits/gap": gaps[0], "limits/absgap": gaps[1] / self.scale}
         )
-        with signals.deferred():
+        with signals.deferred(), silence.errors_hidden(not self._verbose):
             try:
                 self.model.optimizeNogil()
                 status = str(self.model.getStatus())
