@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,27 @@ from jaxbl._followers.response import Answer
 from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
 from jaxbl._refiners import relaxation, single_level
-from jaxbl._solvers.implicit import Conditions, fitted_multipliers, follow
+from jaxbl._solvers.implicit import (
+    Conditions,
+    fitted_multipliers,
+    follow,
+    one_sided,
+    undefined_where,
+)
 from jaxbl._solvers.kkt_matrix import DenseMatrix, Gradients, ProbedMatrix, SparseMatrix
 from jaxbl._tolerances import full_precision, tolerances
 
 _STATIONARY = 1e-2  # a larger slope along the active set, over the whole slope, is no optimum
 _SAME_VALUE = 1e3  # in margins
 
-# From a task to its optimum [x; y; multipliers], and `follow`'s change in the optimal value.
-Moving = Callable[[Task], tuple[Array, Array]]
+
+class Optimum(NamedTuple):
+    """How one follows its data."""
+
+    # From a task to [x; y; multipliers], and `follow`'s change in the optimal value.
+    moving: Callable[[Task], tuple[Array, Array]]
+    holds: Array  # whether that describes it at all
+    one_sided: PyTree = None  # the entries of the data that it has no derivative in
 
 
 def _only_if(success: Array, tree: PyTree) -> PyTree:
@@ -50,7 +63,7 @@ def of_response(
     return _only_if(success, (*point, values))
 
 
-def _dense_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
+def _dense_optimum(task: Task, best: Members) -> Optimum:
     """By solving the single-level problem again from `best`; and whether that stays there.
 
     If it leaves, the optimum is held by a jump in the response, which KKT conditions cannot see.
@@ -67,10 +80,16 @@ def _dense_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
     def moving(task: Task) -> tuple[Array, Array]:
         return follow(build, (*frame, *task.arrays), result.z[:, 0], result.duals[:, 0], True)[::2]
 
-    return moving, abs(value - best.leader_value[0]) <= _SAME_VALUE * best.margin[0]
+    def at(data: PyTree) -> Conditions:
+        return build((*frame, *task.with_data(data).arrays))
+
+    stays = abs(value - best.leader_value[0]) <= _SAME_VALUE * best.margin[0]
+    return Optimum(
+        moving, stays, one_sided(at, task.numbers.data, result.z[:, 0], result.duals[:, 0])
+    )
 
 
-def _sparse_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
+def _sparse_optimum(task: Task, best: Members) -> Optimum:
     """By holding at 0 each slack and multiplier that is 0; and whether that is stationary."""
     joint = joint_of(task.known)
     whole = np.pad(task.flat.x.integer, (0, joint.size - task.flat.x.size))
@@ -102,10 +121,13 @@ def _sparse_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
         parts = joint.split(moved)
         return concatenate([parts.x, parts.y, parts.multipliers]), gain
 
-    return moving, slope <= _STATIONARY
+    def at(data: PyTree) -> Conditions:
+        return build(task.with_data(data).arrays)
+
+    return Optimum(moving, slope <= _STATIONARY, one_sided(at, task.numbers.data, point, duals))
 
 
-def _reduced_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
+def _reduced_optimum(task: Task, best: Members) -> Optimum:
     """In x alone, along the response; and whether x is stationary there."""
     flat, leader = task.flat, task.flat.leader
 
@@ -132,7 +154,7 @@ def _reduced_optimum(task: Task, best: Members) -> tuple[Moving, Array]:
         x, _, gain = follow(build, (point, *task.arrays), best.x[:, 0], duals, True)
         return concatenate([x, *response(task, x, point)]), gain
 
-    return moving, slope <= _STATIONARY / 10
+    return Optimum(moving, slope <= _STATIONARY / 10)
 
 
 def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array, Array]:
@@ -162,8 +184,9 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
             return point, ours, flat.values(x, y, moved.args)
 
         with full_precision():  # a rule is traced when the caller differentiates
-            moving, holds = on_active_set(frozen, best)
-            changes = jax.jvp(outputs, primals[:1], tangents[:1])[1]
+            moving, holds, masks = on_active_set(frozen, best)
+            given = jax.tree.map(undefined_where, masks, tangents[0]) if masks else tangents[0]
+            changes = jax.jvp(outputs, primals[:1], (given,))[1]
         factor = jnp.where(holds, 1.0, jnp.nan)
         return optimum(*primals), jax.tree.map(lambda change: change * factor, changes)
 

@@ -22,6 +22,7 @@ from jaxbl._tolerances import full_precision, tolerances
 
 _ROUGH_STEPS = 4  # of a linear solve that only gives a search its direction
 _REFINEMENTS = 4  # of a least-squares fit, against its regularisation
+_DRAWS = 3  # of random combinations of rows
 
 
 class ActiveSet(NamedTuple):
@@ -142,17 +143,77 @@ def _scaled(values: Array, scales: Array) -> Array:
     return jnp.where(scales > 0, values, 0) * scales
 
 
+def _refined(frame: _Frame, residual: Callable[[Array], Array], duals: Array) -> Array:
+    """The nearest multipliers that make a gradient least. It is affine in them."""
+    inverse, zeros = frame.matrix.inverse(frame.columns, frame.rows), jnp.zeros(len(frame.rows))
+
+    def refine(_: Array, duals: Array) -> Array:
+        return duals - frame.moves(inverse(False, frame.scaled(residual(duals), zeros)))[1]
+
+    return jax.lax.fori_loop(0, _REFINEMENTS, refine, duals)
+
+
+def one_sided(
+    build: Callable[[PyTree], Conditions], data: PyTree, z: Array, duals: Array
+) -> PyTree:
+    """The entries of `data` that move dependent active rows apart, as a capacity of 0 does.
+
+    The active set must then change, and no derivative exists. Equalities that depend on each other
+    alone, as a network's do, are left out: a valid change of the data moves them together.
+    """
+    frame, tol = _Frame(conditions := build(data), z, duals), tolerances()
+    pinned, held, _ = frame.active
+    nearest = jnp.where(z - conditions.low < conditions.high - z, conditions.low, conditions.high)
+    z = jnp.where(pinned & frame.moving & jnp.isfinite(nearest), nearest, z)
+    norms = frame.matrix.row_norms(conditions.unit)
+    # A row of pinned variables alone depends on their bounds.
+    idle = jnp.where(held & (frame.rows == 0) & (norms > 0), 1 / norms, 0)
+
+    def rows(z: Array, data: PyTree) -> Array:
+        return jnp.where(held, build(data).outputs(z, z)[conditions.objectives :], 0)
+
+    along, pullback = jax.linearize(lambda z: rows(z, data), z)[1], jax.vjp(rows, z, data)[1]
+
+    def effects(own: Array, bounds: Array) -> tuple[PyTree, PyTree]:
+        """Those on a random combination of rows, and on its part whose gradient is 0."""
+        pushed = _scaled(along(jnp.where(pinned, conditions.unit * bounds, 0)), frame.rows)
+        drawn = frame.rows * (jnp.where(conditions.equality, 0, own) + pushed)
+        null = _refined(frame, lambda weights: pullback(weights)[0], drawn)
+        left = largest(abs(_scaled(pullback(null)[0], frame.columns)))
+        is_null = left <= tol.residual * largest(
+            abs(null / jnp.where(frame.rows > 0, frame.rows, 1))
+        )
+        pair = (
+            pullback(weights + idle * own)[1] for weights in (drawn, jnp.where(is_null, null, 0))
+        )
+        return jax.tree.map(lambda a: abs(a) if a.dtype == z.dtype else 0.0, tuple(pair))
+
+    def is_moved(leaf: Array, usual: Array, found: Array) -> Array:
+        floor = tol.close / jnp.maximum(abs(leaf), 1) if jnp.result_type(leaf) == z.dtype else 0
+        return found.max(0) > tol.distinct * usual.max(0) + floor
+
+    random = np.random.default_rng(0)
+    draws = (random.normal(size=(_DRAWS, len(a))).astype(z.dtype) for a in (duals, z))
+    return jax.tree.map(is_moved, data, *jax.vmap(effects)(*draws))
+
+
+def undefined_where(mask: Array, change: Array) -> Array:
+    """The identity on a tangent, but with NaN for these entries in either mode."""
+    if not jnp.issubdtype(change.dtype, jnp.floating):
+        return change
+    return jax.lax.custom_linear_solve(
+        lambda same: same,
+        change,
+        lambda _, forward: jnp.where(mask & (forward != 0), jnp.nan, forward),
+        lambda _, backward: jnp.where(mask, jnp.nan, backward),
+    )
+
+
 def fitted_multipliers(conditions: Conditions, z: Array) -> tuple[Array, Array]:
     """Those that fit z best on its active set, and the share of the slope that they leave."""
     zeros = jnp.zeros(len(conditions.equality))
     frame = _Frame(conditions, z, zeros)
-    inverse = frame.matrix.inverse(frame.columns, frame.rows)
-
-    def refine(_: Array, duals: Array) -> Array:
-        error = frame.scaled(conditions.gradients(z, duals)[0], zeros)
-        return duals - frame.moves(inverse(False, error))[1]
-
-    duals = jax.lax.fori_loop(0, _REFINEMENTS, refine, zeros)
+    duals = _refined(frame, lambda duals: conditions.gradients(z, duals)[0], zeros)
     left = _scaled(conditions.gradients(z, duals)[0], jnp.where(frame.active.pinned, 0, frame.unit))
     return duals, largest(abs(left)) / frame.size
 
