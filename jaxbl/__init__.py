@@ -3,6 +3,7 @@
 from jaxbl._api.explain import explain
 from jaxbl._api.pacing import Interrupted
 from jaxbl._api.pointwise import certify, respond
+from jaxbl._api.report import report
 from jaxbl._api.solution import Response, Solution
 from jaxbl._api.solve import solve
 from jaxbl._api.stepping import State, finish, init, step
@@ -12,6 +13,7 @@ from jaxbl._io.mps import read_mps
 from jaxbl._io.storage import load, save
 from jaxbl._model.flat import Multipliers
 from jaxbl._model.problem import Box, Level, Problem
+from jaxbl._report.table import Report
 from jaxbl._search.kkt_eda import KKTEDA
 from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
@@ -27,6 +29,7 @@ __all__ = [
     "Multipliers",
     "NestedEDA",
     "Problem",
+    "Report",
     "Response",
     "Solution",
     "State",
@@ -37,6 +40,7 @@ __all__ = [
     "init",
     "load",
     "read_mps",
+    "report",
     "respond",
     "save",
     "solve",

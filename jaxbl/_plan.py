@@ -481,18 +481,21 @@ def _ties(
     return DenseTies(), "a local solve of the single-level problem, to favour the leader"
 
 
-def check_pessimistic(flat: Flat, method: Method | None = None) -> None:
+def pessimistic_obstacle(flat: Flat, method: Method | None = None) -> str | None:
     if flat.is_game:
-        cause = "its followers interact, and the worst of their equilibria cannot be bounded"
-    elif flat.uses_multipliers:
-        cause = "its leader uses multipliers, and only ties in y are turned against it"
-    elif not flat.leader.differentiable:
-        cause = "the search for the worst response needs the gradient of the leader's functions"
-    elif not isinstance(method, NestedEDA | None):
-        cause = f"{type(method).__name__} lets the leader choose y. Use NestedEDA or Exact"
-    else:
-        return
-    raise ValueError(f"pessimistic=True cannot take this model: {cause}. Or leave it out.")
+        return "its followers interact, and the worst of their equilibria cannot be bounded"
+    if flat.uses_multipliers:
+        return "its leader uses multipliers, and only ties in y are turned against it"
+    if not flat.leader.differentiable:
+        return "the search for the worst response needs the gradient of the leader's functions"
+    if not isinstance(method, NestedEDA | None):
+        return f"{type(method).__name__} lets the leader choose y. Use NestedEDA or Exact"
+    return None
+
+
+def check_pessimistic(flat: Flat, method: Method | None = None) -> None:
+    if cause := pessimistic_obstacle(flat, method):
+        raise ValueError(f"pessimistic=True cannot take this model: {cause}. Or leave it out.")
 
 
 def _tilt(flat: Flat, facts: Facts) -> tuple[Tilt | None, str]:

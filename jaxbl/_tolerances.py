@@ -48,6 +48,8 @@ class Tolerances(NamedTuple):
     sticky: float  # a point this close to a kink, relatively, moves along with it
     ridge: float  # keeps a dense preconditioner invertible at ties and dependent rows
     residual: float  # a linear solve that leaves more of its right side has failed
+    # The report.
+    binding: float  # a row or a bound with less slack than this, over its size, binds
     # The search.
     distinct: float  # answers farther apart than this, in units, are different answers
     still: float  # a descent ends once its step in x is this short, in units
@@ -89,6 +91,7 @@ _DOUBLE = Tolerances(
     sticky=1e-9,
     ridge=1e-11,
     residual=1e-5,
+    binding=1e-6,
     distinct=1e-3,
     still=1e-7,
     progress=1e-8,
@@ -128,6 +131,7 @@ _SINGLE = Tolerances(
     sticky=1e-4,
     ridge=1e-6,
     residual=1e-2,
+    binding=1e-4,
     distinct=1e-2,
     still=1e-5,
     progress=1e-5,

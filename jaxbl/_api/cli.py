@@ -68,6 +68,9 @@ def _parser() -> argparse.ArgumentParser:
         "--time-limit", type=_seconds, metavar="SECONDS", help="then print the best point so far"
     )
     solve.add_argument("--json", action="store_true", help="print the solution as JSON")
+    solve.add_argument(
+        "--report", action="store_true", help="also print what binds, and what that is worth"
+    )
     solve.add_argument("--plot", metavar="FILE", help="save a picture of the search")
     solve.set_defaults(run=_solve)
     compare = commands.add_parser("paper", help="run both methods on the paper's 16 problems")
@@ -189,6 +192,8 @@ def _solve(options: argparse.Namespace) -> int:
     print(json.dumps(solution.to_dict()) if options.json else solution, flush=True)
     if stopped:
         return 130
+    if options.report:  # with --json, standard output is the solution's alone
+        print(jaxbl.report(problem, solution), file=sys.stderr if options.json else sys.stdout)
     if figure is not None:
         from jaxbl import plot
 

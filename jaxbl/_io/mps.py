@@ -14,7 +14,7 @@ from jaxbl._arrays import concatenate
 from jaxbl._io import matrix, text
 from jaxbl._io.auxiliary import Auxiliary
 from jaxbl._io.matrix import Matrix
-from jaxbl._model.named import Named, Names
+from jaxbl._model.named import Named, NamedRows, Names
 from jaxbl._model.problem import Box, Level, Problem
 
 ENDING = re.compile(r"\.mps(\.gz)?$", re.IGNORECASE)
@@ -88,9 +88,13 @@ def _constraints(model: Matrix, rows: np.ndarray, order: np.ndarray) -> list[Fun
     equal = low == high
     upper, lower = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
     sides = sparse.vstack([entries[upper], -entries[lower]]), np.append(-high[upper], low[lower])
-    return [
-        _affine(*part) if len(part[1]) else None for part in (sides, (entries[equal], -high[equal]))
-    ]
+    names = np.array([model.rows[row] or f"row {row}" for row in rows], object)
+    ranged = np.where(upper & lower, " (low)", "").astype(object)
+    parts = (
+        (*sides, np.append(names[upper], (names + ranged)[lower])),
+        (entries[equal], -high[equal], names[equal]),
+    )
+    return [NamedRows(_affine(a, b), tuple(own)) if len(own) else None for a, b, own in parts]
 
 
 def _objective(cost: np.ndarray, offset: float) -> Function:

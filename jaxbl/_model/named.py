@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -33,6 +33,17 @@ class Names:
 
     def __repr__(self) -> str:
         return f"{len(self.names)} names"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NamedRows:
+    """A function that returns one array of rows, with a name for each."""
+
+    function: Callable[[Any, Any], Any]
+    names: tuple[str, ...]
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        return self.function(x, y)
 
 
 @jax.tree_util.register_pytree_with_keys_class

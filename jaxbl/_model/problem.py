@@ -234,6 +234,11 @@ class Problem:
                     "and so no multipliers. Make them continuous, or leave uses_multipliers out."
                 )
 
+    def __str__(self) -> str:
+        from jaxbl._model.overview import overview  # which imports this module
+
+        return overview(self)
+
 
 def followers(problem: Problem) -> dict[str, Level]:
     """The followers, by the names that error messages give them."""

@@ -231,9 +231,14 @@ def stated_setup(problem: Problem, args: tuple, method: Method) -> Setup:
     return _announced(_planned(flat, facts), args)
 
 
-def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
+def planned_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
     """For one x, which may lie outside its box."""
-    return _announced(_planned(*_facts_at(problem, args, leaves)), args)
+    return _planned(*_facts_at(problem, args, leaves))
+
+
+def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
+    """The same, for a caller that is to solve the follower."""
+    return _announced(planned_at(problem, args, leaves), args)
 
 
 def tilted_facts(

@@ -1,0 +1,1 @@
+"""What follows a solve: binding rows and their worth, baselines, and the cause of a failure."""
