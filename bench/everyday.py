@@ -46,6 +46,21 @@ def family(name: str, size: int, repeats: int, seconds: float) -> Row:
     }
 
 
+def report(name: str, size: int) -> Row:
+    """A first solve and a first report on it, both with their compiling; and a second report."""
+    problem = getattr(families, name)(size)
+    solving, solution = timed(jaxbl.solve, problem)
+    first, later = (timed(jaxbl.report, problem, solution)[0] for _ in range(2))
+    return {
+        "family": name,
+        "size": size,
+        "solve s": solving,
+        "report s": first,
+        "later s": later,
+        "report / solve": first / solving,
+    }
+
+
 def response(households: int, repeats: int) -> Row:
     """One response of the tariff's households, and the memory that XLA plans for it."""
     problem, price = families.tariff(households), jnp.linspace(8, 20, 24)

@@ -37,6 +37,7 @@ PARTS = (
     "kernels",
     "medium",
     "families",
+    "reports",
     "responses",
     "training",
     "rows",
@@ -80,6 +81,11 @@ def _jobs(part: str, options: argparse.Namespace) -> list[tuple[Callable[..., Ro
         sizes = [(name, size) for name, row in everyday.SIZES.items() for size in row]
         return [
             (in_fresh_process, (everyday.family, *case, repeats, options.seconds)) for case in sizes
+        ]
+    if part == "reports":
+        return [
+            (in_fresh_process, (everyday.report, name, sizes[1]))
+            for name, sizes in everyday.SIZES.items()
         ]
     if part == "responses":
         return [

@@ -13,7 +13,7 @@ from jaxbl._certificate.evidence import Evidence
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = {"training", "modelling", "methods", "ties"}  # each compiles a search or several of its own
+LONG = {"training", "modelling", "methods", "ties", "results"}  # each compiles searches of its own
 
 
 def blocks(page):

@@ -497,3 +497,16 @@ def test_command_line(read, tmp_path, monkeypatch, capsys):
         == 0
     )
     assert json.loads(capsys.readouterr().out)["y"] == {"use": 2}
+
+
+@pytest.mark.slow
+def test_a_report_has_the_files_names(read, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(cli.cache, "in_use", contextlib.nullcontext)
+    problem = read(MPS.replace("BOUNDS", "RANGES\n    R         RIGHT     13\nBOUNDS"))
+    found = jaxbl.report(problem, jaxbl.solve(problem, method=jaxbl.Exact()))
+    assert {own["name"]: own["value"] for own in found.variables} == {"build": 2, "use": 2}
+    rows = {"LEFT": -40, "ROOF": -4, "RIGHT": -13, "RIGHT (low)": 0, "FLOOR": -9}
+    assert {own["name"]: own["value"] for own in found.rows} == rows
+    assert cli.main(["solve", str(tmp_path / "m.mps"), "--report", "--json"]) == 0
+    output, errors = capsys.readouterr()
+    assert json.loads(output)["success"] and re.search(r"follower +RIGHT \(low\) +1 of 1", errors)

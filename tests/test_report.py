@@ -54,11 +54,8 @@ def text(found):
 def test_each_scalar_is_listed_by_name_with_its_worth(dtype):
     found = proven(TARIFF, 14.0)
     rows, variables = pd.DataFrame(found.rows), pd.DataFrame(found.variables)
-    assert (
-        list(rows)
-        == list(variables)
-        == ["level", "name", "index", "value", "binding", "multiplier"]
-    )
+    assert list(rows) == ["level", "name", "index", "value", "binding", "multiplier"]
+    assert list(variables) == list(rows)
     assert list(rows.name) == ["cap", "fuse", "fuse", "fuse", "need"]
     assert list(rows["index"]) == [(), 0, 1, 2, ()]
     assert list(rows.level) == ["leader"] + 4 * ["follower"]

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxbl._api.guessing import Checked
 from jaxbl._api.solution import Solution
-from jaxbl._api.stepping import Checked, State, check, compile_ahead, solution_of, step
+from jaxbl._api.stepping import State, check, compile_ahead, solution_of, step
 from jaxbl._runtime.processes import Team, whole
 from jaxbl._search.status import Status
 

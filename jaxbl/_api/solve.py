@@ -47,7 +47,8 @@ def solve(
         key: An int or a JAX key.
         args: A tuple of pytrees of arrays for the problem's functions. New values do not recompile.
         method: `NestedEDA()`, `Exact()` or `KKTEDA()`, with their settings.
-        guess: A value of x, or an earlier `Solution`, to begin from. The search stays global.
+        guess: A value of x, or an earlier `Solution`, to begin from. The search stays global,
+            and its result is no worse than a feasible guess.
         devices: A list of devices or a mesh, over which the population is sharded.
         progress: Whether to show a progress bar. Needs tqdm.
         callback: Called with the `State` as the search goes. Return True to stop.

@@ -114,7 +114,6 @@ def by_quasi_newton(program: Program, start: np.ndarray) -> Linearization:
     """SLSQP, or L-BFGS-B if there are no rows. For a program with no integer or lifted variable."""
     first = _at(program, start)
     slope, seen = abs(first.gradient).max() or 1, dict[bytes, Linearization]()
-
     free = program.low < program.high
 
     def at(step: np.ndarray) -> Linearization:

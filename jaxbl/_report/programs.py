@@ -103,9 +103,7 @@ def plain(setup: Setup, args: tuple, point: Point) -> Program:
 def _reduced(setup: Setup, numbers: Numbers, moved: Array, point: Point) -> tuple[Array, Array]:
     task = setup.bind(numbers, x=point.x)
     y, duals = point.y, jnp.pad(point.multipliers, (0, task.flat.duals - task.flat.rows))
-    if (
-        task.flat.duals > task.flat.rows
-    ):  # its solver has slopes for the kinks, which users never see
+    if task.flat.duals > task.flat.rows:  # the slopes of kinks are in no result
         duals = task.plan.follower.check(task, point.x, y, None).multipliers[:, 0]
 
     def leader(moved: Array) -> Array:
@@ -145,9 +143,8 @@ def _paired(program: Program, inequalities: Any, below: Any, above: Any, duals: 
     spread(np.flatnonzero(program.lifted), matrix, largest(matrix @ sparse.diags_array(unit)))
     # Multipliers that are not unique may be huge and cancel. The objective's terms set the scale.
     matrix, prices = jacobian[optimality], program.point[program.duals]
-    slopes = np.nan_to_num(
-        values[optimality] - matrix[:, program.duals] @ prices, posinf=0, neginf=0
-    )
+    slopes = values[optimality] - matrix[:, program.duals] @ prices
+    slopes = np.where(np.isfinite(slopes), slopes, 0)
     terms = np.maximum(abs(slopes), largest(matrix @ sparse.diags_array(unit)))
     priced = largest(matrix[:, program.duals] @ sparse.diags_array(prices))
     spread(program.duals, matrix, np.maximum(terms, priced.clip(0, terms.max(initial=0))))
@@ -210,9 +207,10 @@ def _joint(setup: Setup, numbers: Numbers, point: Array) -> tuple[Array, Array, 
     def outputs(point: Array, _: Any = None) -> Array:
         return joint.outputs(point, numbers.args)
 
-    value, gradient = jax.value_and_grad(lambda z: joint.leader(joint.split(z), numbers.args)[0])(
-        point
-    )
+    def objective(point: Array) -> Array:
+        return joint.leader(joint.split(point), numbers.args)[0]
+
+    value, gradient = jax.value_and_grad(objective)(point)
     rows, entries = joint.form.rows(outputs, point[:, None], None)
     return concatenate([value[None], rows[:, 0]]), gradient, entries[:, 0]
 
@@ -227,10 +225,8 @@ def _with_duals(program: Program, joint: Joint) -> np.ndarray:
         point[at.sum_prices] = spsolve(sparse.csc_array(prices[-count:]), -slopes[-count:])
     forces = np.zeros(flat.y.size)
     forces[flat.y.free] = (slopes + prices @ point[at.sum_prices])[: len(own) - count]
-    point[at.lower], point[at.upper] = (
-        forces[joint.below].clip(0),
-        -forces[joint.above].clip(None, 0),
-    )
+    point[at.lower] = forces[joint.below].clip(0)
+    point[at.upper] = -forces[joint.above].clip(None, 0)
     return point
 
 

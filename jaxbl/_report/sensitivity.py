@@ -109,11 +109,8 @@ class Cone:
         program, point = self.program, self.program.point.copy()
         if not (own := np.flatnonzero(self.unsettled)).size:
             return point
-        matrix, signed = (
-            self.here.jacobian[program.owner == OPTIMALITY][:, own],
-            program.low[own] == 0,
-        )
-        needed = matrix @ (point / program.unit)[own]
+        matrix = self.here.jacobian[program.owner == OPTIMALITY][:, own]
+        needed, signed = matrix @ (point / program.unit)[own], program.low[own] == 0
         cost = np.tile(np.where(signed, 1, _FREE), 2)
         box = 0, np.append(np.full(len(own), np.inf), np.where(signed, 0, np.inf))
         found = minimum(cost, sparse.hstack([matrix, -matrix]), (needed, needed), box).step
@@ -239,11 +236,8 @@ class Sensitivity(Cone):
 
     def _bend(self, direction: np.ndarray) -> np.ndarray:
         """The Lagrangian's Hessian times a direction, by central differences."""
-        program, length, step = (
-            self.program,
-            tolerances().eps ** (1 / 3),
-            np.zeros(len(self.moving)),
-        )
+        program, length = self.program, tolerances().eps ** (1 / 3)
+        step = np.zeros(len(self.moving))
         step[self.moving] = length * direction
         weights = self.weights[: len(self.here.rows)] / self.here.sizes
         ahead, behind = (

@@ -106,7 +106,7 @@ class Study:
         tolerance, outside = self._tolerances[0], -self._gaps.min(0)
         return Scalars(
             value=np.append(self.point.x, self.point.y),
-            binding=(abs(self._gaps) <= tolerance).any(0),
+            binding=abs(self._gaps).min(0) <= tolerance,
             error=np.where(outside > tolerance, outside, 0),
         )
 
@@ -124,9 +124,8 @@ class Study:
             return forces + np.nan, multipliers + np.nan
         if self._kkt is not None and not (flat.uses_multipliers or flat.added_rows):
             least = Cone(self._kkt).least_duals()[self._kkt.duals[: flat.rows]]
-            if (least != self.found.multipliers).any() and not (
-                flat.stated and flat.stated.divisors
-            ):
+            rescaled = flat.stated and flat.stated.divisors
+            if (least != self.found.multipliers).any() and not rescaled:
                 multipliers, point = least, self.point._replace(multipliers=least)
                 forces = measures.measure(self.setup, self.args, point).forces
         slacks = self._tolerances[0][leaders:], self._tolerances[1][self.leader_rows :]
@@ -148,7 +147,7 @@ class Study:
     @functools.cached_property
     def _sensitivity(self) -> Sensitivity | None:
         program = (self._kkt or self._reduced) if self.flat.leader.differentiable else None
-        return program and Sensitivity(program)
+        return Sensitivity(program) if program else None
 
     def leader_gains(self, pessimistic: bool) -> tuple[np.ndarray, np.ndarray]:
         """The multipliers of the bounds of x and of the leader's rows, at a feasible point."""
@@ -258,15 +257,11 @@ class Study:
             return self.point.y, none, none
         program = self._plain if leaders + size <= programs.FORWARD else self._rows_alone
         program = program.of(FOLLOWER).holding(slice(leaders))
-        here, own, first = (
-            self._least_violation(program),
-            program.own_rows[1],
-            len(program.equality),
-        )
+        here, own = self._least_violation(program), program.own_rows[1]
         y = here.point[leaders:][:size]
         if here.is_feasible or here.faulty.any() or not np.isfinite(here.errors).all():
             return y, none, none
-        lower = first + leaders + np.arange(size)
+        lower = len(program.equality) + leaders + np.arange(size)
         bounds = np.append(lower, lower + len(program.point))
         found = conflict(here, np.append(own, bounds))
         return y, np.flatnonzero(np.isin(own, found)), np.flatnonzero(np.isin(bounds, found))

@@ -180,12 +180,9 @@ def one_sided(
         drawn = frame.rows * (jnp.where(conditions.equality, 0, own) + pushed)
         null = _refined(frame, lambda weights: pullback(weights)[0], drawn)
         left = largest(abs(_scaled(pullback(null)[0], frame.columns)))
-        is_null = left <= tol.residual * largest(
-            abs(null / jnp.where(frame.rows > 0, frame.rows, 1))
-        )
-        pair = (
-            pullback(weights + idle * own)[1] for weights in (drawn, jnp.where(is_null, null, 0))
-        )
+        length = largest(abs(null / jnp.where(frame.rows > 0, frame.rows, 1)))
+        null = jnp.where(left <= tol.residual * length, null, 0)
+        pair = (pullback(weights + idle * own)[1] for weights in (drawn, null))
         return jax.tree.map(lambda a: abs(a) if a.dtype == z.dtype else 0.0, tuple(pair))
 
     def is_moved(leaf: Array, usual: Array, found: Array) -> Array:
@@ -193,7 +190,7 @@ def one_sided(
         return found.max(0) > tol.distinct * usual.max(0) + floor
 
     random = np.random.default_rng(0)
-    draws = (random.normal(size=(_DRAWS, len(a))).astype(z.dtype) for a in (duals, z))
+    draws = [jnp.asarray(random.normal(size=(_DRAWS, len(a))), z.dtype) for a in (duals, z)]
     return jax.tree.map(is_moved, data, *jax.vmap(effects)(*draws))
 
 
