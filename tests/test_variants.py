@@ -31,6 +31,9 @@ HOUSEHOLD = Level(
 )
 PRICES = Box(5, 40, 16)
 TARIFF = Problem(Level(PRICES, profit, lambda p, y, size: p.mean() - 20, maximize=True), HOUSEHOLD)
+DRIVERS = Level(
+    Box(low=0, shape=2), lambda x, y: (1 + x) * y[0] + 5 * y[1], None, lambda x, y: y.sum() - 10
+)
 
 
 def highest_price(floor):
@@ -95,12 +98,19 @@ def test_a_guess_of_other_args_is_not_taken_for_a_response(best):
 
 
 @pytest.mark.slow
+def test_a_small_linear_model_keeps_a_guess_that_rests_on_a_tie(dtype):
+    problem = Problem(Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), DRIVERS)
+    for guess in (4.0, jaxbl.solve(problem)):
+        state = jaxbl.init(problem, guess=guess)
+        assert state._guess.certificate.feasible
+        for value in (-state._guess.member.leader_value, jaxbl.finish(state).leader_value):
+            np.testing.assert_allclose(value, 40, rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_pessimistic_result_is_never_worse_than_its_guess():
-    drivers = Level(
-        Box(low=0, shape=2), lambda x, y: (1 + x) * y[0] + 5 * y[1], None, lambda x, y: y.sum() - 10
-    )
     problem = Problem(
-        Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), drivers, pessimistic=True
+        Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), DRIVERS, pessimistic=True
     )
     found = jaxbl.solve(problem, guess=3.99999)
     assert found.success and 39.9999 - 1e-6 <= found.leader_value < 40
@@ -117,7 +127,7 @@ def test_a_narrow_curved_row_is_followed_to_its_end(best):
 def test_a_capacity_of_0_has_no_derivative(dtype):
     value = jax.jit(jax.value_and_grad(lambda size: jaxbl.solve(TARIFF, args=(size,)).leader_value))
     assert np.isnan(value(0.0)[1])
-    assert value(0.2)[1] == pytest.approx((value(0.22)[0] - value(0.18)[0]) / 0.04, rel=1e-2)
+    np.testing.assert_allclose(value(0.2)[1], (value(0.22)[0] - value(0.18)[0]) / 0.04, rtol=1e-2)
 
 
 @pytest.mark.slow

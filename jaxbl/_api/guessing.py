@@ -82,7 +82,8 @@ def contender(setup: Setup, numbers: Numbers, units: Units, given: Given) -> Con
     That gain is about the tolerance's root. So it must lead by more, unless the follower's value is
     still the one that it was found with.
     """
-    task = dataclasses.replace(setup.bind(numbers, units).frozen(), mesh=None, rechecking=True)
+    task = setup.unpadded.bind(numbers) if setup.plan.facts.padding else setup.bind(numbers, units)
+    task = dataclasses.replace(task.frozen(), mesh=None, rechecking=True)
     flat, follower, tol = task.flat, task.plan.follower, tolerances()
     given = jax.lax.stop_gradient(given)
     x, lead = flat.x.mended(join(given.x)), jnp.zeros(())

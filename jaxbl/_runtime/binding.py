@@ -53,6 +53,11 @@ class Setup(NamedTuple):
         return _planned(flat, _plan.STANDARD, self.method, self.mesh)
 
     @property
+    def unpadded(self) -> "Setup":
+        """With a follower solver for the model's own functions, which a standard form lacks."""
+        return _planned(self.flat, self.plan.facts._replace(padding=None), self.method, self.mesh)
+
+    @property
     def is_tilted(self) -> bool:
         """Whether a search runs on the problem of a hostile follower."""
         return self.plan.tilt is not None and not self.plan.tilt.linear
