@@ -52,6 +52,7 @@ def test_flags_of_programs_with_no_unique_answer():
         assert not (answer.optimal | answer.infeasible).any()
 
 
+@pytest.mark.slow
 def test_respond_mixes_convex_concave_and_infeasible_instances():
     """y[2] is fixed at 1, so y[0] + y[1] = x; the row caps y[0]."""
     problem = Problem(

@@ -30,6 +30,7 @@ def run(monkeypatch, capsys):
     return lambda *arguments: (cli.main([*map(str, arguments)]), *capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_second_process_finds_the_first_ones_compilation(python):
     for hit in (False, True):
         process = python(

@@ -12,6 +12,7 @@ from jaxbl import Box, Level, Problem
 from jaxbl.problems import families
 
 
+@pytest.mark.slow
 def test_traffic_equilibrium_and_its_gradient():
     """Flow balances are dependent rows, and each origin's share of a link is not unique."""
     problem = families.traffic(14)
@@ -45,6 +46,7 @@ SHOPS = Problem(
 )
 
 
+@pytest.mark.slow
 def test_ties_go_to_the_leader_and_failures_are_reported():
     price = np.linspace(1, 7, 13)
     cases = np.array([[4, 1], [2.2, 3], [-1, 1], [np.nan, 1]])

@@ -25,6 +25,7 @@ CURVED = Problem(
 )
 
 
+@pytest.mark.slow
 def test_respond_in_forward_and_reverse_mode(dtype):
     def answer(point):
         response = jaxbl.respond(CURVED, point[:2], args=(point[2],))

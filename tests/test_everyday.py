@@ -49,6 +49,7 @@ def test_gradient_of_the_optimum():
     chex.assert_trees_all_close(found, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_infeasible_follower_is_named_only_once_the_search_has_ended():
     assert solve(stock=-1.0).status == Status.FOLLOWER_INFEASIBLE
     early = solve(stock=-1.0, time_limit=0)

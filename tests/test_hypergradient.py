@@ -43,6 +43,7 @@ def reference(inequalities=None, equalities=None, b=B):
     )
 
 
+@pytest.mark.slow
 def test_many_penalties_and_a_checkpoint(tmp_path):
     problem, file = penalties(), tmp_path / "run"
     early = jaxbl.solve(problem, args=ARGS, checkpoint=file, callback=lambda state: True)

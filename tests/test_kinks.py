@@ -97,6 +97,7 @@ def test_stall_in_an_old_checkpoint_is_judged_anew(tmp_path):
     np.testing.assert_allclose(found.y, -1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_unrounded_kink_is_solved_and_has_no_derivative():
     problem = fused(UNROUNDED["argmax"], 4)
     response, change = jax.jit(

@@ -140,6 +140,7 @@ def test_the_search_reaches_the_optimum(name, double):
         assert_reaches(jaxbl.solve(problem), problem, best, 1e-4 if double else 5e-3)
 
 
+@pytest.mark.slow
 def test_a_price_stays_under_the_tie_by_a_margin_that_is_shown(tmp_path):
     found = jaxbl.solve(UNDERCUT, checkpoint=tmp_path / "search")
     assert_reaches(found, UNDERCUT, 4, 1e-4)

@@ -46,6 +46,7 @@ def test_defaults_find_the_optimum(name):
 
 
 @pytest.mark.parametrize("method", [jaxbl.NestedEDA(), jaxbl.KKTEDA()], ids=["nested", "kkt"])
+@pytest.mark.slow
 def test_float32_under_strict_promotion(method):
     with (
         jax.enable_x64(False),

@@ -96,6 +96,7 @@ def test_certificate_rejects_collusion():
     assert colluding.follower_gap == pytest.approx(2.25**2 - 4.5)
 
 
+@pytest.mark.slow
 def test_game_with_no_potential():
     """One chases and one flees: a = x + 2b, and b = max(1 - a, -1)."""
     problem = Problem(
@@ -147,6 +148,7 @@ def test_price_from_a_solve_that_stalled_is_not_taken():
     np.testing.assert_allclose(prices, 1000, rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_price_is_the_optimistic_multiplier():
     problem = Problem(
         Level(

@@ -50,6 +50,7 @@ def test_game_whose_matrix_is_far_from_symmetric(size):
     np.testing.assert_allclose(response.y, [wish, -2 * wish], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_leader_variables(general):
     wish = np.linspace(-2, 2, 60)
     problem = Problem(
@@ -59,6 +60,7 @@ def test_many_leader_variables(general):
     assert_solved(jaxbl.solve(problem), 30)
 
 
+@pytest.mark.slow
 def test_population_in_chunks():
     solution = jaxbl.solve(
         TRACKING, args=(3.0, 4.0), method=jaxbl.NestedEDA(population_size=3000, max_generations=1)

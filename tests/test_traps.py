@@ -106,6 +106,7 @@ def test_units_do_not_change_the_answer(change):
     )
 
 
+@pytest.mark.slow
 def test_optimum_at_a_jump_that_sampling_cannot_reach():
     """Mitsos and Barton (2007): y = 1 is a best response at x = 0 and nowhere near it."""
     problem = Problem(
