@@ -120,6 +120,14 @@ def test_any_x_gets_a_response(dtype):
 
 
 @slow
+def test_rounding_breaks_no_row_whose_terms_are_alike():
+    leader = Level(Box(0, 900, (2, 1000)), lambda x, y: y, lambda x, y: x[0] - x[1] + 1e-12)
+    follower = Level(Box(0, 1), lambda x, y: (y - 2) ** 2)
+    found = jaxbl.report(Problem(leader, follower), np.full((2, 1000), 900.0))
+    assert all(column(found.rows, "binding")) and "Broken" not in text(found)
+
+
+@slow
 def test_a_search_gives_the_same_worth(dtype):
     assert searched(TARIFF, 14.0).rows[0]["multiplier"] == pytest.approx(90, rel=1e-3)
 

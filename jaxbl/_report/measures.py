@@ -90,10 +90,14 @@ def _measure(setup: Setup, numbers: Numbers, point: Point, probes: tuple) -> Mea
 
 def measure(setup: Setup, args: tuple, point: Point) -> Measures:
     flat, random = setup.flat, np.random.default_rng(0)
-    probes = tuple(
-        units_of(space, values) * random.choice([-1.0, -0.7, 0.7, 1.0], (_PROBES, len(values)))
-        for space, values in ((flat.x, point.x), (flat.y, point.y))
-    )
+
+    def directions(space: Space, values: np.ndarray) -> np.ndarray:
+        """No two entries are alike, or a row's terms could cancel in all of them."""
+        shape = _PROBES, len(values)
+        shares = random.choice([-1, 1], shape) * random.uniform(0.5, 1, shape)
+        return units_of(space, values) * shares
+
+    probes = directions(flat.x, point.x), directions(flat.y, point.y)
     point = point._replace(multipliers=np.nan_to_num(point.multipliers))
     inputs = jax.tree.map(lambda a: a.astype(flat.source.dtype), (point, probes))
     return Measures(*(np.asarray(a, float) for a in _measure(setup, args, *inputs)))
