@@ -132,6 +132,7 @@ def test_ctrl_c_interrupts_a_plain_call_inside_a_generation(endless_second_slice
     assert caught.value.state.generation == 1
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda_under_vmap_and_strict_promotion(accelerator):
     def values(stocks):
         return jax.vmap(lambda stock: solve(stock=stock).leader_value)(stocks)

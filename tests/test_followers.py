@@ -52,6 +52,9 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize(("name", "evidence"), SOLVERS)
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
 def test_contract(name, evidence, dtype):
     setup = setup_of(SOLVERS[name, evidence], (), jaxbl.NestedEDA(population_size=8))
     solver, error = setup.plan.follower, 1e-6 if dtype == "float64" else 5e-3

@@ -41,6 +41,7 @@ def test_draws_have_ties_coupling_rows_that_bind_and_infeasible_ones():
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_exact_matches_enumeration(kind):
     for seed, data, optimum in draws(kind):
         solution = prove(MODELS[kind], data)
@@ -50,7 +51,8 @@ def test_exact_matches_enumeration(kind):
             assert_proven(solution, optimum, 2e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_search_matches_enumeration(kind):
     for seed, data, optimum in draws(kind):
         solution = jaxbl.solve(MODELS[kind], seed, args=(data,))

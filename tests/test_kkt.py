@@ -75,6 +75,7 @@ def test_defaults_are_the_papers():
     )
 
 
+@pytest.mark.slow
 def test_initialization_rules_and_stopping():
     state = jaxbl.init(EX6, method=jaxbl.KKTEDA())
     parents = np.asarray(state._run.inner.parents)

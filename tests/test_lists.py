@@ -105,6 +105,7 @@ def test_own_entry_of_a_stack_is_no_interaction():
 @pytest.mark.parametrize(
     ("listed", "dtype"), [(True, "float32"), (False, "float64")], indirect=["dtype"]
 )
+@pytest.mark.slow
 def test_large_block_hides_no_gap_of_a_small_one(listed, dtype):
     weights = np.array([1e9, 1, 1])
 

@@ -31,7 +31,7 @@ def test_stated_point_is_feasible_and_has_the_stated_value(example):
         assert np.all((level.variables.low <= point) & (point <= level.variables.high))
 
 
-QUICK = ["local-minimum", "jump", "tie", "isolated-point", "kink"]
+QUICK = ["local-minimum", "jump", "tie", "isolated-point"]
 OTHERS = [name for name in ("ex10", "smd11-5", *problems.names("classic")) if name not in QUICK]
 
 

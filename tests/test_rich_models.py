@@ -79,7 +79,8 @@ def cournot(count):
     return Problem(leader, [firm(i) for i in range(count)])
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [2, 20])
+@pytest.mark.slow
 def test_cournot_followers(count):
     for solution in solve_20(cournot(count), 36 / (count + 1)):
         np.testing.assert_allclose(

@@ -72,6 +72,7 @@ def program_text(problem):
 
 
 @pytest.mark.parametrize("build", [rich, market])
+@pytest.mark.slow
 def test_no_number_gets_into_the_program(build):
     first, second = build(1.1), build(2.7)
     assert key(first) == key(second)

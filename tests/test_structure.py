@@ -228,6 +228,7 @@ def expression(random, depth):
     return lambda *inputs: join(first(*inputs), second(*inputs))
 
 
+@pytest.mark.slow
 def test_no_random_expression_is_wrongly_proven_convex(draws=150):
     proven = 0
     for seed in range(draws):
