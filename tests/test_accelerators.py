@@ -60,7 +60,7 @@ def test_free_variable_joins_the_dense_block_only_after_a_neighbour_has_gone():
 
 
 def test_sparse_lanes_are_bounded_by_memory(accelerator, monkeypatch):
-    monkeypatch.setattr("jaxbl._plan._SPARSE_NUMBERS", most := 2**19)
+    monkeypatch.setattr("jaxbl._plan.searching._SPARSE_NUMBERS", most := 2**19)
     task = sparse_task(families.tariff(9), population_size=256)
     plan, forms = task.plan, (form_of(task.known), joint_of(task.known).form)
     assert 256 <= plan.budget.lanes < 256 + plan.budget.chunk

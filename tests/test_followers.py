@@ -191,7 +191,7 @@ def test_solver_from_the_docs_plugs_in(monkeypatch):
     solver, rule = map(textwrap.dedent, re.findall(r"```py\n(.*?) *```", page, re.S))
     scope = vars(convex) | {"MARGIN": MARGIN, "jax": jax}
     exec(f"{solver}\ndef rule(flat, facts, proposals):\n{textwrap.indent(rule, '    ')}", scope)
-    monkeypatch.setattr(_plan, "_follower", scope["rule"])
+    monkeypatch.setattr(_plan.responding, "follower_solver", scope["rule"])
     problem = Problem(
         Level(Box(-1, 2), lambda x, y: x**3), Level(Box(0, 1), lambda x, y: (y - x) ** 2)
     )

@@ -110,7 +110,7 @@ def test_unrounded_kink_is_solved_and_has_no_derivative():
 
 @pytest.mark.slow
 def test_stall_that_is_too_large_to_finish_is_no_success(monkeypatch):
-    monkeypatch.setattr(_plan, "_SUBGRADIENT", 5)
+    monkeypatch.setattr(_plan.sizes, "_SUBGRADIENT", 5)
     assert not jaxbl.respond(fused(UNROUNDED["argmax"], 6), 0.3).success
 
 

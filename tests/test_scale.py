@@ -18,7 +18,7 @@ from jaxbl.problems import large
 @pytest.fixture
 def general(monkeypatch):
     """Keep a convex model on the general solvers."""
-    monkeypatch.setattr(_plan, "_patterns", lambda *_: None)
+    monkeypatch.setattr(_plan.reading, "_patterns", lambda *_: None)
 
 
 @pytest.mark.filterwarnings("ignore:This follower has")

@@ -23,7 +23,7 @@ from jaxbl._exact.method import Exact
 from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
-from jaxbl._plan import IntegerRefusal
+from jaxbl._plan.reading import IntegerRefusal
 from jaxbl._runtime.binding import unread
 from jaxbl._runtime.compiled import in_background
 from jaxbl._search.status import Status

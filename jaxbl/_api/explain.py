@@ -16,6 +16,7 @@ from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._model.standard import form_of
+from jaxbl._plan import reading
 from jaxbl._runtime import meshes
 from jaxbl._runtime.binding import facts_of, readable, tilted_facts
 from jaxbl._runtime.compiled import no_collection
@@ -53,7 +54,7 @@ def _model(flat: Flat, outline: Outline | None = None) -> str:
     )
 
 
-def _reductions(flat: Flat, facts: _plan.Facts) -> str:
+def _reductions(flat: Flat, facts: reading.Facts) -> str:
     if facts.outline and facts.outline.kinks:
         slopes = facts.outline.slopes
         return f"the slopes of {slopes:,} kinks become multipliers, since that makes them exact"
@@ -126,10 +127,10 @@ def explain(
         if tilt and not tilt.linear:
             solved, facts = tilted_facts(flat, tilt, args, method)
             plan, reasons = _plan.plan(solved, facts, method, *device)
-    except _plan.IntegerRefusal as refusal:
+    except reading.IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
     if facts.padding:
-        standard = form_of(facts.padding.padded, solved), _plan.STANDARD
+        standard = form_of(facts.padding.padded, solved), reading.STANDARD
         plan, searched = _plan.plan(*standard, method, *device)
         reasons = searched | reasons
     lines = {

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbl import _plan
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.pointwise import respond
 from jaxbl._api.solution import Response, Solution
@@ -14,6 +13,7 @@ from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import Layout
 from jaxbl._model.problem import Problem
+from jaxbl._plan import reading
 from jaxbl._report import findings, measures
 from jaxbl._report.findings import Names
 from jaxbl._report.measures import Point
@@ -128,7 +128,7 @@ def _worst(problem: Problem, study: Study) -> tuple[float, list[int]]:
     if (found := study.ties()) is not None:
         return found
     hostile = dataclasses.replace(problem, pessimistic=True)
-    if _plan.pessimistic_obstacle(flat):
+    if reading.pessimistic_obstacle(flat):
         return np.nan, []
     if planned_at(hostile, args, [x]).plan.tilt is None:
         return study.leader_value, []

@@ -21,7 +21,7 @@ from jaxbl._model.joint import joint_of
 from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task, mesh_in_force
 from jaxbl._model.units import Units
-from jaxbl._plan import Plan
+from jaxbl._plan import Plan, reading
 from jaxbl._runtime import meshes
 from jaxbl._search.driver import Method
 
@@ -50,7 +50,7 @@ class Setup(NamedTuple):
         if (padding := self.plan.facts.padding) is None:
             return self
         flat = standard.form_of(padding.padded, self.flat)
-        return _planned(flat, _plan.STANDARD, self.method, self.mesh)
+        return _planned(flat, reading.STANDARD, self.method, self.mesh)
 
     @property
     def unpadded(self) -> "Setup":
@@ -166,9 +166,9 @@ def _proven(flat: Flat, data: _Data, curved: bool) -> Form | None:
 
 def _form(flat: Flat, args: tuple, low: Any, high: Any, method: Method | None = None) -> Form:
     """For x between these bounds. Only where it hangs on `args` are their values looked at."""
-    if flat.is_game or not _plan.reads_graph(flat, method):
+    if flat.is_game or not reading.reads_graph(flat, method):
         return Form(flat)
-    leaves, curved = jax.tree.leaves(args), _plan.takes_curved_rows(flat, method)
+    leaves, curved = jax.tree.leaves(args), reading.takes_curved_rows(flat, method)
     found = _proven(flat, _Data([low, high, *[None] * len(leaves)]), curved)
     found = found or (_proven(flat, _Data([low, high, *leaves]), curved) if leaves else None)
     return found or Form(flat)
@@ -181,26 +181,26 @@ def _bounded(flat: Flat, data: _Data) -> Flat:
 
 def _settled(
     form: Form, method: Method | None = None, boxed: bool = False
-) -> tuple[Flat, _plan.Facts]:
-    flat, facts = form.flat, _plan.facts(*form, method, boxed)
-    if flat.is_joined and not _plan.keeps_joined(flat, facts, method):
+) -> tuple[Flat, reading.Facts]:
+    flat, facts = form.flat, reading.facts(*form, method, boxed)
+    if flat.is_joined and not reading.keeps_joined(flat, facts, method):
         flat = flatten(flat.source._replace(apart=True, reductions=()))
-        return flat, _plan.facts(flat, None, method)
+        return flat, reading.facts(flat, None, method)
     return flat, facts
 
 
-def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat, _plan.Facts]:
+def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat, reading.Facts]:
     """The form in which a problem is solved for every x in its box, and what is known of it."""
     flat = flat_form(problem, args)
     if flat.integers and math.inf in flat.integers.counts and not flat.is_game:
         flat = _bounded(flat, _Data(jax.tree.leaves(args)))
     if method is not None:
-        _plan.check_integers(flat, method)
+        reading.check_integers(flat, method)
     return _settled(_form(flat, args, flat.x.low, flat.x.high, method), method)
 
 
 def _planned(
-    flat: Flat, facts: _plan.Facts, method: Method | None = None, mesh: Mesh | None = None
+    flat: Flat, facts: reading.Facts, method: Method | None = None, mesh: Mesh | None = None
 ) -> Setup:
     devices = 1 if mesh is None else mesh.size
     plan = _plan.plan(flat, facts, method, devices, meshes.is_accelerator(mesh))[0]
@@ -218,7 +218,7 @@ def _announced(setup: Setup, args: tuple) -> Setup:
 def unread(problem: Problem, args: tuple = ()) -> Setup:
     """For a method that solves the follower's problem by itself, and so reads it anew."""
     flat = flat_form(problem, args, anew=True)
-    return Setup(flat, _plan.plan(flat, _plan.general_facts(flat, None), None, 1, False)[0])
+    return Setup(flat, _plan.plan(flat, reading.general_facts(flat, None), None, 1, False)[0])
 
 
 def setup_of(
@@ -230,9 +230,9 @@ def setup_of(
 
 def stated_setup(problem: Problem, args: tuple, method: Method) -> Setup:
     """Of a pessimistic problem that this method is to search, for its responses and checks."""
-    _plan.check_pessimistic(flat_form(problem, args), method)
+    reading.check_pessimistic(flat_form(problem, args), method)
     flat, facts = facts_of(problem, args, None)
-    _plan.check_integers(flat, method)
+    reading.check_integers(flat, method)
     return _announced(_planned(flat, facts), args)
 
 
@@ -248,12 +248,12 @@ def setup_at(problem: Problem, args: tuple, leaves: list[Any]) -> Setup:
 
 def tilted_facts(
     flat: Flat, tilt: tilting.Tilt, args: Any, method: Method
-) -> tuple[Flat, _plan.Facts]:
+) -> tuple[Flat, reading.Facts]:
     """Of the problem that is searched for a pessimistic one."""
     try:
         solved, facts = facts_of(*tilting.posed(unreduced(flat), tilt, args, searched=True), method)
-    except _plan.IntegerRefusal as refusal:
-        raise _plan.IntegerRefusal(
+    except reading.IntegerRefusal as refusal:
+        raise reading.IntegerRefusal(
             "Under pessimistic=True the leader's objective joins the follower's, and each of its "
             f"rows that reads y adds a copy of y. {refusal}"
         ) from None
@@ -272,7 +272,7 @@ def opposed_setup(stated: Setup, args: Any, x: list[Any] | None = None) -> Setup
     return _planned(*(facts_of(*posed, None) if x is None else _facts_at(*posed, x)))
 
 
-def _facts_at(problem: Problem, args: tuple, leaves: list[Any]) -> tuple[Flat, _plan.Facts]:
+def _facts_at(problem: Problem, args: tuple, leaves: list[Any]) -> tuple[Flat, reading.Facts]:
     flat, boxed = flat_form(problem, args), False
     low, high = flat.x.low, flat.x.high
     form = _form(flat, args, np.full_like(low, -np.inf), np.full_like(high, np.inf))
