@@ -10,7 +10,6 @@ from jaxbl._certificate.members import Members
 from jaxbl._model.task import Task
 
 _STEPS = 500
-_FORWARD = 200  # the most variables for forward mode
 _MET = 1e-3  # the share of the rows' first error that may be left
 
 
@@ -29,7 +28,7 @@ def blamed(task: Task, best: Members) -> Members:
         return (jnp.where(signed, rows.clip(0), rows) ** 2).sum()
 
     # In reverse mode, a NaN in the objective's derivative spoils that of the rows.
-    gradient = jax.jacfwd(squares) if flat.y.size <= _FORWARD else jax.grad(squares)
+    gradient = jax.jacfwd(squares) if task.plan.newton.forward else jax.grad(squares)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, y, error = carry

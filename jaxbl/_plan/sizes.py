@@ -8,6 +8,7 @@ SMALL = 24  # variables and follower rows: sampling covers the box, and dense st
 SLOW = 50  # of the follower's, from which several starts for each x take minutes
 LARGE = 128  # of the follower's, past which a solve is too dear to spend freely
 _SUBGRADIENT = 128  # variables, up to which the subgradient method's metric is affordable
+_FORWARD = 200  # variables, up to which a gradient in forward mode is affordable
 _DENSE_WORK = 4e8  # variables² × (variables + rows), up to which a Newton system is written out
 LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
 
@@ -20,6 +21,7 @@ class Newton(NamedTuple):
     dense_leader: bool  # on the leader's, along a linearised response
     dense_reduced: bool  # on the same along the true response, for the derivative of an optimum
     subgradient: bool  # whether a subgradient method finishes its stalls at kinks
+    forward: bool  # whether the rows' gradient is kept apart from a NaN in the objective's
     starts: int  # the fewest local solves behind a multi-start certificate
 
 
@@ -39,5 +41,6 @@ def newton_of(flat: Flat) -> Newton:
         dense_leader=is_dense(flat.x.size, rows),
         dense_reduced=flat.x.size + rows <= LU,
         subgradient=flat.y.size <= _SUBGRADIENT,
+        forward=flat.y.size <= _FORWARD,
         starts=1 if flat.only_integers else 8 if follower_size(flat) > LARGE else 64,
     )

@@ -52,19 +52,14 @@ def is_endless(found: Linearization) -> bool:
     return bool(reach > horizon or (reach > horizon**0.5 and gain > horizon))
 
 
-def _is_better(one: Linearization, other: Linearization) -> bool:
-    if not np.isfinite(one.objective):
-        return False
-    if other.is_feasible and np.isfinite(other.objective):
-        return one.is_feasible and one.objective < other.objective
-    return one.is_feasible or not one.errors @ one.sizes > other.errors @ one.sizes
-
-
-def best_of(first: Linearization, *others: Linearization) -> Linearization:
-    """The lowest that is feasible, or else the one that is nearest to that."""
-    for other in others:
-        first = other if _is_better(other, first) else first
-    return first
+def _better(held: Linearization, new: Linearization) -> Linearization:
+    """The lower of two that are feasible, or else the one that is nearer to that."""
+    if not np.isfinite(new.objective):
+        return held
+    if held.is_feasible and np.isfinite(held.objective):
+        return new if new.is_feasible and new.objective < held.objective else held
+    farther = new.errors @ new.sizes > held.errors @ new.sizes
+    return held if farther and not new.is_feasible else new
 
 
 def by_linear_programs(program: Program, start: np.ndarray, steps: int) -> Linearization:
@@ -93,7 +88,7 @@ def by_linear_programs(program: Program, start: np.ndarray, steps: int) -> Linea
         step, left = found[: len(start)], (found[len(start) :] - tol.binding / 4).clip(0)
         promised = merit(here) - (here.objective + here.gradient @ step + weight * left.sum())
         if not promised > tol.progress * slope:
-            if here.is_feasible or not program.sense or len(penalties) == 1:
+            if here.is_feasible or not program.minimises or len(penalties) == 1:
                 break
             penalties.pop(0)
             continue
@@ -106,7 +101,7 @@ def by_linear_programs(program: Program, start: np.ndarray, steps: int) -> Linea
         radius = np.where(step * last < 0, np.minimum(radius, lengths) / 2, radius)
         radius = np.where(grows & (step * last >= 0), np.minimum(_GROWTH * radius, 1e2), radius)
         here, last = there, step
-        best = best_of(best, here)
+        best = _better(best, here)
     return best
 
 
@@ -148,5 +143,5 @@ def by_quasi_newton(program: Program, start: np.ndarray) -> Linearization:
             tol=1e2 * tolerances().eps,
             options={"maxiter": _ITERATIONS},
         )
-        return best_of(first, _at(program, at(found.x).point))
+        return _better(first, _at(program, at(found.x).point))
     return first

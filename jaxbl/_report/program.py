@@ -55,7 +55,7 @@ class Program:
         duals: The variables that are the follower's multipliers.
         lifted: Those that stand for a sum or a kink of the others.
         kept: The rows that count.
-        sense: By which the objective is multiplied.
+        minimises: Whether the objective counts. If not, any feasible point will do.
     """
 
     evaluate: Callable[[np.ndarray], tuple[np.ndarray, Any]]
@@ -71,7 +71,7 @@ class Program:
     duals: np.ndarray
     lifted: np.ndarray
     kept: np.ndarray
-    sense: float = 1.0
+    minimises: bool = True
 
     def replace(self, **changes: Any) -> "Program":
         return dataclasses.replace(self, **changes)
@@ -99,12 +99,12 @@ class Program:
             program=self,
             point=point,
             unit=unit,
-            objective=self.sense * values[0] if self.sense else 0.0,
-            gradient=self.sense * scaled[[0]].toarray().ravel(),
+            objective=values[0] if self.minimises else 0.0,
+            gradient=self.minimises * scaled[[0]].toarray().ravel(),
             rows=np.where(self.kept, values[1:], -np.inf) / sizes,
             jacobian=sparse.csr_array(sparse.diags_array(self.kept / sizes) @ scaled[1:]),
             sizes=sizes,
-            faulty=faulty & np.append(self.sense != 0, self.kept),
+            faulty=faulty & np.append(self.minimises, self.kept),
         )
 
     @functools.cached_property

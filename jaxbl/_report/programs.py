@@ -15,14 +15,13 @@ from jaxbl._analysis import structure
 from jaxbl._arrays import concatenate, split_at
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.joint import Joint, joint_of
+from jaxbl._plan.reporting import FORWARD
 from jaxbl._report import descent, measures
 from jaxbl._report.measures import Measures, Point, units_of
 from jaxbl._report.program import FOLLOWER, LEADER, OPTIMALITY, Program, largest
 from jaxbl._runtime.binding import Setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._tolerances import tolerances
-
-FORWARD = 64  # up to this many variables take forward mode, in which a NaN spoils no other row
 
 compiled = functools.partial(Compiled, derivatives=False)
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, Any]]
@@ -238,7 +237,7 @@ def _with_kinks_priced(program: Program, joint: Joint) -> Program:
     point = program.point.copy()
     point[idle] = 0
     held = [at.x, at.y, at.sums, at.multipliers[flat.added_rows :], at.leader_sums, idle]
-    fit = program.replace(point=point, kept=program.owner == OPTIMALITY, sense=0.0)
+    fit = program.replace(point=point, kept=program.owner == OPTIMALITY, minimises=False)
     found = descent.by_linear_programs(fit.holding(np.concatenate(held)), point, steps=2)
     return program.replace(point=found.point)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbl._analysis.degree import degrees
 from jaxbl._analysis.sparsity import TooDense
+from jaxbl._plan.reporting import reporting_of
 from jaxbl._report import descent, measures, programs
 from jaxbl._report.conflict import conflict
 from jaxbl._report.measures import Point
@@ -17,11 +18,6 @@ from jaxbl._report.ties import Responses
 from jaxbl._runtime.binding import Setup
 from jaxbl._tolerances import tolerances
 
-_DENSE = 4e6  # the most entries of a dense Jacobian
-_MATRIX_FREE = 200  # the most variables for one, where the solve did without
-_QUASI_NEWTON = 100  # the most variables for SLSQP
-_SMALL = 60  # up to this many variables, the leader's own optimum is sought from several starts
-_STARTS = 8
 _ROUNDINGS = 16
 _STEPS = 40  # of sequential linear programming
 
@@ -44,6 +40,8 @@ class Study:
         self.leader_rows = leader.inequalities + leader.equalities
         self.objectives = np.append(0, 1 + self.leader_rows + np.arange(len(self.flat.signs)))
         self.leader_value = self.found.values[0]
+        counts = len(point.x) + len(point.y), len(self.found.values) - len(self.objectives)
+        self._plan = reporting_of(self.flat, setup.plan.facts, *counts)
 
     @functools.cached_property
     def _plain(self) -> Program:
@@ -63,8 +61,7 @@ class Study:
         on_kink = np.isnan(self.found.forces).any() and not flat.added_rows
         if flat.integers or on_kink:
             return None
-        most = _MATRIX_FREE if self.setup.plan.facts.outline else _DENSE**0.5
-        if self._joint is None and flat.stated is None and flat.size <= most:
+        if self._joint is None and flat.stated is None and self._plan.dense_kkt:
             return programs.dense(self.setup, self.args, self.point, self.found)
         return self._joint
 
@@ -73,7 +70,7 @@ class Study:
         """Both levels' rows, with nothing of the follower's optimality."""
         if program := self._joint or self._kkt:
             return program.of(LEADER, FOLLOWER)
-        return self._plain if len(self.found.values) * self.flat.size <= 10 * _DENSE else None
+        return self._plain if self._plan.dense_rows else None
 
     def _space(self, name: str) -> np.ndarray:
         return np.append(
@@ -140,9 +137,9 @@ class Study:
     @functools.cached_property
     def _reduced(self) -> Program | None:
         flat, solved = self.flat, Point(self.point.x, self.found.y, self.found.multipliers)
-        fits = (1 + self.leader_rows) * flat.size <= 10 * _DENSE
-        smooth = flat.leader.differentiable and not flat.integers
-        return programs.reduced(self.setup, self.args, solved) if fits and smooth else None
+        if flat.integers or not (flat.leader.differentiable and self._plan.dense_leader):
+            return None
+        return programs.reduced(self.setup, self.args, solved)
 
     @functools.cached_property
     def _sensitivity(self) -> Sensitivity | None:
@@ -209,13 +206,11 @@ class Study:
         flat = self.flat
         if flat.uses_multipliers or not flat.leader.differentiable or self._rows_alone is None:
             return np.nan
-        program, size = self._rows_alone, len(self.point.x) + len(self.point.y)
-        whole = program.integer.any()
-        smooth = not whole and (size <= _QUASI_NEWTON or not len(self.rows.value))
+        program, count = self._rows_alone, self._plan.starts
+        smooth = self._plan.quasi_newton and not program.integer.any()
         best = descent.by_linear_programs(program, program.point, _STEPS // (1 + smooth))
         found = [best]
         if not (descent.is_endless(best) or self._is_linear):
-            count = _STARTS if size <= _SMALL else 0
             if smooth:
                 plain = self._plain if program.lifted.any() or flat.added_rows else program
                 starts = [best.point[: len(plain.point)], *self._starts(plain, count)]
@@ -239,7 +234,7 @@ class Study:
         return degrees(leader.graph, leader.role_of != "").max() <= 1 and player.degree.fixed_slopes
 
     def _least_violation(self, program: Program) -> Linearization:
-        return descent.by_linear_programs(program.replace(sense=0.0), program.point, _STEPS)
+        return descent.by_linear_programs(program.replace(minimises=False), program.point, _STEPS)
 
     def nearest_x(self) -> np.ndarray:
         """The x at which the rows of both levels come closest to being met."""
@@ -255,7 +250,7 @@ class Study:
         leaders, size, none = len(self.point.x), len(self.point.y), np.zeros(0, int)
         if self._rows_alone is None:
             return self.point.y, none, none
-        program = self._plain if leaders + size <= programs.FORWARD else self._rows_alone
+        program = self._plain if self._plan.forward else self._rows_alone
         program = program.of(FOLLOWER).holding(slice(leaders))
         here, own = self._least_violation(program), program.own_rows[1]
         y = here.point[leaders:][:size]
