@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ class Given(NamedTuple):
     x: list[Array]
     y: list[Array] | None = None
     multipliers: list[Array] | None = None  # only if the leader reads them
-    follower_values: list[Array] | None = None
+    follower_values: Sequence[Array] = ()
 
     @staticmethod
     def of(flat: Flat, guess: Any) -> "Given":
@@ -94,7 +95,7 @@ def contender(setup: Setup, numbers: Numbers, units: Units, given: Given) -> Con
         found = checked_point(task, x, join(given.y), multipliers)
         values = join(flat.signed(flat.values(x, found.y[:, 0], task.args)))
         noise = _ROUNDINGS * tol.eps * abs(values).sum() + _SLIGHT * found.tie.sum()
-        unchanged = abs(values.sum() - join(given.follower_values or []).sum()) <= noise
+        unchanged = abs(values.sum() - join(given.follower_values).sum()) <= noise
         lead = jnp.where(unchanged, 0, found.margin[0] * (tol.relative**0.5 / tol.progress))
     certificate = certificate_of(task, found, follower.evidence_at(task, x))
     return setup.replicate(Contender(found, certificate, lead))

@@ -130,7 +130,7 @@ def _worst(problem: Problem, study: Study) -> tuple[float, list[int]]:
     hostile = dataclasses.replace(problem, pessimistic=True)
     if reading.pessimistic_obstacle(flat):
         return np.nan, []
-    if planned_at(hostile, args, [x]).plan.tilt is None:
+    if planned_at(hostile, args, [x]).plan.tilt is None:  # no tie matters, so compile nothing
         return study.leader_value, []
     response = respond(hostile, flat.x.layout.unpack(x), args=args)
     value = measures.measure(study.setup, args, _point(flat, x, response)).values[0]

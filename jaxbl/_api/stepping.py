@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxbl import _random
 from jaxbl._api import derivatives, guessing, inputs, pessimistic
 from jaxbl._api.guessing import Checked, Contender, Given
+from jaxbl._api.pessimistic import Judged
 from jaxbl._api.solution import History, Solution, Stats, in_users_structure
 from jaxbl._certificate import domain
 from jaxbl._certificate.check import certificate_of
@@ -47,7 +48,8 @@ class State:
     _coefficients: Coefficients | None = None  # of the standard form, if that is searched
     # Under the pessimistic reading: the user's problem, for which `_setup` stands.
     _stated: Setup | None = dataclasses.field(default=None, metadata={"static": True})
-    _guess: Any = None  # a `Contender`; if ties go against the leader, a `Judged` or None
+    _guess: Contender | None = None  # None only if ties go against the leader
+    _worst_guess: Judged | None = None  # in that case, the guess at its worst response
 
     @property
     def _given(self) -> Any:
@@ -62,8 +64,7 @@ class State:
     @property
     def _to_check(self) -> tuple:
         """The inputs of `_check`."""
-        guess = None if self._is_hostile else self._guess
-        return self._setup, self._args, self._run.units, self._run.point, guess
+        return self._setup, self._args, self._run.units, self._run.point, self._guess
 
     @property
     def _searched(self) -> tuple[Setup, tuple]:
@@ -135,7 +136,7 @@ def prepare(
     state = started(lambda program, *inputs: program(*inputs))
     if stated and given and state._is_hostile:
         x = [flat.x.mended(join(given.x))[:, None]]
-        return dataclasses.replace(state, _guess=pessimistic.judged(stated, state._given, x))
+        return dataclasses.replace(state, _worst_guess=pessimistic.judged(stated, state._given, x))
     return state
 
 
@@ -230,8 +231,8 @@ def check(state: State) -> Checked:
     if not state._is_hostile:
         return checked._replace(certificate=with_no_ties(checked.certificate))
     worst = pessimistic.judged(state._stated, state._given, [checked.best.x])
-    checked = checked._replace(worst=worst)
-    return checked if state._guess is None else guessing.better_at_worst(checked, state._guess)
+    checked, guess = checked._replace(worst=worst), state._worst_guess
+    return checked if guess is None else guessing.better_at_worst(checked, guess)
 
 
 @functools.partial(Compiled, derivatives=False)

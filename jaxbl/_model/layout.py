@@ -23,7 +23,7 @@ _MANY = 64  # leaves, past which they cross the border of a compiled program as 
 _SHAPED = (Box, jax.ShapeDtypeStruct)
 
 
-def join(parts: list[Any]) -> Array:
+def join(parts: Iterable[Any]) -> Array:
     """Ravel and concatenate, in the working dtype."""
     vectors = [jnp.ravel(jnp.asarray(part, dtype=float)) for part in parts]
     return concatenate(vectors) if vectors else jnp.zeros(0)
