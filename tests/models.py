@@ -15,6 +15,14 @@ TRACKING = Problem(
     ),
 )
 
+# Ten drivers take the toll road for 1 + x, or the free one for 5. At x = 4 they are indifferent.
+DRIVERS = Level(
+    Box(low=0, shape=2),
+    lambda x, y: (1 + x) * y[0] + 5 * y[1],
+    equalities=lambda x, y: y.sum() - 10,
+)
+TOLL = Problem(Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), DRIVERS)
+
 
 def tracking_value(target, cap):
     """The optimum, from the two pieces x <= cap and x >= cap."""

@@ -3,12 +3,14 @@
 import contextlib
 import json
 import os
+import re
 import sys
 
 import numpy as np
 import pytest
 from matplotlib import image
 from matplotlib.figure import Figure
+from test_mps import MPS, NAMED, RANGED
 
 from jaxbl import problems
 from jaxbl._api import cli
@@ -56,6 +58,28 @@ def test_failed_model_from_a_windows_file_as_json(run, tmp_path):
     assert (code, result["success"], result["status"]["name"]) == (1, False, "INFEASIBLE")
     assert result["y"] == pytest.approx(2)
     assert list(result["x"]) == ["a"]
+
+
+def test_mps_file_with_its_aux_file_beside_it_or_named(run, tmp_path):
+    mps, aux, picture = (tmp_path / name for name in ("m.mps", "m.aux", "m.png"))
+    mps.write_text(MPS.replace(" UP BND       use       5", " PL BND       use"))
+    aux.write_text(NAMED)
+    code, output, _ = run("solve", mps, "--plot", picture)
+    assert code == 0 and picture.stat().st_size
+    assert re.search(r"OPTIMAL.*build = 2\n.*use = 2\n", output, re.S)
+    aux = aux.rename(tmp_path / "other")
+    assert run("solve", mps)[0] == 2
+    code, output, _ = run("solve", mps, "--aux", aux, "--json")
+    assert code == 0 and json.loads(output)["y"] == {"use": 2}
+
+
+@pytest.mark.slow
+def test_a_report_goes_to_stderr_beside_json(run, tmp_path):
+    (mps := tmp_path / "m.mps").write_text(RANGED)
+    mps.with_suffix(".aux").write_text(NAMED)
+    code, output, errors = run("solve", mps, "--report", "--json")
+    assert code == 0 and json.loads(output)["success"]
+    assert re.search(r"follower +RIGHT \(low\) +1 of 1", errors)
 
 
 def test_bad_input(run, tmp_path):

@@ -1,8 +1,6 @@
 """`read_mps`, on files that these tests write."""
 
-import contextlib
 import gzip
-import json
 import os
 import re
 import warnings
@@ -16,7 +14,6 @@ import pytest
 from test_exact import assert_proven, prove
 
 import jaxbl
-from jaxbl._api import cli
 from jaxbl._io import matrix, text
 
 # The example of Moore and Bard (1990).
@@ -44,6 +41,7 @@ BOUNDS
  UP BND       use       5
 ENDATA
 """
+RANGED = MPS.replace("BOUNDS", "RANGES\n    R         RIGHT     13\nBOUNDS")
 INDEXED = "N 1\nM 4\nLC 1\nLR 0\nLR 1\nLR 2\nLR 3\nLO 1\nOS 1\n"
 NAMED = (
     "@NUMVARS\n1\n@NUMCONSTRS\n4\n@VARSBEGIN\nuse 1\n@VARSEND\n@CONSTRSBEGIN\nLEFT\nROOF\nRIGHT\n"
@@ -484,29 +482,10 @@ def test_names_serve_in_solutions_guesses_and_files(read, tmp_path):
         chex.assert_trees_all_equal(jaxbl.load(tmp_path / "best", problem=known), solution)
 
 
-def test_command_line(read, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(cli.cache, "in_use", contextlib.nullcontext)
-    read(MPS.replace(" UP BND       use       5", " PL BND       use"), NAMED)
-    assert cli.main(["solve", str(tmp_path / "m.mps"), "--plot", str(tmp_path / "m.png")]) == 0
-    assert (tmp_path / "m.png").stat().st_size
-    assert re.search(r"OPTIMAL.*build = 2\n.*use = 2\n", capsys.readouterr().out, re.S)
-    (tmp_path / "m.aux").rename(tmp_path / "other")
-    assert cli.main(["solve", str(tmp_path / "m.mps")]) == 2
-    assert (
-        cli.main(["solve", str(tmp_path / "m.mps"), "--aux", str(tmp_path / "other"), "--json"])
-        == 0
-    )
-    assert json.loads(capsys.readouterr().out)["y"] == {"use": 2}
-
-
 @pytest.mark.slow
-def test_a_report_has_the_files_names(read, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(cli.cache, "in_use", contextlib.nullcontext)
-    problem = read(MPS.replace("BOUNDS", "RANGES\n    R         RIGHT     13\nBOUNDS"))
+def test_a_report_has_the_files_names(read):
+    problem = read(RANGED)
     found = jaxbl.report(problem, jaxbl.solve(problem, method=jaxbl.Exact()))
     assert {own["name"]: own["value"] for own in found.variables} == {"build": 2, "use": 2}
     rows = {"LEFT": -40, "ROOF": -4, "RIGHT": -13, "RIGHT (low)": 0, "FLOOR": -9}
     assert {own["name"]: own["value"] for own in found.rows} == rows
-    assert cli.main(["solve", str(tmp_path / "m.mps"), "--report", "--json"]) == 0
-    output, errors = capsys.readouterr()
-    assert json.loads(output)["success"] and re.search(r"follower +RIGHT \(low\) +1 of 1", errors)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from models import DRIVERS, TOLL
 
 import jaxbl
 from jaxbl import Box, Exact, Level, Problem, Status
@@ -27,12 +28,6 @@ RETAILER = Level(
     maximize=True,
 )
 TARIFF = Problem(RETAILER, CUSTOMERS)
-DRIVERS = Level(
-    Box(low=0, shape=2),
-    lambda x, y: (1 + x) * y[0] + 5 * y[1],
-    equalities=lambda x, y: y.sum() - 10,
-)
-TOLL = Problem(Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), DRIVERS)
 
 
 def proven(problem, *args):

@@ -1,9 +1,12 @@
 """Variants of a model, as a study makes them: x is fixed, or held to nearly optimal values."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from models import TOLL
 
 import jaxbl
 from jaxbl import Box, Exact, Level, Problem, Status
@@ -31,9 +34,6 @@ HOUSEHOLD = Level(
 )
 PRICES = Box(5, 40, 16)
 TARIFF = Problem(Level(PRICES, profit, lambda p, y, size: p.mean() - 20, maximize=True), HOUSEHOLD)
-DRIVERS = Level(
-    Box(low=0, shape=2), lambda x, y: (1 + x) * y[0] + 5 * y[1], None, lambda x, y: y.sum() - 10
-)
 
 
 def highest_price(floor):
@@ -99,9 +99,8 @@ def test_a_guess_of_other_args_is_not_taken_for_a_response(best):
 
 @pytest.mark.slow
 def test_a_small_linear_model_keeps_a_guess_that_rests_on_a_tie(dtype):
-    problem = Problem(Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), DRIVERS)
-    for guess in (4.0, jaxbl.solve(problem)):
-        state = jaxbl.init(problem, guess=guess)
+    for guess in (4.0, jaxbl.solve(TOLL)):
+        state = jaxbl.init(TOLL, guess=guess)
         assert state._guess.certificate.feasible
         for value in (-state._guess.member.leader_value, jaxbl.finish(state).leader_value):
             np.testing.assert_allclose(value, 40, rtol=1e-4)
@@ -109,10 +108,7 @@ def test_a_small_linear_model_keeps_a_guess_that_rests_on_a_tie(dtype):
 
 @pytest.mark.slow
 def test_a_pessimistic_result_is_never_worse_than_its_guess():
-    problem = Problem(
-        Level(Box(0, 9), lambda x, y: x * y[0], maximize=True), DRIVERS, pessimistic=True
-    )
-    found = jaxbl.solve(problem, guess=3.99999)
+    found = jaxbl.solve(dataclasses.replace(TOLL, pessimistic=True), guess=3.99999)
     assert found.success and 39.9999 - 1e-6 <= found.leader_value < 40
 
 
