@@ -186,6 +186,26 @@ def test_the_worst_value_of_a_curved_leader_is_searched_for():
 
 
 @slow
+def test_the_worst_of_several_choices_names_the_row_that_it_breaks():
+    chooser = Level(Box(0, 2, integer=True), lambda x, y: (y - x) ** 2)
+    leader = Level(Box(0, 2), lambda x, y: 3 * y, lambda x, y: {"none": y - 0.5, "few": y - 1.5})
+    found = jaxbl.report(Problem(leader, chooser), 0.5)
+    assert [found.leader_value, found.worst_value] == [0, 3]
+    assert "gives the leader 3, and one breaks none." in text(found)
+
+
+@slow
+@pytest.mark.parametrize("offset", [0, 100_000])
+def test_a_tie_is_told_though_float32_cannot_prove_which_response_is_worst(offset):
+    """A large value has too few digits left for the bound."""
+    chooser = Level(Box(0, 2, integer=True), lambda x, y: (y - x) ** 2 + offset)
+    with jax.enable_x64(False):
+        found = jaxbl.report(Problem(Level(Box(0, 2), lambda x, y: 3 * y), chooser), 0.5)
+    np.testing.assert_equal(found.worst_value, np.nan if offset else 3)
+    assert "another best response gives the leader 3." in text(found)
+
+
+@slow
 def test_a_pessimistic_answer_is_its_own_worst():
     found = searched(dataclasses.replace(TOLL, pessimistic=True))
     assert found.worst_value == found.leader_value == pytest.approx(40, rel=1e-3)

@@ -7,18 +7,19 @@ import jax
 import numpy as np
 
 from jaxbl._api.inputs import checked_args
-from jaxbl._api.pointwise import respond
+from jaxbl._api.pointwise import certify, respond
 from jaxbl._api.solution import Response, Solution
 from jaxbl._model.flat import Flat
 from jaxbl._model.flatten import flat_form
 from jaxbl._model.layout import Layout
 from jaxbl._model.problem import Problem
 from jaxbl._plan import reading
-from jaxbl._report import findings, measures
+from jaxbl._report import findings
 from jaxbl._report.findings import Names
 from jaxbl._report.measures import Point
 from jaxbl._report.study import Scalars, Study
 from jaxbl._report.table import Report
+from jaxbl._report.ties import Ties
 from jaxbl._runtime.binding import planned_at
 from jaxbl._runtime.compiled import is_tracing
 from jaxbl._search.status import Status
@@ -120,21 +121,27 @@ def _without_response(study: Study, names: Names) -> tuple[Study, list[str]]:
     return Study(study.setup, study.args, study.point._replace(y=y)), said
 
 
-def _worst(problem: Problem, study: Study) -> tuple[float, list[int]]:
-    """The leader's worst value among the responses, and its rows that one of them breaks."""
+def _ties(problem: Problem, study: Study) -> Ties:
+    """By linear programs if they can tell, and otherwise by the pessimistic reading's response."""
     flat, args, x = study.flat, study.args, study.point.x
     if problem.pessimistic:
-        return study.leader_value, []
+        return Ties(study.leader_value)
     if (found := study.ties()) is not None:
         return found
     hostile = dataclasses.replace(problem, pessimistic=True)
     if reading.pessimistic_obstacle(flat):
-        return np.nan, []
+        return Ties(np.nan)
     if planned_at(hostile, args, [x]).plan.tilt is None:  # no tie matters, so compile nothing
-        return study.leader_value, []
-    response = respond(hostile, flat.x.layout.unpack(x), args=args)
-    value = measures.measure(study.setup, args, _point(flat, x, response)).values[0]
-    return max(value, study.leader_value) if response.success else np.nan, []
+        return Ties(study.leader_value)
+    response = respond(hostile, given := flat.x.layout.unpack(x), args=args)
+    other = Study(study.setup, args, _point(flat, x, response))
+    value = max(other.leader_value, study.leader_value)
+    if response.success:
+        return Ties(value, np.flatnonzero(other.rows.error[: other.leader_rows]).tolist())
+    # A best response that is not proven to be the worst still shows a tie.
+    if value > study.leader_value and certify(problem, given, response.y, args=args).feasible:
+        return Ties(value, is_worst=False)
+    return Ties(np.nan)
 
 
 def _records(names: list, scalars: Scalars, *known: np.ndarray | None) -> list[dict[str, Any]]:
@@ -155,8 +162,9 @@ def _report(problem: Problem, study: Study, names: Names, answered: bool, said: 
     ours: tuple = (None, None)
     theirs, worst = ours, np.nan
     if answered and not _is_nan(study):
-        theirs, (worst, at_risk) = study.follower_gains(), _worst(problem, study)
-        said += findings.ties(study, names, worst, [r for r in at_risk if not rows.error[r]])
+        theirs, ties = study.follower_gains(), _ties(problem, study)
+        worst = ties.value if ties.is_worst else np.nan
+        said += findings.ties(study, names, ties)
         if not (rows.error.any() or variables.error.any()):
             ours = study.leader_gains(problem.pessimistic)
             said += findings.loose(names, study.loose_variables())

@@ -11,6 +11,7 @@ from jaxbl._model.labels import Label, labels
 from jaxbl._model.problem import followers
 from jaxbl._report.study import Study
 from jaxbl._report.table import listed
+from jaxbl._report.ties import Ties
 from jaxbl._tolerances import tolerances
 
 _BROKEN = 8  # the most rows that are listed
@@ -92,12 +93,13 @@ def conflicting(study: Study, names: Names, rows: np.ndarray, bounds: np.ndarray
     return [paragraph(text)] if parts else []
 
 
-def ties(study: Study, names: Names, worst: float, rows: list[int]) -> list[str]:
+def ties(study: Study, names: Names, found: Ties) -> list[str]:
+    rows = [row for row in found.rows if not study.rows.error[row]]
     value, sign = study.leader_value, study.flat.leader.sign
     size = max(abs(value), np.nan_to_num(study.found.sizes[0]))
     harms = [f"breaks {listed([names.rows[row][1] for row in rows])}"] * bool(rows)
-    if worst - value > 10 * tolerances().binding * size:
-        harms.insert(0, f"gives the leader {sign * worst + 0.0:.6g}")
+    if found.value - value > 10 * tolerances().binding * size:
+        harms.insert(0, f"gives the leader {sign * found.value + 0.0:.6g}")
     text = (
         f"The answer rests on a tie: another best response {', and one '.join(harms)}. "
         "For an x that is safe from that, solve with Problem(..., pessimistic=True)."

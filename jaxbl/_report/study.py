@@ -14,7 +14,7 @@ from jaxbl._report.conflict import conflict
 from jaxbl._report.measures import Point
 from jaxbl._report.program import FOLLOWER, LEADER, Linearization, Program
 from jaxbl._report.sensitivity import Cone, Sensitivity
-from jaxbl._report.ties import Responses
+from jaxbl._report.ties import Responses, Ties
 from jaxbl._runtime.binding import Setup
 from jaxbl._tolerances import tolerances
 
@@ -170,29 +170,29 @@ class Study:
             return np.zeros(0, int)
         return np.flatnonzero(found.loose_variables(len(self.point.x)))
 
-    def ties(self) -> tuple[float, list[int]] | None:
-        """The worst value and the leader's rows that a tie breaks, if linear programs can tell."""
+    def ties(self) -> Ties | None:
+        """None if linear programs cannot tell."""
         flat, leader, facts = self.flat, self.flat.leader, self.setup.plan.facts
         if not (facts.convexity or facts.composed):
-            return (np.nan, []) if facts.outline else None  # too large to search for other minima
+            return Ties(np.nan) if facts.outline else None  # too large to search for other minima
         if self._kkt is None:
             # The hypergradient exists only if the leader has no slope along any tie.
             level = facts.outline and self._reduced and not self._reduced.here.faulty.any()
-            return (self.leader_value, []) if level else None
+            return Ties(self.leader_value) if level else None
         seen = flat.x.size + np.arange(len(self.point.y))
         if flat.uses_multipliers:
             seen = np.append(seen, self._kkt.duals[: flat.rows])
         responses = Responses(self._kkt, flat.x.size, seen)
         if responses.is_single:
-            return self.leader_value, []
+            return Ties(self.leader_value)
         if facts.outline:
             return None
         linear = degrees(leader.graph, leader.role_of == "y")[0] <= 1
         searched = flat.uses_multipliers and not leader.kinks
         if flat.quadratic and leader.differentiable and (linear or searched):
-            return responses.worst(), responses.broken_rows()
+            return Ties(responses.worst(), responses.broken_rows())
         if leader.differentiable and not leader.kinks and responses.is_level:
-            return self.leader_value, responses.broken_rows() if flat.quadratic else []
+            return Ties(self.leader_value, responses.broken_rows() if flat.quadratic else ())
         return None
 
     def _starts(self, program: Program, count: int) -> list[np.ndarray]:

@@ -5,6 +5,8 @@ has a partner that is 0 at all. For a quadratic follower the conditions that rem
 """
 
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,14 @@ from jaxbl._tolerances import tolerances
 
 _CLIMBS = 5  # steps from one vertex to a worse one
 _ROWS = 20  # the most rows of the leader that are each tried against all responses
+
+
+class Ties(NamedTuple):
+    """What other best responses do to the leader."""
+
+    value: float  # the highest that was found, or NaN
+    rows: Sequence[int] = ()  # of the leader's, which one of them breaks
+    is_worst: bool = True  # false if the search for a higher value failed
 
 
 class Responses:
