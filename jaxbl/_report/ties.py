@@ -15,6 +15,7 @@ from jaxbl._report.sensitivity import Cone
 from jaxbl._tolerances import tolerances
 
 _CLIMBS = 5  # steps from one vertex to a worse one
+_ROUNDINGS = 16  # that a step may leave of a value that it cancels
 _ROWS = 20  # the most rows of the leader that are each tried against all responses
 
 
@@ -90,7 +91,8 @@ class Responses:
             if not (there := self._at(found.step)).objective > best.objective:
                 break
             best = there
-        return best.objective
+        rounding = _ROUNDINGS * tolerances().eps * abs(self.program.here.objective)
+        return 0.0 if abs(best.objective) < rounding else best.objective
 
     def broken_rows(self) -> list[int]:
         """The leader's own rows that one of them breaks, among those nearest to binding."""
