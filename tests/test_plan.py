@@ -1,5 +1,6 @@
 """Routing, and what `explain` says of it. Nothing here compiles a solver."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -46,6 +47,11 @@ def wavy(x, y):
     return tracking(x, y) + jnp.cos(3 * y).sum()
 
 
+def limited(row, kind="inequalities"):
+    problem = families.linear(12)
+    return Problem(dataclasses.replace(problem.leader, **{kind: row}), problem.follower)
+
+
 def parts(problem, args=(), method=None):
     plan = setup_of(problem, args, method or jaxbl.NestedEDA()).searched.plan
     chosen = plan.follower, plan.search.sampler, *plan.search.refiners
@@ -57,6 +63,12 @@ ROUTES = {
     "small quadratic": (lambda: model(tracking, 2, leader=tracking), "Simplex Gaussian Pieces"),
     "linear": (lambda: families.tariff(4), "SparseConvex Elite PenaltyPath"),
     "convex leader": (lambda: families.linear(25), "SparseConvex Elite BranchAndBound"),
+    "convex row": (lambda: limited(tracking), "SparseConvex Elite BranchAndBound"),
+    "concave row": (lambda: limited(outside), "SparseConvex Elite PenaltyPath Descent"),
+    "convex equality": (
+        lambda: limited(tracking, "equalities"),
+        "SparseConvex Elite PenaltyPath Descent",
+    ),
     "convex leader, many pairs": (lambda: families.linear(50), "SparseConvex Elite PenaltyPath"),
     "curved leader": (lambda: model(tracking), "SparseConvex Elite PenaltyPath Descent"),
     "smooth": (

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import TOLL
+from models import TOLL, assert_solved
 
 import jaxbl
 from jaxbl import Box, Exact, Level, Problem, Status
+from jaxbl.problems import families
 
 HOURS = np.arange(16)
 WANTED = 1 + np.exp(-((HOURS - 12) ** 2) / 6)
@@ -117,6 +118,51 @@ def test_a_narrow_curved_row_is_followed_to_its_end(best):
     problem = highest_price(0.997 * float(best.leader_value))
     values = [jaxbl.solve(problem, key, args=(4.0,)).leader_value for key in range(5)]
     assert np.median(values) > 0.999 * max(values) > 1.02 * best.x[12]
+
+
+def with_args(problem, objective, rows):
+    """The same follower under another leader. All functions take one more argument."""
+    leader, follower = problem.leader, problem.follower
+    cost, limits = follower.objective, follower.inequalities
+    return Problem(
+        Level(leader.variables, objective, rows),
+        Level(follower.variables, lambda x, y, _: cost(x, y), lambda x, y, _: limits(x, y)),
+    )
+
+
+def proven_value(problem, args=()):
+    with jax.enable_x64(True):
+        found = jaxbl.solve(problem, args=args, method=Exact())
+        assert found.status == Status.OPTIMAL
+        return float(found.leader_value)
+
+
+@pytest.mark.slow
+def test_the_range_of_x_within_a_percent_of_the_least_loss(dtype, optimised):
+    fit = families.quadratic(12, seed=3)
+    most = 1.01 * proven_value(fit)
+    problem = with_args(
+        fit, lambda x, y, w: w @ x, lambda x, y, w: fit.leader.objective(x, y) - most
+    )
+    for direction in (*np.eye(12)[:2], *-np.eye(12)[:2]):
+        found = jaxbl.solve(problem, args=(direction,))
+        assert_solved(
+            found, proven_value(problem, (direction,)), 1e-5 if dtype == "float64" else 1e-2
+        )
+
+
+@pytest.mark.slow
+def test_a_convex_budget_may_bind_or_be_infinite_or_leave_one_point_or_none(optimised):
+    plain = families.linear(12, seed=5)
+    cost = plain.leader.objective
+    problem = with_args(plain, lambda x, y, size: cost(x, y), lambda x, y, size: x @ x - size)
+    values = {60.0: proven_value(problem, (60.0,)), np.inf: proven_value(plain)}
+    assert values[np.inf] < values[60.0] - 1
+    for size, value in values.items():
+        assert_solved(jaxbl.solve(problem, args=(size,)), value)
+    single = jaxbl.solve(problem, args=(0.0,))
+    assert single.success and single.x @ single.x <= 5e-7
+    assert jaxbl.solve(problem, args=(-1.0,)).status == Status.INFEASIBLE
 
 
 @pytest.mark.slow

@@ -72,6 +72,7 @@ class Structure:
         own_rows: Which of the leader's inequalities and equalities involve x alone.
         seen: The entries of x that reach the follower.
         convex_leader: Whether its objective is proven convex in all of its variables.
+        convex_rows: The same for each of its rows.
         key: Equal for structures that lead to the same program.
     """
 
@@ -87,10 +88,10 @@ class Structure:
             np.append(bound, np.full(self.leader.sums, far))
             for bound, far in zip(flat.bounds, (-np.inf, np.inf), strict=False)
         )
-        self.convex_leader = curvature.is_convex(
-            self.leader.graph, np.ones(len(low), bool), low, high
-        )
-        self.key = digest([self.convex_leader, *self.follower.shape(), *self.leader.shape()])
+        every = np.ones(len(low), bool)
+        convex = curvature.curvatures(self.leader.graph, every, low, high)[-1][0] >= 0
+        self.convex_leader, self.convex_rows = bool(convex[0]), convex[1:]
+        self.key = digest([convex, *self.follower.shape(), *self.leader.shape()])
 
 
 @functools.lru_cache(maxsize=64)

@@ -20,6 +20,9 @@ from jaxbl._solvers.pattern import Pattern, collect, take
 
 Part = TypeVar("Part")
 
+_ENTRIES = 10_000  # that curved rows may add to the Hessian
+_SHARE = 4  # or else this many for each variable
+
 
 class Parts(NamedTuple, Generic[Part]):
     """The variables of the single-level problem, in order."""
@@ -34,6 +37,13 @@ class Parts(NamedTuple, Generic[Part]):
     leader_sums: Part
 
 
+class Curved(NamedTuple):
+    """Some of the leader's rows. Their form has their own patterns, and room for a ridge in x."""
+
+    rows: np.ndarray
+    form: Form
+
+
 class Joint:
     """The single-level problem without complementarity, which is left to its users.
 
@@ -45,8 +55,9 @@ class Joint:
         places: The indices of each part of the variables.
         duals: The variable that is each pair's multiplier.
         inequalities: The rows that are the follower's inequalities.
-        polyhedral: Whether all rows are linear once the integers are fixed.
-        linear_kkt: Whether the follower's conditions are, whatever the leader's rows.
+        linear_kkt: Whether the follower's conditions are linear once the integers are fixed.
+        curved: In that case the leader's rows that are not linear, if all of them are convex.
+        convex: Whether all rows are linear, apart from those.
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -69,18 +80,54 @@ class Joint:
         self.duals = np.concatenate([at.multipliers[: flat.inequalities], at.lower, at.upper])
         self._moving = np.flatnonzero(np.append(y.free, np.ones(follower.sums, bool)))
         self.inequalities = leader.jacobian.shape[0] - 1 + np.arange(flat.inequalities)
-        self.linear_kkt, linear_leader = self._are_affine(~flat.x.integer)
-        self.polyhedral = self.linear_kkt and linear_leader
+        self.linear_kkt, linear = self._are_affine(~flat.x.integer)
+        self.curved = self._convex_rows(np.flatnonzero(~linear)) if self.linear_kkt else None
+        self.convex = self.linear_kkt and bool(linear.all() or self.curved)
 
-    def _are_affine(self, counted_x: np.ndarray) -> tuple[bool, bool]:
-        """The follower's conditions, and the leader's rows."""
+    def _are_affine(self, counted_x: np.ndarray) -> tuple[bool, np.ndarray]:
+        """The follower's conditions, and each of the leader's rows."""
         theirs, ours = (
             reading.degrees_in(
                 np.append(counted_x, np.ones(len(reading.roles) - len(counted_x), bool))
             )
             for reading in (self.structure.follower, self.structure.leader)
         )
-        return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all()), bool((ours[1:] <= 1).all())
+        return bool(theirs[0] <= 2 and (theirs[1:] <= 1).all()), ours[1:] <= 1
+
+    @property
+    def _ours(self) -> Any:
+        """Takes the leader's variables to those of this problem."""
+        at = self.places
+        return selection(np.concatenate([at.x, at.y, at.multipliers, at.leader_sums]), self.size)
+
+    @property
+    def _leader_equality(self) -> np.ndarray:
+        own = np.arange(len(self.structure.own_rows)) >= self.structure.flat.leader.inequalities
+        return np.append(own, self.structure.leader.function.equality).astype(bool)
+
+    def _leader_hessian(self, outputs: Any) -> Any:
+        leader, ours = self.structure.leader, self._ours
+        every = np.ones(len(leader.roles), bool)
+        return ours.T @ sparsity.hessian(leader.graph.outputs(outputs), every, every) @ ours
+
+    def _convex_rows(self, rows: np.ndarray) -> Curved | None:
+        """None unless all of these are convex inequalities, whose curvature is sparse or small."""
+        if not (len(rows) and (self.structure.convex_rows & ~self._leader_equality)[rows].all()):
+            return None
+        try:
+            hessian = self._leader_hessian(1 + rows)
+        except sparsity.TooDense:
+            return None
+        if hessian.nnz > max(_ENTRIES, _SHARE * self.size):
+            return None
+        form = Form(
+            jacobian=self.structure.leader.jacobian[1 + rows] @ self._ours,
+            hessian=hessian + sparse.diags_array(1.0 * (np.arange(self.size) < len(self.places.x))),
+            bounded=np.zeros(self.size, bool),
+            equality=np.zeros(len(rows), bool),
+            constant=(False, False),
+        )
+        return Curved(rows, form)
 
     def bounds(self, flat: Flat) -> Bounds:
         """Those of all variables, for a model of this structure."""
@@ -143,9 +190,9 @@ class Joint:
         """The parts for the follower's inequalities, lower bounds and upper bounds."""
         return split_at(array, np.cumsum([len(self.inequalities), len(self.below)]))
 
-    def hessian_places(self, pattern: Pattern) -> np.ndarray:
-        """Where the entries of the follower's Hessian lie among those of `form`."""
-        own, first = self.form.hessian, self.places.y[0]
+    def hessian_places(self, pattern: Pattern, first: int = 0) -> np.ndarray:
+        """Where the entries of a Hessian from this variable on lie among those of `form`."""
+        own = self.form.hessian
         keys = [
             (p.rows + shift).astype(int) * self.size + p.columns + shift
             for p, shift in ((own, 0), (pattern, first))
@@ -156,7 +203,6 @@ class Joint:
     def form(self) -> Form:
         follower, leader, at = self.structure.follower, self.structure.leader, self.places
         flat, bounds = self.structure.flat, self.bounds(self.structure.flat)
-        ours = selection(np.concatenate([at.x, at.y, at.multipliers, at.leader_sums]), self.size)
         theirs = selection(np.concatenate([at.x, at.y, at.sums]), self.size)
         own, every = follower.mask("y", "sum"), follower.mask("x", "y", "sum")
         prices = selection(np.append(at.multipliers, at.sum_prices), self.size)
@@ -166,24 +212,24 @@ class Joint:
         for entries, places in ((self.below, at.lower), (self.above, at.upper)):
             stationarity += selection(entries, int(own.sum())).T @ selection(places, self.size)
         blocks = [
-            leader.jacobian[1:] @ ours,
+            leader.jacobian[1:] @ self._ours,
             follower.jacobian[1:] @ theirs,
             sparse.csr_array(stationarity)[self._moving],
         ]
-        counts = (flat.leader.inequalities, flat.inequalities, 0)
-        equality = [np.arange(b.shape[0]) >= n for b, n in zip(blocks, counts, strict=True)]
-        equality[0][len(self.structure.own_rows) :] = leader.function.equality
+        equality = np.arange(blocks[1].shape[0] + blocks[2].shape[0]) >= flat.inequalities
         hessian = theirs[own].T @ second[:, own] @ theirs[own]
         if self.structure.convex_leader:
-            every = np.ones(len(leader.roles), bool)
-            hessian += ours.T @ sparsity.hessian(leader.graph.outputs([0]), every, every) @ ours
+            hessian += self._leader_hessian([0])
+        if self.curved:
+            hessian += self.curved.form.hessian.matrix
+        linear_kkt, linear = self._are_affine(np.ones(flat.x.size, bool))
         return Form(
             jacobian=sparse.vstack(blocks),
             hessian=hessian,
             bounded=bounds.has_low | bounds.has_high,
-            equality=np.concatenate(equality),
+            equality=np.append(self._leader_equality, equality),
             constant=(
-                all(self._are_affine(np.ones(flat.x.size, bool))),
+                linear_kkt and bool(linear.all()),
                 leader.degrees("x", "y", "multipliers", "sum")[0] <= 2,
             ),
         )

@@ -100,7 +100,7 @@ def _paths_suffice(known: Structure) -> bool:
     curved = sparse_convex.form_of(known).hessian.matrix.diagonal().mean() > 0.5
     curved |= known.follower.sums > 0
     easy = not curved or (known.convex_leader and len(joint.duals) <= _PAIRS * flat.x.size)
-    return bool(joint.polyhedral and quadratic and easy)
+    return bool(joint.convex and quadratic and easy)
 
 
 def _can_branch(known: Structure) -> bool:

@@ -26,7 +26,7 @@ from jaxbl._followers import sparse_convex
 from jaxbl._followers.convex import Solved
 from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
-from jaxbl._refiners import relaxation
+from jaxbl._refiners import curved_rows, relaxation
 from jaxbl._refiners.relaxation import Pairs
 from jaxbl._search import repair
 from jaxbl._solvers import looping, mehrotra
@@ -136,8 +136,8 @@ class Step(NamedTuple):
 
 
 def _restores(task: Task) -> bool:
-    """Whether only the leader's rows are curved. To meet them, x may have to move."""
-    return (joint := joint_of(task.known)).linear_kkt and not joint.polyhedral
+    """Whether only the leader's rows become tangents. To meet them, x may have to move."""
+    return (joint := joint_of(task.known)).linear_kkt and not joint.convex
 
 
 def _program(
@@ -199,18 +199,13 @@ def solve(
         choose = functools.partial(jnp.where, borrowed[None])
         program = jax.tree.map(choose, lent(plain, pairs), program)
         accuracy = jnp.where(borrowed, tol.close, accuracy)
-    result = mehrotra.minimize(
-        joint_of(task.known).form.system.on(task.accelerated),
-        program,
-        accuracy=accuracy,
-        barrier=_BARRIER,
-        active=paths.phase != IDLE,
-    )
+    active = paths.phase != IDLE
+    result = curved_rows.minimize(task, program, accuracy=accuracy, barrier=_BARRIER, active=active)
     before, after = (relaxation.outputs(task, point) for point in (paths.point, result.point))
     step = result.point - paths.point
     change = total(plain.gradient * step) + relaxation.curvature(task, plain, step) / 2
     unforeseen, length = after[0] - before[0] - change, relaxation.curvature(task, metric, step)
-    if not (joint := joint_of(task.known)).polyhedral:  # the leader's rows curve its Lagrangian
+    if not (joint := joint_of(task.known)).convex:  # the leader's rows curve its Lagrangian
         missed = after[1:] - before[1:] - joint.form.jacobian.times(plain.jacobian, step)
         unforeseen += total((result.multipliers * missed)[: len(task.known.own_rows)])
     slack = relaxation.slacks(task, result.point, after[1:])
@@ -260,10 +255,10 @@ def _after_piece(task: Task, paths: Paths, step: Step) -> Paths:
     A curved leader makes a program overshoot. The next one then starts from the same point, with
     the curvature that this one met. Over a curved follower it may also cross into the next piece.
     """
-    small, polyhedral = tolerances().progress * step.slope, joint_of(task.known).polyhedral
-    foreseen = (abs(step.model_error) <= small) & polyhedral
+    small, convex = tolerances().progress * step.slope, joint_of(task.known).convex
+    foreseen = (abs(step.model_error) <= small) & convex
     overshot = (step.value > paths.value + small) & ~foreseen & (paths.pieces < PIECES // 2)
-    accepted = step.solved & ~(overshot & polyhedral)
+    accepted = step.solved & ~(overshot & convex)
     spent = (abs(step.predicted) <= small) & (paths.pieces > 0) | (paths.pieces >= PIECES)
     spent |= foreseen & task.flat.players[0].degree.linear
     pieces = paths.pieces + 1

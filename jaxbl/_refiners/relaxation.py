@@ -107,7 +107,8 @@ def metric(task: Task, program: Quadratic) -> Quadratic:
     if form.hessian.size:
         parts = joint.split(program.point)
         entries = 2 * sparse_convex.program(task, parts.x, parts.y, parts.multipliers).hessian
-        hessian = collect(entries, joint.hessian_places(form.hessian), len(program.hessian))
+        places = joint.hessian_places(form.hessian, first=task.flat.x.size)
+        hessian = collect(entries, places, len(program.hessian))
         return program._replace(hessian=hessian, ridge=jnp.zeros_like(program.unit))
     return with_proximal(
         task, program._replace(hessian=jnp.zeros_like(program.hessian)), jnp.ones(1)
