@@ -1,6 +1,8 @@
 """Variants of a model, as a study makes them: x is fixed, or held to nearly optimal values."""
 
 import dataclasses
+import os
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +81,26 @@ def test_scip_prints_only_if_asked(verbose, capfd):
             pass
         silence._scip.SCIPmessagePrintError(b"numerical troubles")
     assert ("numerical troubles" in capfd.readouterr().err) == verbose
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs GNU's C++ library")
+def test_soplex_warns_only_if_asked_and_other_writers_go_on(capfd):
+    """In numerical trouble, SCIP asks it for more digits than it has."""
+    import pyscipopt
+
+    from jaxbl._exact import silence
+
+    for hidden in (False, True, False):
+        model = pyscipopt.Model()
+        model.hideOutput()
+        model.setParams({"numerics/feastol": 1e-11, "presolving/maxrounds": 0})
+        a, b = model.addVar(obj=1), model.addVar(obj=1)
+        model.addConss([a + 2 * b >= 1, 2 * a + b >= 1])
+        with silence.errors_hidden(hidden):
+            model.optimize()
+            os.write(2, b"progress")
+        errors = capfd.readouterr().err
+        assert errors == "progress" if hidden else "feasibility tolerance" in errors
 
 
 @pytest.mark.slow
