@@ -14,7 +14,7 @@ from jaxbl._certificate.members import Members
 from jaxbl._followers.response import Answer
 from jaxbl._model.joint import joint_of
 from jaxbl._model.task import Task
-from jaxbl._plan import reading
+from jaxbl._plan.reading import has_sparse_kkt
 from jaxbl._refiners import relaxation, single_level
 from jaxbl._solvers.implicit import (
     Conditions,
@@ -172,9 +172,7 @@ def of_optimum(task: Task, best: Members, success: Array) -> tuple[Array, Array,
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         _, fixed, best = jax.lax.stop_gradient(primals)
         frozen = dataclasses.replace(task.given(*fixed), mesh=None)
-        on_active_set = (
-            _sparse_optimum if reading.has_sparse_kkt(task.structure) else _dense_optimum
-        )
+        on_active_set = _sparse_optimum if has_sparse_kkt(task.structure) else _dense_optimum
         on_active_set = _reduced_optimum if flat.outline else on_active_set
 
         def outputs(args: PyTree) -> tuple[Array, Array, Array]:
