@@ -152,9 +152,14 @@ def _is_entropy(graph: Graph, node: Node) -> int | None:
     return None
 
 
+def are_convex(graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Whether each output is proven convex in the `counted` variables, all over a box."""
+    return curvatures(graph, counted, low, high)[-1][0] >= 0
+
+
 def is_convex(graph: Graph, counted: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
-    """Whether the first output is proven convex in the `counted` variables, all over a box."""
-    return bool(curvatures(graph, counted, low, high)[-1][0, 0] >= 0)
+    """The same for the first output."""
+    return bool(are_convex(graph, counted, low, high)[0])
 
 
 def curvatures(

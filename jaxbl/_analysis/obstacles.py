@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbl._analysis.curvature import curvatures, ranges
+from jaxbl._analysis.curvature import are_convex, curvatures, ranges
 from jaxbl._analysis.degree import node_degrees
 from jaxbl._analysis.lifting import epigraphs
 from jaxbl._jaxpr.graph import Graph
@@ -64,7 +64,7 @@ def obstacle(flat: Flat, convexity: str | None, data: Sequence[Any], lifting: bo
     graph, values = lower(player.original, data)
     in_y = player.role_of == "y"
     box = [np.append(*sides) for sides in zip(flat.x.bounds[:2], flat.y.bounds, strict=False)]
-    convex = curvatures(graph, in_y, *box)[-1][0, 1:] >= 0
+    convex = are_convex(graph, in_y, *box)[1:]
     convex[player.inequalities :] = False
     if (~player.curved_rows | convex & lifting).all():
         graph, fault, fix = graph.outputs([0]), "keeps its objective from a proof", _CURVE

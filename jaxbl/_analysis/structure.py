@@ -88,8 +88,7 @@ class Structure:
             np.append(bound, np.full(self.leader.sums, far))
             for bound, far in zip(flat.bounds, (-np.inf, np.inf), strict=False)
         )
-        every = np.ones(len(low), bool)
-        convex = curvature.curvatures(self.leader.graph, every, low, high)[-1][0] >= 0
+        convex = curvature.are_convex(self.leader.graph, np.ones(len(low), bool), low, high)
         self.convex_leader, self.convex_rows = bool(convex[0]), convex[1:]
         self.key = digest([convex, *self.follower.shape(), *self.leader.shape()])
 
@@ -116,7 +115,7 @@ def convexity(flat: Flat, low: Any, high: Any, *data: Any) -> str | None:
     low, high = np.append(low, flat.y.low), np.append(high, flat.y.high)
     in_y, curved = player.role_of == "y", np.append(True, player.curved_rows)
     curved[1 + np.array(flat.stated.cones if flat.stated else (), int)] = False
-    unproven = np.flatnonzero(curved & ~(curvature.curvatures(graph, in_y, low, high)[-1][0] >= 0))
+    unproven = np.flatnonzero(curved & ~curvature.are_convex(graph, in_y, low, high))
     if not len(unproven):
         return "terms"
     rest = graph.outputs(unproven)
