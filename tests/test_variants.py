@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import TOLL, assert_solved
+from test_exact import prove
 
 import jaxbl
 from jaxbl import Box, Exact, Level, Problem, Status
@@ -152,9 +153,9 @@ def with_args(problem, objective, rows):
     )
 
 
-def proven_value(problem, args=()):
+def proven_value(problem, *args):
     with jax.enable_x64(True):
-        found = jaxbl.solve(problem, args=args, method=Exact())
+        found = prove(problem, *args)
         assert found.status == Status.OPTIMAL
         return float(found.leader_value)
 
@@ -168,9 +169,7 @@ def test_the_range_of_x_within_a_percent_of_the_least_loss(dtype, optimised):
     )
     for direction in (*np.eye(12)[:2], *-np.eye(12)[:2]):
         found = jaxbl.solve(problem, args=(direction,))
-        assert_solved(
-            found, proven_value(problem, (direction,)), 1e-5 if dtype == "float64" else 1e-2
-        )
+        assert_solved(found, proven_value(problem, direction), 1e-5 if dtype == "float64" else 1e-2)
 
 
 @pytest.mark.slow
@@ -178,7 +177,7 @@ def test_a_convex_budget_may_bind_or_be_infinite_or_leave_one_point_or_none(opti
     plain = families.linear(12, seed=5)
     cost = plain.leader.objective
     problem = with_args(plain, lambda x, y, size: cost(x, y), lambda x, y, size: x @ x - size)
-    values = {60.0: proven_value(problem, (60.0,)), np.inf: proven_value(plain)}
+    values = {60.0: proven_value(problem, 60.0), np.inf: proven_value(plain)}
     assert values[np.inf] < values[60.0] - 1
     for size, value in values.items():
         assert_solved(jaxbl.solve(problem, args=(size,)), value)
