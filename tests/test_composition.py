@@ -27,7 +27,7 @@ def test_convexity_with_traced_args(name):
     problem, seen = tuning((SMOOTH | KINKED | NOT_CONVEX)[name]), []
     jax.eval_shape(lambda x, *args: seen.append(setup_at(problem, args, [x])), X, *ARGS)
     plan, convex = seen[0].plan, name not in NOT_CONVEX
-    assert plan.follower.evidence == (Evidence.BOUND if convex else Evidence.LOCAL)
+    assert plan.follower.evidence == (Evidence.BOUND if convex else Evidence.STARTS)
     if convex:
         assert bool(plan.facts.outline.kinks) == (name in KINKED)
         assert not plan.facts.outline.rough

@@ -27,11 +27,13 @@ from jaxbl._plan.reading import IntegerRefusal
 from jaxbl._runtime.binding import unread
 from jaxbl._runtime.compiled import in_background
 from jaxbl._search.status import Status
+from jaxbl._tolerances import tolerances
 
 if TYPE_CHECKING:
     from jaxbl._exact.proof import Standing
 
 _RECORD = 0.1  # the seconds between two entries of the history, unless the best point changes
+_MISREAD = 100  # margins, by which rounding cannot part a polynomial from the user's function
 
 
 @contextlib.contextmanager
@@ -46,6 +48,15 @@ def _noting_ctrl_c(note: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _is_misread(proof: "Standing") -> bool:
+    """Whether the polynomial that was bounded differs from the user's objective at the point."""
+    if proof.best is None:
+        return False
+    verdict, size = proof.best.verdict, max(abs(proof.value), proof.scale)
+    allowed = _MISREAD * (verdict.margin + tolerances().progress * size)
+    return not abs(proof.value - verdict.leader_value) <= allowed
 
 
 class _Session:
@@ -116,6 +127,9 @@ class _Session:
         values, violations, bounds = np.array(self._history, flat.source.dtype).T
         # The user's functions may round the value otherwise than its polynomial did.
         bounds = np.fmin(bounds, verdict.leader_value)
+        if _is_misread(proof):
+            bounds[:] = -np.inf
+            status = Status.CONVERGED if status == Status.OPTIMAL else status
         solution = Solution(
             x=flat.x.layout.parcel(x),
             y=flat.y.layout.parcel(y),
@@ -141,7 +155,7 @@ def algebra_of(flat: Flat, args: tuple, **options: Any) -> Algebra:
     options["eps"] = float(np.finfo(flat.source.dtype).eps)
     if flat.source.dtype != np.float64:
         with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
-            wide = flat_form(flat.source.problem, args, anew=True)
+            wide = flat_form(flat.source.problem, args, refresh=True)
             return read(wide, wide.numbers(args).args, **options)
     return read(flat, flat.numbers(args).args, **options)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxbl._api import exact, verdicts
 from jaxbl._api.solution import Response
 from jaxbl._certificate.check import Certificate
+from jaxbl._certificate.evidence import Evidence
 from jaxbl._exact import algebra, polynomial
 from jaxbl._model.flat import Flat
 from jaxbl._model.problem import Problem
@@ -62,6 +63,7 @@ def respond(problem: Problem, args: tuple, x: list[Any], obstacle: str) -> Respo
         multipliers=flat.shown(own, y, multipliers, ()),
         success=verdict.responds,
         follower_value=flat.signed(verdict.follower_values),
+        evidence=Evidence.only_if(verdict.responds, Evidence.BOUND),
     )
     return jax.device_put(response)
 

@@ -30,7 +30,7 @@ def checked_args(problem: Any, args: Any) -> tuple:
             f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
         )
     args = tuple(_arrays(f"args[{i}]", entry) for i, entry in enumerate(args))
-    flat_form(problem, args).check_indices(jax.tree.leaves(args))
+    flat_form(problem, args, refresh=True).check_indices(jax.tree.leaves(args))
     return args
 
 

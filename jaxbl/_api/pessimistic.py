@@ -201,6 +201,7 @@ def _shown(task: Task, x: Array, found: Judged, moved: list[Array], alike: Array
         multipliers=flat.multipliers.parcel(_moving_like(shown, moved[1], alike)),
         success=found.responds,
         follower_value=flat.signed(flat.values(x, flat.completed(x, own, task.args), task.args)),
+        evidence=Evidence.only_if(found.responds, found.certificate.evidence.code),
     )
 
 

@@ -8,6 +8,7 @@ from jaxbl._api import derivatives, exact_pointwise, pessimistic
 from jaxbl._api.inputs import checked_args
 from jaxbl._api.solution import Response, Solution, in_users_structure
 from jaxbl._certificate.check import Certificate, certificate_of, checked_point
+from jaxbl._certificate.evidence import Evidence
 from jaxbl._certificate.worst import with_no_ties
 from jaxbl._followers import response
 from jaxbl._model import tilting
@@ -81,6 +82,7 @@ def _respond(setup: Setup, numbers: Numbers, leaves: list[Any], guess: Any) -> R
         multipliers=flat.shown(x, y, multipliers, task.args),
         success=success,
         follower_value=flat.signed(values),
+        evidence=Evidence.only_if(success, task.plan.follower.evidence_at(task.frozen(), fixed)),
     )
 
 

@@ -168,6 +168,7 @@ def _report(problem: Problem, study: Study, names: Names, answered: bool, said: 
         if not (rows.error.any() or variables.error.any()):
             ours = study.leader_gains(problem.pessimistic)
             said += findings.loose(names, study.loose_variables())
+    unmet = np.flatnonzero((rows.error > 0) | np.isnan(rows.value))
     return Report(
         variables=_records(names.variables, variables, ours[0], theirs[0]),
         rows=_records(names.rows, rows, ours[1], theirs[1]),
@@ -175,4 +176,5 @@ def _report(problem: Problem, study: Study, names: Names, answered: bool, said: 
         worst_value=float(sign * worst) + 0.0,
         central_value=float(sign * study.central_value()) + 0.0,
         _findings=tuple(said),
+        _broken=frozenset((names.rows[i][0], names.rows[i][1].name) for i in unmet),
     )

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbl._arrays import Numeric, PyTree
 from jaxbl._certificate.check import Certificate
+from jaxbl._certificate.evidence import Evidence
 from jaxbl._codes import Code, is_concrete
 from jaxbl._model.flat import Flat, Multipliers
 from jaxbl._model.named import Named
@@ -48,12 +49,14 @@ class Response(NamedTuple):
         multipliers: Those of its constraints.
         success: Whether y is feasible for the follower and nothing better was found.
         follower_value: The follower's objective, in its own sign.
+        evidence: What `success` rests on, as in a `Certificate`. After a failure it is `NONE`.
     """
 
     y: PyTree
     multipliers: Multipliers
     success: Array
     follower_value: PyTree
+    evidence: Evidence = Certificate.evidence
 
 
 @jax.tree_util.register_dataclass

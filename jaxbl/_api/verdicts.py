@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbl._certificate import members
 from jaxbl._certificate.check import Certificate, certificate_of
 from jaxbl._certificate.evidence import Evidence
-from jaxbl._certificate.judge import judge
+from jaxbl._certificate.judge import judge, member_tolerances
 from jaxbl._certificate.worst import Worst, checked_twice, with_no_ties
 from jaxbl._model.flat import Flat, Numbers
 from jaxbl._model.problem import Problem
@@ -34,6 +35,7 @@ class Verdict(NamedTuple):
     follower_values: Array
     certificate: Certificate
     responds: Array  # whether y is a response, whatever the leader's rows say
+    margin: Array  # the least change in the leader's value that its own rounding cannot explain
 
     def parts(self, flat: Flat) -> list[np.ndarray]:
         """x, y and the multipliers, on the host."""
@@ -55,6 +57,7 @@ def no_point(flat: Flat) -> Verdict:
             far, far, far, feasible=far < 0, evidence=Evidence(np.int32(Evidence.NONE))
         ),
         responds=far < 0,
+        margin=far,
     )
 
 
@@ -65,7 +68,10 @@ def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Ar
     x, y, multipliers = setup.flat.split(point[:, None])
     member = judge(task, x, interior.Result.at(y, multipliers), strict=1.0)
 
-    gaps = gaps.max(keepdims=True) if setup.flat.is_joined else gaps
+    if setup.flat.is_joined:
+        beaten = (gaps > member_tolerances(task, x, y)).any()
+        verdict = jnp.maximum(member.verdict, jnp.where(beaten, members.REFUTED, members.RESPONSE))
+        member, gaps = member.replace(verdict=verdict), gaps.max(keepdims=True)
     member = members.against(member, member.follower_value - gaps[:, None])
     return Verdict(
         point=point,
@@ -73,6 +79,7 @@ def _judged(setup: Setup, numbers: Numbers, point: Array, sizes: Array, gaps: Ar
         follower_values=setup.flat.values(x[:, 0], y[:, 0], task.args),
         certificate=certificate_of(task, member, Evidence.BOUND),
         responds=member.verdict[0] == members.RESPONSE,
+        margin=member.margin[0],
     )
 
 

@@ -118,5 +118,5 @@ def certificate_of(task: Task, checked: Members, evidence: Array | int) -> Certi
         kkt_residual=residual,
         follower_gap=largest(gaps),
         feasible=sound & x_inside & y_inside,
-        evidence=Evidence(jnp.where(vouched, evidence, Evidence.NONE).astype(jnp.int32)),
+        evidence=Evidence.only_if(vouched, evidence),
     )

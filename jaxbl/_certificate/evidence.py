@@ -3,6 +3,8 @@
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxbl._codes import Code
 
@@ -29,3 +31,8 @@ class Evidence(Code):
         "LOCAL": "The check is only for a local minimum. A better response may lie farther away.",
         "NONE": "There is none: no solve of the follower's problem converged.",
     }
+
+    @staticmethod
+    def only_if(vouched: ArrayLike, code: ArrayLike) -> "Evidence":
+        """Return the evidence with this code where it is `vouched` for, and `NONE` elsewhere."""
+        return Evidence(jnp.where(vouched, code, Evidence.NONE).astype(jnp.int32))

@@ -13,6 +13,7 @@ from jaxbl._certificate import members
 from jaxbl._certificate.members import Members
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
+from jaxbl._model.units import probes
 from jaxbl._solvers import interior, updates
 from jaxbl._tolerances import tolerances
 
@@ -89,7 +90,7 @@ def _probed(task: Task, point: Array, rivals: Array) -> Probed:
         if flat.source.reductions and flat.stated:  # the user's rows hold as they were written
             rows = flat.as_written(x, y, task.args)[len(flat.signs) :]
             theirs = concatenate([theirs[: 1 + flat.added_rows], rows])
-        return concatenate([task.leader(x, y, multipliers), theirs])
+        return concatenate([flat.leader_as_written(x, y, multipliers, task.args), theirs])
 
     table = jax.vmap(lanewise(outputs), (1, None))(_neighbourhood(task, point), rivals)
     values = table[0]
@@ -154,6 +155,27 @@ def verdict(outcome: Array, values: Array, excess: Array, broken: Array) -> Arra
     return jnp.where(broken, members.NOT_FINITE, code)
 
 
+def _is_misread(task: Task, x: Array, y: Array, tolerance: Array) -> Array:
+    """Whether the objective that a bound is of differs from the user's own, in each lane."""
+
+    def difference(x: Array, y: Array) -> Array:
+        y = task.flat.completed(x, y[: task.flat.y.layout.size], task.args)
+        return task.follower(x, y)[0] - task.flat.values(x, y, task.args).sum()
+
+    return ~(abs(lanewise(difference)(x, y)) <= tolerance)
+
+
+def member_tolerances(task: Task, x: Array, y: Array) -> Array:
+    """Return the gap that each of the user's followers is allowed, near the points in the lanes."""
+    values = lanewise(lambda x, y: task.flat.values(x, y, task.args))
+    xs, ys = probes(task.flat, task.units.x, task.y_extent)
+    spans, sizes = (
+        largest(jnp.where(jnp.isfinite(own), abs(own), 0).T)
+        for own in (values(xs, ys) - values(xs, jnp.roll(ys, 1, 1)), values(x, y))
+    )
+    return allowed(spans, _OUT_OF_REACH * tolerances().eps * sizes, jnp.maximum(1, sizes))
+
+
 def one_by_one(task: Task, given: Members, rival: Members) -> Members:
     """For followers that were joined: the gap of the one that gains most by the `rival`.
 
@@ -164,11 +186,16 @@ def one_by_one(task: Task, given: Members, rival: Members) -> Members:
     values = lanewise(lambda x, y: task.flat.values(x, y, task.args))
     ours, usable = values(given.x, given.y), rival.verdict < members.INFEASIBLE
     gains = jnp.where(usable[None], jnp.nan_to_num(ours - values(given.x, rival.y)).clip(0), 0)
-    gap = jnp.maximum(given.follower_value - given.best_cost - total(gains)[None], 0)
+    joint = total(gains if task.flat.weights is None else gains * task.flat.weights[:, None])
+    gap = jnp.maximum(given.follower_value - given.best_cost - joint[None], 0)
+    # Costs are counted from the point's own, since a small gain is lost beside a large sum.
+    base = jnp.where(usable & jnp.isfinite(given.follower_value), given.follower_value, 0)
     given = given.replace(
-        best_cost=jnp.where(usable, given.follower_value - gap - largest(gains), given.best_cost)
+        follower_value=given.follower_value - base,
+        cost=given.cost - base,
+        best_cost=jnp.where(usable, -gap - largest(gains), given.best_cost),
     )
-    if task.flat.integers is None:  # a bound has a tolerance for each block already
+    if task.flat.weights is None:  # a bound has a tolerance for each block already
         return given
     refuted = (gains > _OUT_OF_REACH * tolerances().absolute * jnp.maximum(1, abs(ours))).any(0)
     return given.replace(verdict=jnp.maximum(given.verdict, jnp.where(refuted, members.REFUTED, 0)))
@@ -212,6 +239,8 @@ def judge(
         worth = jnp.fmin(worth, 2 * root * total(slope[outputs.players])[None])
         best_cost += total(jnp.where(real, worth, 0))[None]
     if gap is not None:
+        if strict == 1 and flat.original and flat.stated:
+            gap = jnp.where(_is_misread(task, x, y, certified[outputs.players][0]), jnp.inf, gap)
         best_cost = values[outputs.players] - gap[None]
         limit = max(strict, MARGIN) * certified[outputs.players][0]
         proven = jnp.where(price + gap <= limit, updates.SETTLED, updates.RUNNING)

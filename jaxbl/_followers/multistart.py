@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
+from jaxbl._arrays import concatenate
 from jaxbl._certificate import members
 from jaxbl._certificate.judge import one_by_one
 from jaxbl._certificate.members import Members, first_of, precedes
@@ -21,6 +22,7 @@ from jaxbl._followers import local
 from jaxbl._followers.global_search import search, search_one
 from jaxbl._followers.rounds import Found
 from jaxbl._followers.starts import Request, pool_of
+from jaxbl._followers.weighting import rescaled, weighted
 from jaxbl._model.flat import Flat
 from jaxbl._model.task import Task
 from jaxbl._parts import Answers, Batch, Generation, Knowledge, Start
@@ -159,7 +161,12 @@ class MultiStart:
 
     def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
         """Audits are dear, so they wait for a thorough generation or the loss of the incumbent."""
+        task, weights = weighted(task)
         flat, lanes, zero = task.flat, len(batch.active), jnp.int32(0)
+        if flat.is_joined:
+            x, y, multipliers = flat.split(batch.points)
+            batch = batch._replace(points=concatenate([x, y, multipliers * weights]))
+            known = known._replace(best=rescaled(task, known.best, weights))
         chunks, unmisled = lanes // task.plan.budget.chunk, known._replace(misled=jnp.bool_(False))
         first = _Pass(
             number=zero,
@@ -169,20 +176,24 @@ class MultiStart:
             result=Answers(Members.blank(flat, lanes), unmisled, zero, jnp.zeros(())),
         )
         one_pass = functools.partial(_pass, task, batch, now, _effort(task, known, now))
-        return looping.while_loop(_unfinished, one_pass, first).result
+        population, known, *work = looping.while_loop(_unfinished, one_pass, first).result
+        population, best = (rescaled(task, own, 1 / weights) for own in (population, known.best))
+        return Answers(population, known._replace(best=best), *work)
 
     def evidence_at(self, task: Task, x: Array) -> int:
         return self.evidence
 
     def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
-        y = None if start is None else start.y
-        return search_one(task, x, tolerances().strict, start=y).best.span(0, 1)
+        (task, weights), y = weighted(task, x), None if start is None else start.y
+        found = search_one(task, x, tolerances().strict, start=y)
+        return rescaled(task, found.best.span(0, 1), 1 / weights)
 
     def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
         duals = local.fitted_multipliers(task, x, y) if multipliers is None else multipliers
-        found = search_one(task, x, strict=1.0, proposal=(y, duals))
+        task, weights = weighted(task, x)
+        found = search_one(task, x, strict=1.0, proposal=(y, duals * weights[:, 0]))
         point, verdict = found.proposal.span(0, 1), found.best.verdict[:1]
-        point = one_by_one(task, point, found.best.span(0, 1))
+        point = rescaled(task, one_by_one(task, point, found.best.span(0, 1)), 1 / weights)
         # A search that did not settle, or that ran off to infinity, vouches for nothing.
         doubtful = (verdict == members.UNSETTLED) | (verdict == members.UNBOUNDED)
         return point.replace(verdict=jnp.maximum(point.verdict, jnp.where(doubtful, verdict, 0)))

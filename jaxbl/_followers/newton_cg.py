@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxbl._certificate.bound import bound_at
 from jaxbl._certificate.evidence import Evidence
 from jaxbl._certificate.judge import MARGIN, judge
 from jaxbl._certificate.members import Members
-from jaxbl._followers import local
+from jaxbl._followers import local, restarts
 from jaxbl._model.task import Task
 from jaxbl._parts import Answers, Batch, Generation, Knowledge, Start
 from jaxbl._solvers import augmented, conjugate, interior, looping, updates
@@ -43,16 +44,20 @@ def _judged(task: Task, x: Array, found: Minimum, strict: float, gap: Array | No
 
 @dataclasses.dataclass(frozen=True)
 class NewtonCG:
-    """Where the follower is convex a dual bound proves its answer. Elsewhere that is local.
+    """Where the follower is convex a dual bound proves its answer.
 
     Attributes:
         evidence: BOUND if the follower may prove convex, which the values of x and `args` decide.
+        unproven: The evidence where it does not: LOCAL from one start, or STARTS from several.
+        crossing: Whether several starts can afford to try each other's entries.
         proven: Whether it is known to be convex for all of those.
         dense: Whether the Hessian is small enough to factor, in place of conjugate gradients.
         dense_kkt: The same for the matrix of a derivative, with a row for each kink.
     """
 
     evidence: int
+    unproven: int
+    crossing: bool
     proven: bool
     dense: bool
     dense_kkt: bool
@@ -61,7 +66,7 @@ class NewtonCG:
         return self.proven or (self.evidence == Evidence.BOUND and task.composite(x).is_convex())
 
     def evidence_at(self, task: Task, x: Array) -> Array:
-        return jnp.where(self._is_convex(task, x), Evidence.BOUND, Evidence.LOCAL)
+        return jnp.where(self._is_convex(task, x), Evidence.BOUND, self.unproven)
 
     def _program(self, task: Task, x: Array) -> Augmented:
         scales, space = task.scales, task.flat.y
@@ -99,7 +104,6 @@ class NewtonCG:
     ) -> Minimum:
         """Solve until each nudge in turn gains nothing. Flat saddles may take several solves."""
         tol, zero = tolerances(), jnp.zeros(())
-        least = jnp.minimum(tol.relative * task.scales.objective / 100, tol.absolute / 10)
 
         def again(carry: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
             last, calm = carry
@@ -107,7 +111,7 @@ class NewtonCG:
             new = self._solve(task, x, Start(last.z, last.duals), tol.polished, nudge, active)
             new = new._replace(z=task.composite(x).snapped(new.z, new.duals))
             settled = new.outcome == updates.SETTLED
-            gains = last.value - new.value > least + 4 * tol.eps * abs(new.value)
+            gains = last.value - new.value > restarts.least_gain(task, new.value)
             found = either(gains | ~settled, new, last)
             calm = jnp.where(settled, jnp.where(gains, 0, calm + 1), len(nudges))
             return found._replace(products=last.products + new.products), calm
@@ -117,25 +121,56 @@ class NewtonCG:
         found, calm = looping.at_most(_REPEATS, lambda carry: carry[1] < len(nudges), again, first)
         return found._replace(outcome=jnp.where(calm < len(nudges), updates.RUNNING, found.outcome))
 
-    def _answered(self, task: Task, batch: Batch, first: Array) -> tuple[Members, Array]:
-        """The fitness kernel: each lane's member, and its products with the Hessian."""
+    def _best(
+        self,
+        task: Task,
+        x: Array,
+        solve: Callable[[Start, Flag], Minimum],
+        start: Start,
+        matters: Callable[[Minimum], Flag] = lambda _: True,
+    ) -> Minimum:
+        """Return the response, from several starts if one cannot stand for it and it `matters`."""
+        convex = self._is_convex(task, x)
+        if self.unproven == Evidence.LOCAL or convex is True:
+            return solve(start, True)
+
+        def wanted(first: Minimum) -> Flag:
+            return jnp.logical_not(convex) & matters(first)
+
+        # Weights of the wrong sign are rare, so a convex model does not wait for that to compile.
+        crossing = self.crossing and self.evidence != Evidence.BOUND
+        return restarts.best_minimum(task, x, solve, start, wanted, crossing)
+
+    def _answered(
+        self, task: Task, batch: Batch, first: Array, to_beat: Array
+    ) -> tuple[Members, Array]:
+        """The fitness kernel: each lane's member, and its products with the Hessian.
+
+        Only a sample whose leader's value is below `to_beat` can become the result.
+        """
         x, y, duals = task.flat.split(batch.points)
         y = local.descend(task, x, y, jnp.where(first[0], local.DESCENT_STEPS, 0))
 
         def lane(x: Array, start: Start, active: Array) -> Minimum:
-            if self.evidence == Evidence.LOCAL:
-                return self._local_minimum(task, x, start, active, _NUDGES)
-            found = self._solve(task, x, start, tolerances().settled, 0.0, active)
-            return found._replace(z=task.composite(x).snapped(found.z, found.duals))
+            def solve(start: Start, due: Flag) -> Minimum:
+                if self.evidence != Evidence.BOUND:
+                    return self._local_minimum(task, x, start, active & due, _NUDGES)
+                found = self._solve(task, x, start, tolerances().settled, 0.0, active & due)
+                return found._replace(z=task.composite(x).snapped(found.z, found.duals))
+
+            def leads(found: Minimum) -> Array:
+                return active & ~(task.leader(x, found.z, found.duals)[0] > to_beat[0])
+
+            return self._best(task, x, solve, start, leads)
 
         found = each_lane(lane)(x, Start(y, duals), batch.active)
         blank = Members.blank(task.flat, len(first))
         return _judged(task, x, found, MARGIN, None).where(batch.active, blank), found.products
 
     def answer(self, task: Task, known: Knowledge, batch: Batch, now: Generation) -> Answers:
-        found, products = task.in_chunks(
-            self._answered, batch, jnp.full_like(batch.active, now.first)
-        )
+        to_beat = jnp.where(known.best.penalty == 0, known.best.leader_value, jnp.inf)[0]
+        shared = (jnp.full(len(batch.active), value) for value in (now.first, to_beat))
+        found, products = task.in_chunks(self._answered, batch, *shared)
         return Answers(
             population=found,
             knowledge=known._replace(best=members.best_of(found, known.best)),
@@ -143,9 +178,9 @@ class NewtonCG:
             steps=products.sum(),
         )
 
-    def _polished(self, task: Task, x: Array, start: Start) -> Minimum:
+    def _polished(self, task: Task, x: Array, start: Start, active: Flag) -> Minimum:
         nudge = jnp.where(self._is_convex(task, x), 0.0, 1.0)
-        return self._solve(task, x, start, tolerances().polished, nudge)
+        return self._solve(task, x, start, tolerances().polished, nudge, active)
 
     def _verified(self, task: Task, x: Array, y: Array, found: Minimum) -> Members:
         """The member at y, against a solve at the same x."""
@@ -171,13 +206,14 @@ class NewtonCG:
 
     def respond(self, task: Task, x: Array, start: Start | None = None) -> Members:
         start = start or Start(jnp.asarray(task.flat.y.origin), jnp.zeros(0))
-        solve = self._local_minimum if self.evidence == Evidence.LOCAL else self._polished
-        found = solve(task, x, start)
+        solve = self._polished if self.evidence == Evidence.BOUND else self._local_minimum
+        found = self._best(task, x, functools.partial(solve, task, x), start)
         return self._verified(task, x, task.composite(x).snapped(found.z, found.duals), found)
 
     def check(self, task: Task, x: Array, y: Array, multipliers: Array | None) -> Members:
         start = Start(y, jnp.zeros(0) if multipliers is None else multipliers)
-        return self._verified(task, x, y, self._polished(task, x, start))
+        found = self._best(task, x, functools.partial(self._polished, task, x), start)
+        return self._verified(task, x, y, found)
 
     def differentiable(
         self, task: Task, x: Array, y: Array, multipliers: Array, checked: bool = True

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbl._arrays import Flag
 from jaxbl._certificate import members
-from jaxbl._certificate.judge import judge
+from jaxbl._certificate.judge import judge, member_tolerances
 from jaxbl._certificate.members import Members, against, outdoes, preferred
 from jaxbl._followers import enumeration
 from jaxbl._followers.convex import judged
 from jaxbl._followers.local import WARM_BARRIER
+from jaxbl._followers.weighting import rescaled, weighted
 from jaxbl._model.task import Task
 from jaxbl._refiners import paths, single_level
 from jaxbl._solvers import interior, updates
@@ -46,15 +48,27 @@ def _refined_in_each_combination(task: Task, response: Members) -> Members:
     return preferred(Members(tables.T, response.sizes))
 
 
+def _costs_no_member(task: Task, rival: Members, response: Members) -> Flag:
+    """Whether each member of a list of followers likes the rival as well as the response."""
+    if not task.flat.is_joined:
+        return True
+    new, old = (task.flat.values(own.x[:, 0], own.y[:, 0], task.args) for own in (rival, response))
+    return (new - old <= member_tolerances(task, response.x, response.y)).all()
+
+
 @dataclasses.dataclass(frozen=True)
 class DenseTies:
     """By a local solve of the single-level problem, with x held."""
 
     def broken(self, task: Task, response: Members) -> Members:
-        rival = (_refined_in_each_combination if task.flat.integers else _refined)(task, response)
-        return rival.where(
-            outdoes(rival, response) & (response.verdict == members.RESPONSE), response
-        )
+        if task.flat.integers:
+            scaled, weights = weighted(task, response.x[:, 0])
+            rival = _refined_in_each_combination(scaled, rescaled(task, response, weights))
+            rival = rescaled(task, rival, 1 / weights)
+        else:
+            rival = _refined(task, response)
+        wins = outdoes(rival, response) & (response.verdict == members.RESPONSE)
+        return rival.where(wins & _costs_no_member(task, rival, response), response)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxbl._jaxpr import primitives
 from jaxbl._jaxpr.listing import Listing, Operation
 from jaxbl._jaxpr.lowering import map_name
-from jaxbl._jaxpr.outline import Outline, is_float, is_linear, parts, squared
+from jaxbl._jaxpr.outline import Outline, is_float, is_linear, maximum_behind, parts, squared
 
 Flag = Any
 
@@ -131,14 +131,6 @@ class _Prover:
             return float(given) if given is not None and np.ndim(given) == 0 else None
         return {"square": 2.0, "sqrt": 0.5}.get(operation.name)
 
-    def _maximum(self, value: int) -> int | None:
-        """The `reduce_max` that a shift comes from, past the guards against infinities."""
-        maker = self.listing.makers.get(value)
-        if maker is None or maker.name not in primitives.RESHAPES | {"max", "select_n"}:
-            return value if maker and maker.name == "reduce_max" else None
-        own = {v for v in maker.operands if v in self.moving and is_float(self.listing, v)}
-        return self._maximum(own.pop()) if len(own) == 1 else None
-
     def _shifted(self, operation: Operation, curves: list[_Curve], plain: _Curve) -> _Curve:
         """The `plain` curve with its operands' shifts, if the operation carries them through."""
         name, first, params = operation.name, curves[0], operation.equation.params
@@ -191,7 +183,7 @@ class _Prover:
             source = self.curves[loss[0]]
             return _Curve(_all(source.affine, loss[1], not source.shifts))
         if operation.name == "stop_gradient":
-            maximum = self._maximum(operation.operands[0])
+            maximum = maximum_behind(self.listing, operation.operands[0], self.moving)
             return _Curve() if maximum is None else _Curve(True, True, shifts=((maximum, 1),))
         curves = [self.curves.get(value, _Curve()) for value in operation.operands]
         plain = self._plain(operation)

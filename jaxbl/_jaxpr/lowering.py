@@ -66,7 +66,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def _run(operation: Operation, values: Sequence[Any]) -> list[np.ndarray]:
+def run_now(operation: Operation, values: Sequence[Any]) -> list[np.ndarray]:
     """An operation's results now, even while something else is being traced."""
     if operation.name in _IN_NUMPY:
         with np.errstate(all="ignore"):
@@ -160,7 +160,7 @@ class _Lowering:
         if self.real(*operation.operands, *operation.results):
             pure = not equation.effects and "callback" not in name
             if pure and all(value in self.known for value in operation.operands):
-                results = _run(operation, [self.known[value] for value in operation.operands])
+                results = run_now(operation, [self.known[value] for value in operation.operands])
                 for value, numbers in zip(operation.results, results, strict=True):
                     self.define(value, numbers)
                 return
@@ -259,7 +259,7 @@ class _Lowering:
             if (results[0] < 0).any():
                 return None
         else:
-            results = _run(operation, values)
+            results = run_now(operation, values)
         return [self.linear(selection(places, count), *nodes) for places in results]
 
     def _scattering(self, operation: Operation) -> Any:

@@ -72,6 +72,20 @@ def is_float(listing: Listing, value: int) -> bool:
     return bool(jnp.issubdtype(listing.avals[value].dtype, jnp.floating))
 
 
+def _eps(listing: Listing, value: int) -> float:
+    """Return that of a value's type, but at most float32's: half precision excuses no jump."""
+    return min(float(jnp.finfo(listing.avals[value].dtype).eps), float(jnp.finfo("float32").eps))
+
+
+def maximum_behind(listing: Listing, value: int, moving: set[int]) -> int | None:
+    """Return the `reduce_max` that a shift comes from, past the guards against infinities."""
+    maker = listing.makers.get(value)
+    if maker is None or maker.name not in primitives.RESHAPES | {"max", "select_n"}:
+        return value if maker and maker.name == "reduce_max" else None
+    own = {v for v in maker.operands if v in moving and is_float(listing, v)}
+    return maximum_behind(listing, own.pop(), moving) if len(own) == 1 else None
+
+
 def is_linear(listing: Listing, operation: Operation, moving: set[int]) -> bool:
     """Whether an operation is affine in those of its operands that are `moving`."""
     name, varies = operation.name, [value in moving for value in operation.operands]
@@ -253,7 +267,8 @@ def outline(listing: Listing, variables: int, numbers: Mapping[int, Any]) -> Out
             continue
         result, operands = operation.results[0], list(operation.operands)
         linear = is_linear(listing, operation, moving)
-        if (curve := curves.get(result)) and curve.knots and curve.source and curve.is_smooth:
+        curve = curves.get(result) if is_float(listing, result) else None
+        if curve and curve.knots and curve.source and curve.is_smooth(_eps(listing, result)):
             losses.append((result, curve.source, curve.is_convex))
             operands, linear = [curve.source], False
         elif operation.name == "abs" and reader.is_positive(operands[0]):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ class Numbers(NamedTuple):
     constants: tuple[Any, ...]
     x: tuple[Any, Any, Any]  # `Space.numbers`
     y: tuple[Any, Any, Any]
+    weights: Array | None = None  # `Flat.weights`
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -74,6 +76,7 @@ class Source(NamedTuple):
     mesh: AbstractMesh = AbstractMesh((), ())
     apart: bool = False  # whether a list of followers stays a game even if they do not interact
     reductions: tuple[Callable[["Flat"], "Flat"], ...] = ()  # applied in this order
+    edition: object = None  # tells apart traces between which closed-over values have changed
 
 
 class Stated(NamedTuple):
@@ -85,6 +88,7 @@ class Stated(NamedTuple):
     outputs: Formula  # [each follower's objective, inequalities, equalities]
     kinks: Formula | None = None  # the values of those variables at the user's y
     divisors: Formula | None = None  # by which each of the user's rows is divided, if any is
+    leader: Formula | None = None  # of the user's y and multipliers, if it has been rewritten
     cones: tuple[int, ...] = ()  # the rows that are convex by construction
 
 
@@ -109,14 +113,16 @@ class Flat:
     hidden: tuple[Array, ...]  # what the functions close over that is traced, or on other hosts
     constants: tuple[Any, ...]  # their other numbers
     stated: Stated | None = None
-    printing: tuple[Formula, ...] = ()  # the leader and the players before any reduction
+    original: "Flat | None" = None  # the model before any reduction
+    weights: Array | None = None  # of the objectives of followers that were joined, if not all 1
     outline: Outline | None = None  # the follower's, if its solver keeps slopes for its kinks
 
     @functools.cached_property
     def key(self) -> str | None:
         """Equal for models that can share a compiled program; None if this one cannot."""
-        formulas = (*self.players, self.leader, *filter(None, (self.stated or ())[:3]))
-        if not all(formula.fingerprint for formula in (*formulas, *self.printing)):
+        formulas = (*self.players, self.leader, *filter(None, (self.stated or ())[:-1]))
+        original = self.original is None or self.original.key
+        if not (original and all(formula.fingerprint for formula in formulas)):
             return None
         source = self.source
         shapes = (self.multipliers.shapes, self.several, self.uses_multipliers, self.signs)
@@ -131,14 +137,25 @@ class Flat:
         variables += self.integers.key if self.integers else []
         return digest([setting, shapes, *variables, *(formula.key for formula in formulas)])
 
+    def equals(self, other: "Flat") -> bool:
+        """Whether another trace of the same problem gave the same functions and numbers."""
+        if self.key is None or self.key != other.key:
+            return False
+        if self.multipliers.structure != other.multipliers.structure:
+            return False
+        pairs = zip(self.constants, other.constants, strict=False)
+        same = (a is b or (isinstance(a, np.ndarray) and np.array_equal(a, b)) for a, b in pairs)
+        return all(same) and all(map(operator.is_, self.hidden, other.hidden))
+
     def numbers(self, args: tuple) -> Numbers:
         """The model's numbers, and those of the user's `args`."""
         data = (*map(as_array, jax.tree.leaves(args)), *self.hidden)
         return Numbers(data=data, constants=self.constants, x=self.x.numbers, y=self.y.numbers)
 
     def given(self, numbers: Numbers) -> "Flat":
-        """The model with these bounds."""
-        return dataclasses.replace(self, x=self.x.given(*numbers.x), y=self.y.given(*numbers.y))
+        """The model with these bounds and weights."""
+        x, y = self.x.given(*numbers.x), self.y.given(*numbers.y)
+        return dataclasses.replace(self, x=x, y=y, weights=numbers.weights)
 
     @property
     def inequalities(self) -> int:
@@ -163,6 +180,14 @@ class Flat:
     def is_joined(self) -> bool:
         """Whether its one follower stands for several of the user's."""
         return len(self.signs) > len(self.players)
+
+    @property
+    def member_of_row(self) -> NDArray[np.int_]:
+        """For followers that were joined: the one that each of their rows belongs to."""
+        assert self.stated is not None
+        kinds = (self.stated.outputs.written.outputs[kind] for kind in Multipliers._fields)
+        counts = [Layout(rows).size for kind in kinds for rows in kind]
+        return np.tile(np.arange(len(self.signs)), 2).repeat(counts)
 
     @property
     def duals(self) -> int:
@@ -235,7 +260,7 @@ class Flat:
 
     def announce(self, x: Array, y: Array, multipliers: Array, args: Sequence[Array]) -> None:
         """Run the user's prints at one point."""
-        leader, *players = self.printing or (self.leader, *self.players)
+        leader, players = (self.original or self).leader, (self.original or self).players
         own = multipliers[self.added_rows : self.rows] / self.divisors(x, y, args)
         leader.announce(x, y[: self.y.layout.size], own, *args)
         for player in players:
@@ -246,6 +271,15 @@ class Flat:
         if self.stated is None:
             return self.follower(x, y, args)
         return self.stated.outputs.exact(x, y, jnp.zeros(0), *args)
+
+    def leader_as_written(
+        self, x: Array, y: Array, multipliers: Array, args: Sequence[Array]
+    ) -> Array:
+        """Return the user's leader's [minimised objective, inequalities, equalities]."""
+        if self.stated is None or self.stated.leader is None:
+            return self.leader.exact(x, y, multipliers[: self.rows], *args)
+        own = multipliers[self.added_rows : self.rows] / self.divisors(x, y, args)
+        return self.stated.leader.exact(x, y[: self.y.layout.size], own, *args)
 
     def values(self, x: Array, y: Array, args: Sequence[Array]) -> Array:
         """Those objectives."""
@@ -292,12 +326,16 @@ class Flat:
         """
         outputs, own = [], self.leader.split(y)
         rivals = own if others is None or not self.is_game else self.leader.split(others)
-        for i, player in enumerate(self.players):
+        separate = (self.stated.outputs,) if self.stated and self.weights is not None else None
+        for i, player in enumerate(separate or self.players):
             inputs = (x, [*rivals[:i], own[i], *rivals[i + 1 :]], jnp.zeros(0), *args)
             rounded = rounding and player.kinks
             outputs.append(
                 player.rounded(*rounding[i], *inputs) if rounded else player.exact(*inputs)
             )
+        if self.weights is not None:
+            objectives, rows = split_at(outputs[0], [len(self.weights)])
+            return concatenate([(self.weights * objectives).sum(keepdims=True), rows])
         if not self.is_game:
             return outputs[0]
         parts = [

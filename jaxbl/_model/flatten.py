@@ -13,6 +13,7 @@ from jax.sharding import use_abstract_mesh
 
 from jaxbl._jaxpr.skeleton import Pool
 from jaxbl._model import lists
+from jaxbl._model.captures import Captures
 from jaxbl._model.flat import Flat, Multipliers, Source, Stated, as_array
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
 from jaxbl._model.integers import integers_of
@@ -24,17 +25,45 @@ from jaxbl._model.tracing import Written, detached, trace
 MAX_VARIABLES = 2**20  # at either level; the plan has lower limits for most solvers
 
 
-def flat_form(problem: Problem, args: tuple, anew: bool = False) -> Flat:
-    """The flat problem for `args` of this structure and these shapes.
+class _Latest:
+    """The last trace of a problem, and what its functions closed over then."""
 
-    Traced `anew`, it has the values that closed-over arrays hold now.
+    def __init__(self, source: Source) -> None:
+        self._source, self.flat = source, flatten(source._replace(edition=object()))
+        self._captures = self._captured()
+
+    def _captured(self) -> Captures:
+        problem = self._source.problem
+        levels = (problem.leader, *followers(problem).values())
+        functions = [f for own in levels for f in (own.objective, own.inequalities, own.equalities)]
+        return Captures([*functions, self._source.structure])
+
+    def refresh(self) -> None:
+        """Trace again if need be. If that gives the same model, all that is known of it stays."""
+        if self._captures.may_have_changed():
+            flat = flatten(self._source._replace(edition=object()))
+            self.flat = self.flat if flat.equals(self.flat) else flat
+            self._captures = self._captured()
+
+
+_latest = functools.lru_cache(maxsize=64)(_Latest)
+
+
+def flat_form(problem: Problem, args: tuple, refresh: bool = False) -> Flat:
+    """Return the flat problem for `args` of this structure and these shapes.
+
+    With `refresh`, it has the values that its functions close over now. Each public function asks
+    for that once, before anything else reads the problem.
     """
     leaves, structure = jax.tree.flatten(args)
     avals = (jax.typeof(as_array(leaf)) for leaf in leaves)
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
     precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     source = Source(problem, structure, shapes, jnp.result_type(float), precision)
-    return (flatten.__wrapped__ if anew else flatten)(source)
+    latest = _latest(source)
+    if refresh:
+        latest.refresh()
+    return latest.flat
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,8 +74,7 @@ def flatten(source: Source) -> Flat:
             return _flatten(source)
         before = flatten(source._replace(reductions=source.reductions[:-1]))
         after = source.reductions[-1](before)
-        printing = before.printing or (before.leader, *before.players)
-        changed = dataclasses.replace(after, source=source, printing=printing)
+        changed = dataclasses.replace(after, source=source, original=unreduced(before))
         return before if after is before else changed
 
 
@@ -56,7 +84,7 @@ def reduced(flat: Flat, reduction: Callable[[Flat], Flat]) -> Flat:
 
 
 def unreduced(flat: Flat) -> Flat:
-    return flatten(flat.source._replace(reductions=())) if flat.source.reductions else flat
+    return flat.original or flat
 
 
 def _per_player(problem: Problem, items: list[Any]) -> Any:
@@ -125,8 +153,9 @@ def _flatten(source: Source) -> Flat:
     else:
         written, multipliers = _apart(source, x, layouts)
         (*players, leader), numbers = formulas_of(written)
-    for player in players:
+    for number, player in enumerate(players):
         player.check_gradient()
+        player.check_stops(number, x, y)
     check_size("constraints", multipliers.size + leader.inequalities + leader.equalities, MAX_ROWS)
     player_of = np.arange(len(layouts)).repeat([layout.size for layout in layouts])
     return Flat(

@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxbl._analysis.blocks import Blocks, blocks_of
 from jaxbl._analysis.degree import degrees
 from jaxbl._arrays import split_at
-from jaxbl._jaxpr import indices, rewriting
+from jaxbl._jaxpr import indices, rewriting, stops
 from jaxbl._jaxpr.fingerprint import fingerprint
 from jaxbl._jaxpr.graph import Graph
 from jaxbl._jaxpr.listing import Listing, prints
@@ -22,7 +22,7 @@ from jaxbl._jaxpr.rounder import FIXED, INNER, OUTER, Rounder, is_smooth
 from jaxbl._jaxpr.rounding import Widths, at_one_probe, flattened
 from jaxbl._jaxpr.skeleton import Pool, is_hidden, without_numbers
 from jaxbl._model import tracing
-from jaxbl._model.layout import Layout
+from jaxbl._model.layout import Layout, Space
 
 MAX_ROWS = 100_000
 
@@ -189,6 +189,19 @@ class Formula:
             raise TypeError(
                 f"JAX cannot differentiate the {self.role}'s functions in y, because of a {name}. "
                 "Write that step with jax.numpy, or give it a jax.custom_jvp or jax.custom_vjp."
+            )
+
+    def check_stops(self, player: int, x: Space, y: Space) -> None:
+        """Refuse a `stop_gradient` that changes a player's slopes in its own variables."""
+        own = self.listing.inputs[1 + player]
+        if not any(stops.in_reach(self.listing, [own])):
+            return
+        points = [x.examples(), *np.split(y.examples(), np.cumsum(self._sizes[1:-2]), axis=1)]
+        if stops.harms(self.listing, own, points, self.numbers):
+            raise ValueError(
+                f"The {self.role}'s functions hold a stop_gradient of its own variables, so their "
+                "values have one minimum and their derivatives another. Remove it. To freeze a "
+                "term, give it to a second follower that copies y."
             )
 
     def check_indices(self, args: Sequence[Any]) -> None:

@@ -16,6 +16,7 @@ from jaxbl._arrays import Numeric, concatenate
 from jaxbl._jaxpr.skeleton import is_hidden
 from jaxbl._model.named import Named
 from jaxbl._model.problem import Box, boxes_of
+from jaxbl._random import constants
 from jaxbl._solvers.nonlinear import Bounds
 
 WIDE = 1e3  # a box wider than this may be a stand-in for infinity, so its width is not trusted
@@ -109,6 +110,7 @@ class Space:
     loose: NDArray[np.bool_]  # they say nothing about its natural size
     integer: NDArray[np.bool_]
     positive: bool  # whether the bounds keep all of it at 0 or above
+    started: bool = False  # whether the user gave any of its Boxes a start
 
     @property
     def size(self) -> int:
@@ -175,6 +177,12 @@ class Space:
         integer = np.pad(self.integer, (0, len(low) - self.size))
         return _space(self.layout, low, high, origin, integer, self.origin.dtype)
 
+    def examples(self, count: int = 8) -> np.ndarray:
+        """Return fixed (points, variables) from all over the box, or near the origin if loose."""
+        reach = np.where(self.loose, 1 + np.abs(self.origin), np.inf)
+        low, high = np.fmax(self.low, self.origin - reach), np.fmin(self.high, self.origin + reach)
+        return (low + (high - low) * constants(count, self.size)).astype(self.origin.dtype)
+
     def clip(self, points: Numeric) -> Array:
         """The nearest points in the box; variables lie on the first axis."""
         return jnp.clip(points, column(self.low, points), column(self.high, points))
@@ -212,7 +220,8 @@ def space_of(variables: Any, dtype: Any) -> Space:
     low, high = gather([box.low for box in boxes]), gather([box.high for box in boxes])
     low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
     start = gather([np.nan if box.start is None else box.start for box in boxes])
-    return _space(Layout(variables), low, high, start, integer, dtype)
+    space = _space(Layout(variables), low, high, start, integer, dtype)
+    return dataclasses.replace(space, started=not np.isnan(start).all())
 
 
 def _space(layout: Layout, low: Any, high: Any, start: Any, integer: Any, dtype: Any) -> Space:

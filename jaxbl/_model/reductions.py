@@ -41,11 +41,16 @@ def _written(flat: Flat, like: Formula, function: Function, y: int, rows: int = 
     return like.written._replace(jaxpr=jax.make_jaxpr(traced)(x, [own], duals, *flat.source.shapes))
 
 
-def _as_written(flat: Flat, size: int) -> Written:
+def _as_written(flat: Flat, size: int) -> list[Written]:
+    """Return the user's followers as a function of a y of this size, and the user's leader."""
+
     def outputs(x: Array, y: Array, _: Array, args: Sequence[Any]) -> Array:
         return flat.as_written(x, y[: flat.y.size], args)
 
-    return _written(flat, flat.players[0], outputs, size)
+    return [
+        _written(flat, flat.players[0], outputs, size),
+        _written(flat, flat.leader, flat.leader_as_written, flat.y.size, flat.rows),
+    ]
 
 
 def hinged(flat: Flat) -> Flat:
@@ -62,11 +67,10 @@ def hinged(flat: Flat) -> Flat:
 
         return _written(flat, own, outputs, flat.y.size, rows)
 
-    written = [*map(rewritten, levels, functions, (0, flat.rows)), _as_written(flat, flat.y.size)]
-    (player, leader, outputs), numbers = formulas_of(written)
-    return dataclasses.replace(
-        flat, players=(player,), leader=leader, stated=Stated(outputs), **numbers
-    )
+    written = [*map(rewritten, levels, functions, (0, flat.rows)), *_as_written(flat, flat.y.size)]
+    (player, leader, theirs, ours), numbers = formulas_of(written)
+    stated = Stated(theirs, leader=ours)
+    return dataclasses.replace(flat, players=(player,), leader=leader, stated=stated, **numbers)
 
 
 class Kink(NamedTuple):
@@ -206,13 +210,13 @@ class Lift:
         written = [
             theirs._replace(outputs=rows),
             _written(flat, flat.leader, leader, space.size, flat.rows + added.size),
-            _as_written(flat, space.size),
+            *_as_written(flat, space.size),
             *(_written(flat, player, own, space.size) for own in (kinks, divisors)),
         ]
-        (lifted, ours, outputs, values, ratios), numbers = formulas_of(written)
+        (lifted, ours, outputs, users_leader, values, ratios), numbers = formulas_of(written)
         norms = np.repeat([kink.name == "norm" for kink in self.kinks], counts).nonzero()[0]
         convex = (*norms.tolist(), *(added.size + row for c in self.cones for row in c.rows))
-        stated = Stated(outputs, values, ratios if self.cones else None, convex)
+        stated = Stated(outputs, values, ratios if self.cones else None, users_leader, convex)
         return dataclasses.replace(
             flat, y=space, players=(lifted,), leader=ours, stated=stated, **numbers
         )

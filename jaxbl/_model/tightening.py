@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from jaxbl._analysis import sparsity, terms
 from jaxbl._jaxpr.graph import Graph
 from jaxbl._model.flat import Flat
 from jaxbl._model.formula import Formula
 from jaxbl._model.integers import integers_of
+from jaxbl._solvers import highs
 
 _SWEEPS = 5  # of bounds through the rows
 _PROGRAMS = 64  # the most sides that get a linear program each, if the sweeps leave them open
@@ -57,8 +57,8 @@ def _swept(rows: _Rows, reach: np.ndarray) -> np.ndarray:
 
 def _farthest(rows: _Rows, reach: np.ndarray, side: int, variable: int) -> float:
     cost = (2 * side - 1) * np.eye(1, reach.shape[1], variable)[0]
-    found = linprog(cost, rows.slopes, rows.limits, bounds=np.stack([-reach[1], reach[0]], 1))
-    return -found.fun if found.success else -np.inf if found.status == 2 else np.inf
+    found = highs.minimum(cost, rows.slopes, (-np.inf, rows.limits), (-reach[1], reach[0]))
+    return -cost @ found.step if found.optimal else -np.inf if found.infeasible else np.inf
 
 
 def _tightened(rows: _Rows, reach: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -109,8 +109,13 @@ def bounds_of(flat: Flat, *data: Any) -> Bounded:
     reach = _tightened(theirs.joined(ours), reach, in_x)
     whole = np.append(np.zeros(flat.x.size, bool), flat.y.integer)
     reach = _tightened(theirs, reach, whole)
-    for side, variable in np.argwhere(np.isinf(reach) & whole)[:_PROGRAMS]:
-        reach[side, variable] = _by_cost(graph, theirs, reach, side, variable)
+    continuous, given = ~in_x & ~whole, reach.copy()
+    # What closes a continuous variable's side may close an integer's, but is not kept.
+    for group in (whole, continuous, whole, continuous, whole):
+        wanted = np.isinf(reach) & group & np.isinf(reach[:, whole]).any()
+        for side, variable in np.argwhere(wanted)[:_PROGRAMS]:
+            reach[side, variable] = _by_cost(graph, theirs, reach, side, variable)
+    reach[:, continuous] = given[:, continuous]
     high, low = np.where(whole, np.floor(reach), reach)[:, ~in_x] * [[1], [-1]] + 0.0
     return Bounded(
         tuple(np.minimum(low, flat.y.high)), tuple(np.maximum(high, np.minimum(low, flat.y.high)))

@@ -116,7 +116,7 @@ class _Copies(NamedTuple):
                 y.low[own],
                 y.high[own],
                 shape=(self.number, own.sum()),
-                start=y.origin[own],
+                start=y.origin[own] if y.started else None,
                 integer=name == "integer",
             )
             for name, own in {"continuous": ~y.integer, "integer": y.integer}.items()

@@ -33,12 +33,25 @@ def _newton_cg(flat: Flat, facts: Facts, found: Outline) -> tuple[FollowerSolver
     cause = "proven convex" if facts.convexity else "convex while its weights are not negative"
     steps = "Cholesky steps" if dense else "conjugate gradients"
     reason = f"Newton's method with {steps}, from the last response, since it has few rows or none "
-    reason += f"and is {cause}" if convex else "and is too dear for several starts"
+    if convex:
+        reason += f"and is {cause}"
+    elif flat.y.started:
+        reason += "and is large. Its Box has a start, so one local solve stands for a response"
+    else:
+        reason += "and is large. It gets several starts; give its Box a start for one local solve"
     if found.rough or (found.kinks and not convex):
         reason += ". It may stall at its kinks; a smooth form, such as softplus for relu, is safer"
     dense_kkt = dense and follower_size(flat) + found.slopes <= LU
-    evidence = Evidence.BOUND if convex else Evidence.LOCAL
-    return NewtonCG(evidence, bool(facts.convexity), dense, dense_kkt), reason
+    unproven = Evidence.LOCAL if flat.y.started else Evidence.STARTS
+    solver = NewtonCG(
+        evidence=Evidence.BOUND if convex else unproven,
+        unproven=unproven,
+        crossing=flat.y.size * found.work <= _CHOLESKY_WORK,
+        proven=bool(facts.convexity),
+        dense=dense,
+        dense_kkt=dense_kkt,
+    )
+    return solver, reason
 
 
 def follower_solver(flat: Flat, facts: Facts, proposals: bool) -> tuple[FollowerSolver, str]:

@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxbl._report.program import Linearization, Outcome, Program
+from jaxbl._report.program import Linearization, Program
+from jaxbl._solvers.highs import Outcome
 from jaxbl._tolerances import tolerances
 
 _PENALTIES = (1e2, 1e4, 1e6)  # of a broken row, over the objective's slope

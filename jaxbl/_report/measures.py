@@ -57,8 +57,8 @@ def _followers(flat: Flat, x: Array, y: Array, args: Any, others: Array | None =
 
 def outputs(flat: Flat, x: Array, y: Array, multipliers: Array, args: Any) -> Array:
     """Of both levels, at the user's y and the solved rows' multipliers."""
-    inputs = (x, jnp.pad(y, (0, flat.y.size - len(y))), multipliers, *args)
-    ours = flat.leader.exact(
+    inputs = (x, jnp.pad(y, (0, flat.y.size - len(y))), multipliers, args)
+    ours = flat.leader_as_written(
         *(inputs if flat.leader.differentiable else jax.lax.stop_gradient(inputs))
     )
     return concatenate([ours, _followers(flat, x, y, args)])

@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
+from jaxbl._solvers.highs import Outcome, minimum
 from jaxbl._tolerances import tolerances
 
 LEADER, FOLLOWER, OPTIMALITY = range(3)  # whose a row is
-_LIMITS = {"node_limit": 2000, "time_limit": 10.0}  # of one mixed-integer program
 
 
 def largest(matrix: Any, axis: int = 1) -> np.ndarray:
@@ -19,24 +19,6 @@ def largest(matrix: Any, axis: int = 1) -> np.ndarray:
     if 0 in matrix.shape:
         return np.zeros(matrix.shape[1 - axis])
     return abs(matrix).max(axis=axis).toarray().ravel()
-
-
-class Outcome(NamedTuple):
-    step: np.ndarray | None  # None if none was found
-    infeasible: bool  # whether it is proven that there is none
-    unbounded: bool
-
-
-def minimum(cost: Any, matrix: Any, rows: tuple, box: tuple, integer: Any = None) -> Outcome:
-    """Of a linear program, by HiGHS. `rows` and `box` are pairs of a lower and an upper side."""
-    found = optimize.milp(
-        cost / (abs(cost).max(initial=0) or 1),
-        constraints=optimize.LinearConstraint(matrix, *rows) if matrix.shape[0] else None,
-        bounds=optimize.Bounds(*box),
-        integrality=integer,
-        options=dict(_LIMITS, mip_rel_gap=1e-7),
-    )
-    return Outcome(found.x, infeasible=found.status == 2, unbounded=found.status == 3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

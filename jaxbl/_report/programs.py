@@ -23,6 +23,7 @@ from jaxbl._runtime.binding import Setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._tolerances import tolerances
 
+_ROUNDINGS = 16  # that a sum of prices times slopes may hold
 compiled = functools.partial(Compiled, derivatives=False)
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, Any]]
 
@@ -143,7 +144,9 @@ def _paired(program: Program, inequalities: Any, below: Any, above: Any, duals: 
     # Multipliers that are not unique may be huge and cancel. The objective's terms set the scale.
     matrix, prices = jacobian[optimality], program.point[program.duals]
     slopes = values[optimality] - matrix[:, program.duals] @ prices
-    slopes = np.where(np.isfinite(slopes), slopes, 0)
+    # What that subtraction leaves of a level objective is rounding error, which sets no scale.
+    noise = _ROUNDINGS * tolerances().eps * (abs(matrix[:, program.duals]) @ abs(prices))
+    slopes = np.where(np.isfinite(slopes) & (abs(slopes) > noise), slopes, 0)
     terms = np.maximum(abs(slopes), largest(matrix @ sparse.diags_array(unit)))
     priced = largest(matrix[:, program.duals] @ sparse.diags_array(prices))
     spread(program.duals, matrix, np.maximum(terms, priced.clip(0, terms.max(initial=0))))

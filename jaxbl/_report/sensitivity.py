@@ -12,7 +12,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from jaxbl._report.program import OPTIMALITY, Program, largest, minimum
+from jaxbl._report.program import OPTIMALITY, Program, largest
+from jaxbl._solvers.highs import minimum
 from jaxbl._tolerances import tolerances
 
 _ACTIVE = 10  # in tolerances of binding: a solver is less exact where a pair is degenerate

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from jaxbl._model.labels import Label
@@ -25,7 +25,9 @@ def _span(values: list[float]) -> str:
     return (low if low == high else f"{low} to {high}") + ", some nan" * (len(known) < len(values))
 
 
-def _binding(kind: str, entries: list[dict[str, Any]]) -> list[str]:
+def _binding(
+    kind: str, entries: list[dict[str, Any]], broken: Container[tuple[str, str]] = ()
+) -> list[str]:
     """One line for each name that has a binding entry, with the leader's first."""
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for entry in entries:
@@ -33,7 +35,7 @@ def _binding(kind: str, entries: list[dict[str, Any]]) -> list[str]:
     lines, slack = [], []
     for (level, name), group in groups.items():
         if not (bound := [entry for entry in group if entry["binding"]]):
-            slack.append(name)
+            slack += [name] * ((level, name) not in broken)
             continue
         gains = [entry["multiplier"] for entry in bound]
         worth = max((abs(gain) for gain in gains if not math.isnan(gain)), default=0)
@@ -70,6 +72,7 @@ class Report:
     worst_value: float
     central_value: float
     _findings: tuple[str, ...] = ()
+    _broken: frozenset[tuple[str, str]] = frozenset()  # the levels and names of rows not met
 
     def __repr__(self) -> str:
         values = [
@@ -78,5 +81,6 @@ class Report:
             f"central value  {self.central_value:<12.6g} if the leader also chose y",
         ]
         findings = [line for finding in self._findings for line in finding.splitlines()]
-        parts = values, findings, _binding("rows", self.rows), _binding("bounds", self.variables)
+        rows = _binding("rows", self.rows, self._broken)
+        parts = values, findings, rows, _binding("bounds", self.variables)
         return "Report\n" + "\n\n".join("\n".join(f"  {line}" for line in p) for p in parts if p)

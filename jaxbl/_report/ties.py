@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbl._report.program import LEADER, Linearization, Outcome, Program, largest, minimum
+from jaxbl._report.program import LEADER, Linearization, Program, largest
 from jaxbl._report.sensitivity import Cone
+from jaxbl._solvers.highs import Outcome, minimum
 from jaxbl._tolerances import tolerances
 
 _CLIMBS = 5  # steps from one vertex to a worse one

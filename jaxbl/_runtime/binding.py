@@ -216,8 +216,8 @@ def _announced(setup: Setup, args: tuple) -> Setup:
 
 
 def unread(problem: Problem, args: tuple = ()) -> Setup:
-    """For a method that solves the follower's problem by itself, and so reads it anew."""
-    flat = flat_form(problem, args, anew=True)
+    """For a method that solves the follower's problem by itself."""
+    flat = flat_form(problem, args)
     return Setup(flat, _plan.plan(flat, reading.general_facts(flat, None), None, 1, False)[0])
 
 
