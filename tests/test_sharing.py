@@ -140,6 +140,8 @@ def test_what_cannot_be_read_is_never_shared():
         lambda z: jnp.interp(z, np.arange(3.0), np.ones(3)),
         lambda z: jnp.linalg.solve(np.eye(2) + z, np.ones(2)).sum(),
         lambda z: z * jax.random.normal(jax.random.key(0)),
+        lambda z: jnp.diag(np.eye(2) + z).sum() + jnp.linalg.slogdet(np.eye(4) + z)[1],
+        lambda z: jnp.log2(z) + jnp.polyval(np.ones(3), z) + jnp.hypot(z, 1),
         lambda z: jnp.zeros(3).at[np.array([0, 2])].add(z).cumsum().sort()[1],
     ],
 )

@@ -21,6 +21,7 @@ RISING: dict[str, Callable[..., np.ndarray]] = {
     "expm1": np.expm1,
     "exp2": np.exp2,
     "log": np.log,
+    "log2": np.log2,
     "log1p": np.log1p,
     "logaddexp": np.logaddexp,
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
@@ -133,7 +134,7 @@ def _map(operands: list[_Jet], name: str, exponent: Any) -> _Jet:
         return _composed(first, value, _POSITIVE, _POSITIVE, log_convex=log_convex)
     if name == "cosh":
         return _composed(first, value, np.sinh(first.value), _POSITIVE)
-    if name in ("log", "log1p"):
+    if name in ("log", "log2", "log1p"):
         concave = _composed(first, value, _POSITIVE, -_POSITIVE[::-1])
         curvature = np.where(first.log_convex, _POSITIVE, concave.curvature)
         return _jet(value, concave.slope, np.where(np.isnan(value[0]), _ANY, curvature), source)

@@ -1,6 +1,7 @@
 """Expand one level's functions into polynomials."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -87,6 +88,8 @@ class Expansion:
             return self._product(name, first, self._power(name, parts[1], -1))
         if function == "power":
             return self._power(name, first, power)
+        if function == "log2":
+            return combined([(1 / math.log(2), self._curve(Curve(name, (first,), "log")))])
         if function in CURVES:
             return self._curve(Curve(name, (first,), function))
         if function in ("abs", "relu"):

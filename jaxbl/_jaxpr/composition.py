@@ -103,7 +103,7 @@ def _function(name: str | None, exponent: float | None, curves: list[_Curve]) ->
         return _Curve(u.convex_size, positive=True)
     if name in ("exp", "exp2"):
         return _Curve(u.convex, positive=True, log_convex=u.convex)
-    if name in ("log", "log1p"):
+    if name in ("log", "log2", "log1p"):
         return _Curve(u.log_convex, u.concave)
     if name in ("max", "logaddexp", "relu", "reduce_max"):
         return _Curve(every.convex, positive=_any(name == "relu", *(c.positive for c in curves)))

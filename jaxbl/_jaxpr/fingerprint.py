@@ -23,7 +23,9 @@ _ORDER = 4  # the Hessian of an optimum takes the follower's fourth derivative
 _RULES = {"custom_jvp_call", "custom_vjp_call"}
 _GENERATORS = {"threefry2x32", "rbg", "unsafe_rbg"}
 _LIBRARIES = {"builtins", "jax", "jaxlib", "ml_dtypes", "numpy"}  # whose `repr` tells all
-_KNOWN = primitives.ELEMENTWISE | primitives.LINEAR | _RULES | {"call_hi_primitive"}
+_KNOWN = (
+    primitives.ELEMENTWISE | primitives.LINEAR | _RULES | {"call_hi_primitive", "platform_index"}
+)
 _KNOWN |= {
     value.name
     for module in (exported, jax.lax, jax.lax.linalg)

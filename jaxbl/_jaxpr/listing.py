@@ -33,15 +33,19 @@ def _mutates(closed: Any) -> bool:
     return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
 
 
-def _is_jaxs_own(call: core.JaxprEqn) -> bool:
-    inner = call.params["jaxpr"]
-    return _JAX in str(getattr(inner, "jaxpr", inner).debug_info.func_src_info)
+def _origin(body: Any) -> str:
+    """Return the name of the function that a jaxpr was traced from, with its file and line."""
+    return str(getattr(body, "jaxpr", body).debug_info.func_src_info)
+
+
+def _is_jaxs_own(body: Any) -> bool:
+    return _JAX in _origin(body)
 
 
 def is_interp(equation: Any) -> bool:
     """`jnp.interp` is kept whole: its kinks are its table, which its inner search hides."""
     named = equation.primitive.name == "jit" and equation.params["name"] == "_interp"
-    return named and _is_jaxs_own(equation)
+    return named and _is_jaxs_own(equation.params["jaxpr"])
 
 
 def truncates(equation: Any) -> bool:
@@ -52,9 +56,33 @@ def truncates(equation: Any) -> bool:
     return jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
 
 
-def _is_call(equation: Any) -> bool:
+def origin_of_rule(equation: core.JaxprEqn) -> str | None:
+    """Return the name and the place of a function that has a derivative rule of its own."""
+    body = equation.params.get("call_jaxpr")
+    return None if body is None else _origin(body)
+
+
+def is_jaxs_rule(equation: core.JaxprEqn) -> bool:
+    return _JAX in (origin_of_rule(equation) or "")
+
+
+@functools.cache
+def rules_in(function: Callable[..., object], operands: int = 1) -> frozenset[str]:
+    """Return the origins of the rules that the installed version of a library function uses."""
+    with jax.core.eval_context():
+        traced = jax.make_jaxpr(function)(*[np.ones(2, np.float32)] * operands)
+    return frozenset(filter(None, map(origin_of_rule, equations(traced))))
+
+
+def _inlined(equation: Any) -> Any:
+    """Return the jaxpr that takes an equation's place, or None if the equation stays.
+
+    The body of `logsumexp` shows that it is convex, and has the same derivatives as its rule.
+    """
+    if (origin := origin_of_rule(equation)) and origin in rules_in(jax.nn.logsumexp):
+        return equation.params["call_jaxpr"]
     called = equation.primitive.name in _CALLS and not is_interp(equation)
-    return called and not _mutates(equation.params["jaxpr"])
+    return equation.params["jaxpr"] if called and not _mutates(equation.params["jaxpr"]) else None
 
 
 class Operation(NamedTuple):
@@ -178,9 +206,9 @@ class Listing:
 
         for equation in jaxpr.eqns:
             operands = tuple(map(read, equation.invars))
-            if _is_call(equation):
-                outer = call or (equation if _is_jaxs_own(equation) else None)
-                results = self._inline(equation.params["jaxpr"], operands, outer)
+            if (body := _inlined(equation)) is not None:
+                outer = call or (equation if _is_jaxs_own(body) else None)
+                results = self._inline(body, operands, outer)
             else:
                 results = self._record(equation, operands, call)
             numbers |= zip(equation.outvars, results, strict=True)

@@ -7,10 +7,20 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxbl._jaxpr import primitives
-from jaxbl._jaxpr.listing import Listing, Loop, Operation, is_interp, truncates
+from jaxbl._jaxpr.listing import (
+    Listing,
+    Loop,
+    Operation,
+    is_interp,
+    is_jaxs_rule,
+    origin_of_rule,
+    rules_in,
+    truncates,
+)
 from jaxbl._jaxpr.lowering import is_entrywise, map_name
 from jaxbl._jaxpr.splines import splines
 
@@ -19,6 +29,8 @@ _SCALINGS = primitives.PRODUCTS | {"mul", "div"}
 _MIXING = primitives.PRODUCTS | {"reduce_sum", "cumsum", "scatter-add", "scan"}
 _ROUGH = primitives.KINKS | primitives.STEPS | primitives.RANKINGS | primitives.COMPARISONS
 _BASIC = primitives.LINEAR | primitives.SCATTERS | primitives.RANKINGS
+# JAX's functions that have kinks and may have a derivative rule, with their numbers of operands.
+_KINKED_RULES = ((jax.nn.relu, 1), (jax.nn.relu6, 1), (jnp.hypot, 2))
 
 
 class Kink(NamedTuple):
@@ -243,10 +255,13 @@ def _is_rough(operation: Operation, moving: set[int]) -> bool:
         return any(_has_rough_step(Listing(body)) for body in bodies)
     if operation.name == "select_n":
         return operation.operands[0] in moving
-    if truncates(operation.equation):
-        return True
+    if origin := origin_of_rule(operation.equation):
+        # JAX's smooth functions, such as softplus, compare and choose only to avoid overflow.
+        if is_jaxs_rule(operation.equation):
+            return any(origin in rules_in(*kinked) for kinked in _KINKED_RULES)
+        return _has_rough_step(Listing(operation.equation.params["call_jaxpr"]))
     return (
-        operation.name in _ROUGH or is_interp(operation.equation) or map_name(operation) == "relu"
+        operation.name in _ROUGH or truncates(operation.equation) or is_interp(operation.equation)
     )
 
 

@@ -6,11 +6,15 @@ LOGIC = {"eq", "ne", "and", "or", "xor", "not", "is_finite"}
 POLYNOMIAL = {
     *("add", "add_any", "sub", "neg", "mul", "square", "integer_pow", "convert_element_type")
 }
-ANALYTIC = {"div", "exp", "exp2", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh"}
+ANALYTIC = {
+    *("div", "exp", "exp2", "expm1", "exp2m1", "log", "log2", "log1p", "log2p1"),
+    *("sin", "cos", "tan", "sinpi", "cospi", "tanpi", "sinh", "cosh"),
+}
 # Smooth by name, but sqrt(z * z) and z * tanh(1e9 * z) are kinks.
 SHARP = {
     *("sqrt", "rsqrt", "cbrt", "pow", "logistic", "tanh", "erf", "erfc", "erf_inv"),
     *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "lgamma", "digamma"),
+    *("asinpi", "acospi", "atanpi", "atan2pi"),
 }
 # JAX differentiates some of these only once, or only in some arguments.
 SPECIAL = {
@@ -19,8 +23,10 @@ SPECIAL = {
 }
 KINKS = {"abs", "max", "min", "clamp", "sign", "select_n"}
 STEPS = {"floor", "ceil", "round", "rem"}
+# Sums and products in one step. They are written out before a model is read.
+FUSED = {"polynomial", "fma", "fmuladd", "one_minus_square"}
 ELEMENTWISE = {
-    *(COMPARISONS | LOGIC | POLYNOMIAL | ANALYTIC | SHARP | SPECIAL | KINKS | STEPS),
+    *(COMPARISONS | LOGIC | POLYNOMIAL | ANALYTIC | SHARP | SPECIAL | KINKS | STEPS | FUSED),
     "stop_gradient",
 }
 

@@ -1,7 +1,8 @@
 """Rewrite a user's traced function into one that the solvers can batch and differentiate.
 
 Prints are dropped, float32 steps of a float64 model are widened, missing derivatives are supplied,
-and shardings and empty arrays are taken out. A function that needs none of that is left as it is.
+fused arithmetic is written out, and shardings and empty arrays are taken out. A function that
+needs none of that is left as it is.
 """
 
 import functools
@@ -20,7 +21,7 @@ from jaxbl._jaxpr.lowering import is_entrywise
 
 _PLAIN = primitives.ELEMENTWISE | primitives.LINEAR | primitives.RANKINGS
 _ANY_FLOAT = _PLAIN | primitives.ACCUMULATIONS
-_COMPLETE = (_PLAIN | primitives.SCATTERS) - primitives.SPECIAL
+_COMPLETE = (_PLAIN | primitives.SCATTERS) - primitives.SPECIAL - primitives.FUSED
 _NESTING = {"jit", "scan", "cond"}  # these are complete if what they hold is
 
 
@@ -56,6 +57,12 @@ def _replay(closed: Any, inputs: Sequence[Any]) -> list[Array]:
     return list(map(_widened, Listing(closed).run(inputs, step)))
 
 
+def _unfused(name: str, first: Array, *rest: Array) -> Array:
+    if name == "polynomial":  # its coefficients rise from the constant one
+        return functools.reduce(lambda total, term: total * first + term, reversed(rest))
+    return (1 - first) * (1 + first) if name == "one_minus_square" else first * rest[0] + rest[1]
+
+
 def _apply(operation: Operation, values: list[Any]) -> list[Array]:
     name, params = operation.name, operation.equation.params
     results = [variable.aval for variable in operation.equation.outvars]
@@ -63,6 +70,8 @@ def _apply(operation: Operation, values: list[Any]) -> list[Array]:
         return [jnp.zeros(result.shape, result.dtype) for result in results]
     if name == "concatenate":
         return [concatenate(values, params["dimension"])]
+    if name in primitives.FUSED:
+        return [jnp.broadcast_to(_unfused(name, *values), results[0].shape)]
     if name == "scan":
         loop = Loop.of(operation)
         return loop.run(values, functools.partial(_replay, loop.body))
