@@ -102,7 +102,9 @@ def _model(flat: Flat) -> Any:
         model.addConsSOS1([slack, dual])
         return dual
 
-    x, y = (list(map(variable, s.low, s.high, s.integer)) for s in (flat.x, flat.y))
+    x, y = (
+        list(map(variable, s.low.tolist(), s.high.tolist(), s.integer)) for s in (flat.x, flat.y)
+    )
     multipliers = [variable(-np.inf) for _ in range(flat.rows)]
     objective, *rest = _expressions(flat, x + y + multipliers)
     count = flat.leader.inequalities + flat.leader.equalities
@@ -114,7 +116,7 @@ def _model(flat: Flat) -> Any:
 
     zeros = [row * multiplier for row, multiplier in zip(rows, multipliers, strict=True)]
     for own, slope, low, high in zip(y, gradient, flat.y.low, flat.y.high, strict=True):
-        sides = [(float(b), sign) for b, sign in ((low, 1), (high, -1)) if np.isfinite(b)]
+        sides = [(float(b), sign) for b, sign in ((low, 1), (high, -1)) if np.isfinite(float(b))]
         forces = [(b, sign * complement(sign * (own - b))) for b, sign in sides]
         model.addCons(slope == quicksum(force for _, force in forces))
         zeros.append(own * slope - quicksum(bound * force for bound, force in forces))

@@ -1,5 +1,7 @@
 """Constrained nonlinear bilevel optimization on JAX."""
 
+import os as _os
+
 from jaxbl._api.explain import explain
 from jaxbl._api.pacing import Interrupted
 from jaxbl._api.pointwise import certify, respond
@@ -17,6 +19,10 @@ from jaxbl._report.table import Report
 from jaxbl._search.kkt_eda import KKTEDA
 from jaxbl._search.nested import NestedEDA
 from jaxbl._search.status import Status
+
+# `jaxbl.problems` is installed inside the package, but in a clone it lies beside it.
+if not _os.path.isdir(_os.path.join(__path__[0], "problems")):
+    __path__.append(_os.path.dirname(__path__[0]))
 
 __version__ = "0.1.0"
 __all__ = [

@@ -43,7 +43,7 @@ def normal(seed: Any, shape: tuple[int, ...]) -> Array:
 def signed_constants(*shape: int) -> Array | np.ndarray:
     """Fixed numbers of either sign, and of sizes from 0.4 to 1. Many are computed, not stored."""
     library: Any = np if math.prod(shape) <= _STORED else jnp
-    draws = 2 * (constants(*shape) if library is np else uniform(np.uint32(0), shape)) - 1
+    draws: Any = 2 * (constants(*shape) if library is np else uniform(np.uint32(0), shape)) - 1
     return library.sign(draws) * (0.4 + 0.6 * abs(draws))
 
 

@@ -1,5 +1,9 @@
 """The plan for accelerators, run on the CPU."""
 
+import signal
+import threading
+from unittest import mock
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,11 +14,13 @@ from models import MARKET, TRACKING, WISH, assert_solved, market_value
 import jaxbl
 from bench import lowering
 from jaxbl import Box, Level, Problem, problems
+from jaxbl._api import pacing, stepping
 from jaxbl._followers import local
 from jaxbl._followers.sparse_convex import form_of
 from jaxbl._jaxpr.listing import equations
 from jaxbl._model.joint import joint_of
 from jaxbl._runtime.binding import setup_of, unread
+from jaxbl._search.stopping import Tally, Work
 from jaxbl._solvers.ordering import Ordering
 from jaxbl.problems import families
 
@@ -25,7 +31,7 @@ def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
     start = np.random.default_rng(0).uniform(-4, 4, (3, 8))
 
     def solve(accelerated):
-        task = model._replace(plan=model.plan._replace(accelerated=accelerated)).task()
+        task = model._replace(plan=model.plan._replace(narrow=accelerated)).task()
         return local.solve(task, (start[:1] / 4, start, lanes < 0), start, lanes / 99, lanes > 0, 0)
 
     traced = [jax.jit(solve, static_argnums=0).trace(flag) for flag in (False, True)]
@@ -34,6 +40,69 @@ def test_local_solver_gets_the_same_answer_with_fewer_loops_to_test():
     assert plain.curved.any()
     chex.assert_trees_all_close(plain[:2], wide[:2], atol=1e-9)
     np.testing.assert_array_equal(plain.outcome, wide.outcome)
+
+
+def test_only_a_lone_search_is_widened(accelerator):
+    def lanes(transformed, targets):
+        seen = []
+
+        def start(target):
+            state = stepping.prepare(TRACKING, 0, (target, 4.0), jaxbl.NestedEDA(), None, None)
+            seen.append(state._setup.searched.plan.budget.lanes)
+
+        jax.eval_shape(lambda: transformed(start)(targets))
+        return seen[0]
+
+    assert lanes(lambda start: start, 3.0) == 256
+    assert lanes(jax.vmap, np.ones(2)) == lanes(lambda f: jax.vmap(jax.jit(f)), np.ones(2)) == 32
+
+
+def test_data_is_uploaded_once(dtype):
+    table, given = np.linspace(1, 2, 30), np.linspace(2, 3, 30)
+    follower = Level(Box(0, 9), lambda x, y, given: jnp.sum((y * table - given - x) ** 2))
+    problem = Problem(Level(Box(0, 1), lambda x, y, given: y), follower)
+    state = stepping.prepare(problem, 0, (given,), jaxbl.NestedEDA(), None, None)
+    first, second = (stepping._check._named(state._setup, state._args, ())[1] for _ in range(2))
+    leaves = jax.tree.leaves(first)
+    assert sum(leaf.size == 30 for leaf in leaves) == 2
+    assert all(isinstance(leaf, jax.Array) for leaf in leaves)
+    assert all(a is b for a, b in zip(leaves, jax.tree.leaves(second), strict=True))
+
+
+@pytest.mark.parametrize("stop", ["time_limit", "Ctrl-C"])
+def test_a_call_that_blocks_is_left_behind(stop, monkeypatch):
+    """As on a GPU, the second slice holds the thread that calls it."""
+    released, returned = threading.Event(), []
+
+    def blocking(state, generations):
+        if state.generation == 1:
+            if stop == "Ctrl-C":
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            returned.append(released.wait(30))
+        return jaxbl.step(state)
+
+    jaxbl.solve(TRACKING, args=(3.0, 4.0))  # so that compiling takes none of the time limit
+    monkeypatch.setattr(pacing, "step", blocking)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    try:
+        limit = 1 if stop == "time_limit" else None
+        solution = jaxbl.solve(TRACKING, args=(3.0, 4.0), time_limit=limit)
+    except jaxbl.Interrupted as interrupted:
+        solution = interrupted.solution
+    finally:
+        jax.config.update("jax_cpu_enable_async_dispatch", True)
+    assert not returned
+    released.set()
+    assert (bool(solution.success), solution.status.name) == (True, "RUNNING")
+    assert solution.stats.generations == 1
+
+
+def test_wide_search_waits_for_all_of_its_lanes():
+    """Of 16 paths, the first 11 to finish may all be short ones that gained nothing."""
+    tally = Tally.first()._replace(idle_work=3e9, idle_trials=11.0, ran=18.0, fresh=2.0)
+    known = mock.Mock(best=mock.Mock(penalty=np.zeros(1)))
+    assert Work(None, lanes=2).is_done(tally, known)
+    assert not Work(None, lanes=16).is_done(tally, known)
 
 
 def sparse_task(problem, **method):

@@ -2,6 +2,7 @@
 
 import functools
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,19 @@ def test_congestion_curve_is_not_read_as_a_hinge():
         )
     follower = Level(Box(0, 20_000, 30), lambda x, v: (delay(v) - 2 * v).sum())
     assert not setup_of(Problem(IDLE, follower)).flat.source.reductions
+
+
+@pytest.mark.slow
+def test_checkpoint_of_the_misread_curve_resumes_to_the_right_answer(tmp_path):
+    """Its search gave each flow a kink's variable, and had sent all flows to their limit."""
+    stored = Path(__file__).parent / "data" / "checkpoint-4-congestion.npz"
+    (path := tmp_path / "run").write_bytes(stored.read_bytes())
+    leader = Level(Box(1.5, 2), lambda x, v: v.sum(), maximize=True)
+    follower = Level(Box(0, 20_000, 30), lambda x, v: (delay(v) - x * v).sum())
+    seen = []
+    found = jaxbl.solve(Problem(leader, follower), checkpoint=path, callback=seen.append)
+    assert seen[0].generation == 2 and found.success
+    np.testing.assert_allclose(found.y, 5000 / 0.75**0.25, rtol=1e-6)
 
 
 def test_hinge_is_not_written_where_its_weight_is_undefined():

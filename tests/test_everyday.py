@@ -79,7 +79,7 @@ def test_stored_checkpoints_resume(version, tmp_path):
 def test_an_old_checkpoints_best_point_is_kept_whole(tmp_path):
     (path := tmp_path / "run").write_bytes((DATA / "checkpoint-1-market.npz").read_bytes())
     state = jaxbl._api.stepping.prepare(MARKET, 0, (WISH, 30.0), jaxbl.NestedEDA(), None, None)
-    kept = jaxbl.finish(jaxbl._io.checkpoint.Checkpoint(path, state).resume())
+    kept = jaxbl.finish(jaxbl._io.checkpoint.Checkpoint(path, state, 0, (WISH, 30.0)).resume())
     assert kept.success
     np.testing.assert_array_equal(kept.x, np.load(path)["inner.knowledge.best.table"][:12, 0])
 

@@ -77,13 +77,26 @@ def test_guess_of_another_shape_is_refused():
         jaxbl.respond(LASSO, X, args=ARGS, guess=np.zeros(3))
 
 
+@pytest.mark.parametrize("ridge_rules", [True, False])
+def test_search_takes_the_scaling_that_suits_conjugate_gradients(ridge_rules):
+    """Five rows leave most curvature to the ridge, and many to the features' own sizes."""
+    random = np.random.default_rng(0)
+    a = random.normal(size=(5 if ridge_rules else 600, 200)) * np.geomspace(0.03, 3, 200)
+    b = random.normal(size=len(a))
+    follower = Level(Box(shape=200), lambda x, w: fit(w, a, b) + jnp.exp(x) * w @ w / 100)
+    task = setup_of(
+        Problem(Level(Box(-1, 1), lambda x, w: w @ w), follower), (), jaxbl.NestedEDA()
+    ).task()
+    assert (np.ptp(task.scales.curvature) == 0) == ridge_rules
+
+
 def wells(x, w, a, b):
     """Each weight has a minimum near -1 and one near 1, and a saddle lies at 0."""
     return jnp.sum((w**2 - 1) ** 2) + 1e-3 * jnp.sum((a @ w) ** 2) * jnp.exp(x[0])
 
 
 def test_local_response_follows_its_guess_and_no_saddle_passes(dtype):
-    problem, signs = tuning(wells), np.resize([1.0, -1, -1], SIZE)
+    problem, signs = tuning(wells, Box(shape=SIZE, start=0.0)), np.resize([1.0, -1, -1], SIZE)
     response = jaxbl.respond(problem, X, args=ARGS, guess=signs)
     assert response.success
     np.testing.assert_allclose(response.y, signs, atol=0.02)

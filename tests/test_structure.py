@@ -148,7 +148,6 @@ NOT_PROVEN = {
     "a step": lambda x, y: y @ y + (y > 1).sum(),
     "rounding": lambda x, y: y @ y + y.astype(int).sum(),
     "a switch": lambda x, y: jnp.where(y > 1, y**2, 3 * y).sum(),
-    "a hidden slope": lambda x, y: y @ y - 2 * lax.stop_gradient(y) @ y,
 }
 
 

@@ -295,7 +295,7 @@ def test_files_are_refused_by_a_model_that_differs_only_at_their_point(tmp_path)
         return Problem(leader, TRACKING.follower)
 
     state = stepping.prepare(model(0.0), 0, ARGS, jaxbl.NestedEDA(), solve(), None)
-    Checkpoint(tmp_path / "run", state).write(state)
+    Checkpoint(tmp_path / "run", state, 0, ARGS).write(state)
     with pytest.raises(ValueError, match="its problem"):
         jaxbl.solve(model(0.01), args=ARGS, checkpoint=tmp_path / "run")
     jaxbl.save(tmp_path / "best", solve())
@@ -308,7 +308,9 @@ def test_files_are_refused_by_a_model_that_differs_only_at_their_point(tmp_path)
 def test_checkpoint_of_the_papers_method_resumes_whole(tmp_path):
     (path := tmp_path / "run").write_bytes((DATA / "checkpoint-3-kkt.npz").read_bytes())
     method, stored = jaxbl.KKTEDA(population_size=20), np.load(path)
-    state = Checkpoint(path, stepping.prepare(TRACKING, 0, ARGS, method, None, None)).resume()
+    state = Checkpoint(
+        path, stepping.prepare(TRACKING, 0, ARGS, method, None, None), 0, ARGS
+    ).resume()
     np.testing.assert_array_equal(state._run.inner.parents, stored["inner.parents"])
     assert jaxbl.finish(state).x["x"] == stored["inner.parents"][0, 0]
     assert solve(method=method, checkpoint=path).stats.generations > 1

@@ -17,6 +17,7 @@ from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._model.standard import form_of
 from jaxbl._plan import reading
+from jaxbl._plan.sizes import Hardware
 from jaxbl._runtime import meshes
 from jaxbl._runtime.binding import facts_of, readable, tilted_facts
 from jaxbl._runtime.compiled import no_collection
@@ -118,20 +119,20 @@ def explain(
         lines = {"model": _model(flat), "method": reason}
         return Explanation(lines | ties if problem.pessimistic else lines)
     inputs.check_method(method)
-    device = 1, meshes.is_accelerator()
+    hardware = Hardware(accelerated=meshes.is_accelerator())
     try:
         solved, facts = facts_of(problem, args, method)
         model = _model(flat, facts.outline)
-        plan, reasons = _plan.plan(solved, facts, method, *device)
+        plan, reasons = _plan.plan(solved, facts, method, hardware)
         tilt, ties = plan.tilt, {"ties": reasons["ties"]}
         if tilt and not tilt.linear:
             solved, facts = tilted_facts(flat, tilt, args, method)
-            plan, reasons = _plan.plan(solved, facts, method, *device)
+            plan, reasons = _plan.plan(solved, facts, method, hardware)
     except reading.IntegerRefusal as refusal:
         return Explanation({"model": _model(flat), "method": f"none. {refusal}"})
     if facts.padding:
         standard = form_of(facts.padding.padded, solved), reading.STANDARD
-        plan, searched = _plan.plan(*standard, method, *device)
+        plan, searched = _plan.plan(*standard, method, hardware)
         reasons = searched | reasons
     lines = {
         "model": model,

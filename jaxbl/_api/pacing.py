@@ -4,13 +4,16 @@ import functools
 import math
 import time
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbl._api.guessing import Checked
 from jaxbl._api.solution import Solution
-from jaxbl._api.stepping import State, check, compile_ahead, solution_of, step
+from jaxbl._api.stepping import State, check, compile_ahead, load, solution_of, step
+from jaxbl._runtime.compiled import in_background
 from jaxbl._runtime.processes import Team, whole
 from jaxbl._search.status import Status
 
@@ -45,17 +48,22 @@ class Interrupted(KeyboardInterrupt):
         return type(self), (self.solution, None)
 
 
-def _is_ready_by(state: State, deadline: float) -> bool:
-    """Wait for a state that is being computed, but not past the deadline."""
+def _ready_by(later: State | futures.Future, deadline: float) -> State | None:
+    """Wait for a state that is being computed, or give None at the deadline."""
+    if isinstance(later, futures.Future):
+        seconds = None if deadline == math.inf else max(0, deadline - time.monotonic())
+        if not futures.wait([later], seconds).done:
+            return None
+        return _ready_by(later.result(), deadline)
     if deadline == math.inf:
-        state.generation.block_until_ready()  # Ctrl-C gets through
-        return True
+        later.generation.block_until_ready()
+        return later
     began = time.monotonic()
-    while not state.generation.is_ready():  # type: ignore[attr-defined]
+    while not later.generation.is_ready():  # type: ignore[attr-defined]
         if (now := time.monotonic()) > deadline:
-            return False
+            return None
         time.sleep(min((now - began) / 50, _POLL))
-    return True
+    return later
 
 
 class Pacer:
@@ -63,6 +71,9 @@ class Pacer:
 
     XLA cannot cancel a computation, and later ones queue behind it. So the solution of each state
     is asked for before the next slice starts, and is at hand if that slice has to be left behind.
+
+    A GPU runs a loop on the thread that called it, and so does a CPU without asynchronous dispatch.
+    Slices then get a thread of their own, so that this one stays free for the clock and Ctrl-C.
     """
 
     def __init__(self, state: State, began: float, time_limit: float | None) -> None:
@@ -74,6 +85,8 @@ class Pacer:
         self.team = Team(state.generation)
         self._pace = _pace_of(state._setup.searched.key)
         self.generation = int(state.generation)
+        queued = jax.config.values["jax_cpu_enable_async_dispatch"]
+        self._calls_block = state._setup.plan.accelerated or not queued
 
     @property
     def pace(self) -> float:
@@ -105,12 +118,13 @@ class Pacer:
         """Run one slice, and say whether it ended in time."""
         if self.generation or self.limit < math.inf:
             self._finish()
-        later = step(self.state, generations=self._size(most))
+        call = functools.partial(step, self.state, generations=self._size(most))
+        coming = in_background(call) if self._calls_block else call()
         began = time.monotonic()  # any compilation is over
         deadline = self.deadline + _GRACE
         if self.generation == 0:
             deadline = max(deadline, began + max(self.limit, _FIRST))
-        if not _is_ready_by(later, deadline if self.team.alone else math.inf):
+        if (later := _ready_by(coming, deadline if self.team.alone else math.inf)) is None:
             return False
         count = int(later.generation) - self.generation
         self._pace[0] = max((time.monotonic() - began) / count, 1e-6)
@@ -126,6 +140,8 @@ class Pacer:
         try:
             if self._running:
                 compile_ahead(self.state)
+            if self._running and self._calls_block:
+                load(self.state)
             while self._running:
                 late = not self._advance(paused + every - self.generation) or self._is_late()
                 stop = self.team.any(late)

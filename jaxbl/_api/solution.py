@@ -1,6 +1,7 @@
 """What `solve` and `respond` return, and how it prints."""
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -235,7 +236,7 @@ def _report(solution: Solution) -> tuple[str, dict[str, str]]:
         "y": _text(solution.y),
         "certificate": (
             f"violation {check.violation:.1e}, follower gap {check.follower_gap:.1e}"
-            + f", KKT residual {check.kkt_residual:.1e}" * (not np.isnan(check.kkt_residual))
+            + f", KKT residual {check.kkt_residual:.1e}" * (not math.isnan(check.kkt_residual))
         ),
         **({"ties": _ties(check)} if solution.pessimistic else {}),
         "evidence": repr(check.evidence),

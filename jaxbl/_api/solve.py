@@ -88,7 +88,7 @@ def solve(
     if is_tracing():
         return finish(step(state, generations=method.max_generations))
 
-    store = None if checkpoint is None else Checkpoint(checkpoint, state, key)
+    store = None if checkpoint is None else Checkpoint(checkpoint, state, key, args)
     pacer = Pacer(state if store is None else store.resume(), began, time_limit)
     if not watched:
         return pacer.run(method.max_generations, None)

@@ -117,11 +117,16 @@ def prepare(
     flat = stated.flat if stated else flat_form(problem, args)
     given = None if guess is None else Given.of(flat, guess)
     start = given and (given.x, given.y)
+    # A `vmap` around a `jit` batches this call after its trace, so any traced input may be a batch.
+    leaves = jax.tree.leaves((args, words, given, flat.hidden))
+    batched = meshes.is_accelerator(mesh) and any(isinstance(a, jax.core.Tracer) for a in leaves)
     if stated and stated.is_tilted:
-        setup = tilted_setup(stated, args, method, mesh)
+        setup = tilted_setup(stated, args, method, mesh, batched)
         args, start = pessimistic.tilted_args(stated, args)[0], start and (start[0], None)
     else:
-        setup = setup_of(problem, args, method, mesh)
+        setup = setup_of(problem, args, method, mesh, batched)
+    if mesh is None and meshes.callers_mesh(args) is None:
+        args = meshes.uploaded(args)
 
     def started(call: Callable[..., Any]) -> State:
         state = dataclasses.replace(_started(setup, args, words, start, call), _stated=stated)
@@ -200,6 +205,11 @@ def init(
 ) -> State:
     """Begin a search and run its first generation. The arguments are those of `solve`."""
     return step(prepare(problem, key, args, method, guess, devices))
+
+
+def load(state: State) -> None:
+    """Compile the search's loop and load it onto its device, by running no generation."""
+    _advance(*state._searched, state._run, np.int32(0))
 
 
 def _check_state(state: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbl import _random
-from jaxbl._arrays import concatenate, lanewise, largest, split_at, total
+from jaxbl._arrays import Numeric, concatenate, lanewise, largest, split_at, total
 from jaxbl._certificate import members
 from jaxbl._certificate.members import Members
 from jaxbl._model.flat import Flat
@@ -101,13 +101,13 @@ def _probed(task: Task, point: Array, rivals: Array) -> Probed:
     return Probed(values=values, slope=far / tol.probe, noise=noise, rounding=rounding)
 
 
-def allowed(slope: Array, noise: Array | float = 0.0, size: Array | float = 1.0) -> Array:
+def allowed(slope: Array, noise: Array | float = 0.0, size: Numeric | float = 1.0) -> Array:
     """The one rule for the error that a certificate allows in a function.
 
     `slope` is the function's change across the variables' units, and `size` is 1 for a row. Its
     rounding `noise` excuses more than the absolute tolerance only where that is out of reach.
     """
-    absolute = tolerances().absolute * size
+    absolute: Numeric | float = tolerances().absolute * size
     excused = jnp.where(noise > _OUT_OF_REACH * absolute, noise, jnp.minimum(noise, absolute))
     return jnp.maximum(jnp.minimum(absolute, tolerances().relative * slope), excused)
 

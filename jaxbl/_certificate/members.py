@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbl._arrays import concatenate, side_by_side
+from jaxbl._arrays import Numeric, concatenate, side_by_side
 from jaxbl._model.flat import Flat
 from jaxbl._tolerances import tolerances
 
@@ -103,7 +103,7 @@ class Members:
     def take(self, columns: Array | np.ndarray) -> "Members":
         return Members(jnp.take(self.table, columns, axis=1, mode="clip"), self.sizes)
 
-    def where(self, keep: Array, other: "Members") -> "Members":
+    def where(self, keep: Numeric, other: "Members") -> "Members":
         """These members where `keep` is true, and the others elsewhere."""
         return Members(jnp.where(jnp.reshape(keep, (1, -1)), self.table, other.table), self.sizes)
 

@@ -271,7 +271,9 @@ def read(
     for bounds in zip(*box, flat.x.integer & (x is None), strict=True):
         symbols.add(*bounds)
     movers = [frozenset([player]) for player in flat.player_of.tolist()]
-    for column in zip(flat.y.low, flat.y.high, flat.y.integer, movers, strict=True):
+    for column in zip(
+        flat.y.low.tolist(), flat.y.high.tolist(), flat.y.integer, movers, strict=True
+    ):
         symbols.add(*column)
     signed = iter([symbols.add(0) for _ in range(flat.inequalities)])
     free = iter([symbols.add() for _ in range(flat.rows - flat.inequalities)])

@@ -58,6 +58,7 @@ def program(task: Task) -> Program:
         smooth=flat.smooth,
         dense=task.plan.newton.dense,
         accelerated=task.accelerated,
+        narrow=task.narrow,
     )
 
 

@@ -78,7 +78,7 @@ class NewtonCG:
             scales.size,
             scales.curvature,
             self.dense,
-            task.accelerated,
+            task.narrow,
         )
 
     def _solve(
@@ -227,7 +227,7 @@ class NewtonCG:
             x, duals, *arrays = inputs
             bound = task.given(*arrays)
             follower, space = bound.composite(x), bound.flat.y
-            probed = functools.partial(AugmentedMatrix, accelerated=task.accelerated)
+            probed = functools.partial(AugmentedMatrix, narrow=task.narrow)
             return Conditions(
                 outputs=lambda z, _: follower.on_piece(z, duals),
                 equality=np.arange(len(duals)) >= bound.flat.inequalities,

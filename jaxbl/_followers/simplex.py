@@ -59,7 +59,7 @@ class Simplex(Convex):
 
     def solve(self, task: Task, x: Array, start: Array, active: Flag, barrier: Array) -> Solved:
         found = pivoting.minimize(
-            _program(task, x), start, jnp.uint32(0), active=active, accelerated=task.accelerated
+            _program(task, x), start, jnp.uint32(0), active=active, narrow=task.narrow
         )
         return _as_solved(task, x, found.z, found.multipliers)
 

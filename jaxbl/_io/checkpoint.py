@@ -84,6 +84,19 @@ def _old_point(arrays: dict[str, np.ndarray], size: int) -> np.ndarray:
     return table[:size, np.lexsort([value, excess, verdict])[0]]
 
 
+def _in_users_variables(state: State, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the point and the units of a search whose release gave other kinks variables."""
+    flat, run = state._setup.flat, state._run
+    own = flat.y.layout.size
+
+    def head(name: str, count: int, fresh: Array) -> np.ndarray:
+        count = min(count, len(arrays[name]))
+        return np.append(arrays[name][:count], np.asarray(whole(fresh))[count:])
+
+    point = head("point", flat.x.size + own, run.point)
+    return {"point": point, "units.y": head("units.y", own, run.units.y)}
+
+
 def _digest(arrays: Any) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(arrays):
@@ -105,7 +118,8 @@ def _named(run: Run) -> dict[str, Any]:
 class Checkpoint:
     """The checkpoint file of the search that begins at `state`."""
 
-    def __init__(self, path: Any, state: State, key: Any = 0) -> None:
+    def __init__(self, path: Any, state: State, key: Any, args: tuple) -> None:
+        """`key` and `args` are as the user gave them. The state's `args` may have been rounded."""
         self.path, self.state = archive.path_of("checkpoint", path), state
         self.team, self.key = Team(state.generation), key
         setup, run = state._setup, state._run
@@ -120,7 +134,9 @@ class Checkpoint:
             "precision": str(run.point.dtype),
             "problem": _digest((boxes, counts)),
             "reading": "optimistic" if state._stated is None else "pessimistic",
-            "args": _digest(state._given),
+            "args": _digest(
+                inputs.checked_args((state._stated or setup).flat.source.problem, args)
+            ),
             "method": {"name": type(setup.method).__name__, **settings},
             "key": int(run.seed),
         }
@@ -141,6 +157,8 @@ class Checkpoint:
             arrays["units.y"] = np.pad(units, (0, flat.y.size - len(units)), constant_values=1)
         if (padding := setup.plan.facts.padding) and len(arrays["point"]) == setup.flat.size:
             arrays["point"] = np.asarray(padding.padded_point(arrays["point"]))
+        if len(arrays["point"]) != len(self.state._run.point):
+            arrays |= _in_users_variables(self.state, arrays)
         self._check_identity(header, arrays)
         # Kinks are measured anew, since each release rounds more kinds of them.
         fresh = {n: a for n, a in _named(self.state._run).items() if "units.kinks" not in n}

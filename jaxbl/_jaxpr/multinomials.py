@@ -180,7 +180,8 @@ class Expander:
                 branch, deeper = branch_of(entries), functools.partial(read, depth=depth - 1)
                 found = deeper(branch) if branch else None
                 if not found and key not in self._symbol_numbers:
-                    found = self._known(entries) or (depth > 0 and self._expanded(entries, deeper))
+                    found = self._known(entries)
+                    found = found or (self._expanded(entries, deeper) if depth > 0 else None)
                 if not found or len(found.terms) > _TERMS:
                     number = self._symbol_numbers.setdefault(key, len(self.symbols))
                     self.symbols += [entries] * (number == len(self.symbols))

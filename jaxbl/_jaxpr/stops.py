@@ -60,7 +60,7 @@ def harms(
     def slopes(*given: Array) -> list[Array]:
         rest = listing.inputs[len(given) :]
         inputs = [*given, *(numbers[v] if v in numbers else _ones(listing.avals[v]) for v in rest)]
-        direction = jnp.cos(jnp.arange(inputs[place].size, dtype=float))
+        direction = jnp.cos(jnp.arange(given[place].size, dtype=float))
 
         def outputs(own: Array) -> list[Array]:
             moved = [*inputs[:place], own, *inputs[place + 1 :]]

@@ -12,10 +12,12 @@ from jaxbl._arrays import Numeric
 from jaxbl._model.composite import Composite, Scales
 from jaxbl._model.flat import Flat
 from jaxbl._model.units import Units
+from jaxbl._solvers import conjugate
 from jaxbl._tolerances import tolerances
 
 _SWEEPS, _PROBES = 3, 4  # of the equilibration, and the products with the Hessian in each
 _NOISE = np.log(4).item()  # a curvature within this factor of the mean is taken for the mean
+_TRIAL_STEPS, _CLEAR_LEAD = 6, 1.01  # of conjugate gradients, in which two scalings are compared
 _RUNGS = 4.0 ** np.arange(-9, 10)  # the multiples of a scaled gradient step that are tried
 _ASIDE = 0.05  # in units, from the origin of x, where many a follower is at rest
 _INSIDE = 1e-2  # from a bound of y, where many a function is not defined
@@ -47,7 +49,23 @@ def _curvature(multiply: Callable[[Array], Array], size: int) -> Array:
     return jnp.exp(logs - jnp.clip(logs - logs.mean(), -_NOISE, _NOISE))
 
 
-def _scales(follower: Composite) -> Scales:
+def _levelled(multiply: Callable[[Array], Array], gradient: Array, curvature: Array) -> Array:
+    """Return the curvature, or its mean if conjugate gradients get farther with that.
+
+    A ridge term gives many equal eigenvalues where the data is silent, and scaling parts them.
+    """
+    level = jnp.full_like(curvature, jnp.exp(_mean_log(curvature)))
+
+    def gain(diagonal: Array) -> Array:
+        system = conjugate.System(multiply, np.ones(len(diagonal), bool), 0 * diagonal, diagonal)
+        found = conjugate.conjugate_gradients(system, gradient, 0.0, True, False, _TRIAL_STEPS)
+        return jnp.sum(gradient * found.solution)
+
+    scaled, plain = jax.lax.map(gain, jnp.stack([curvature, level]))
+    return jnp.where(plain > _CLEAR_LEAD * scaled, level, curvature)
+
+
+def _scales(follower: Composite, trial: bool) -> Scales:
     space = follower.flat.y
     margin = _INSIDE * jnp.minimum(space.high - space.low, 1)
     y = jnp.clip(space.origin, space.low + margin, space.high - margin)
@@ -57,6 +75,7 @@ def _scales(follower: Composite) -> Scales:
 
     gradient, multiply = jax.linearize(jax.grad(objective), y)
     curvature = _curvature(multiply, space.size)
+    curvature = _levelled(multiply, gradient, curvature) if trial else curvature
     step = jnp.nan_to_num(-gradient / curvature, posinf=0, neginf=0)
     rungs = jnp.asarray(np.append(0, _RUNGS), float)
     values = jax.lax.map(lambda t: objective(space.clip(y + t * step)), rungs)
@@ -81,8 +100,11 @@ def _scales(follower: Composite) -> Scales:
     return Scales(factor * size, curvature, factor * rows, factor * kinks)
 
 
-def measure(flat: Flat, args: tuple[Array, ...], x: Array | None) -> Units:
-    """At this x, or else near its origin. A loose x is measured by its start, or else by 1."""
+def measure(flat: Flat, args: tuple[Array, ...], x: Array | None, trial: bool) -> Units:
+    """At this x, or else near its origin. A loose x is measured by its start, or else by 1.
+
+    With `trial`, a few more products choose the better scaling for conjugate gradients.
+    """
     x_unit = jnp.where(
         flat.x.loose, jnp.maximum(jnp.abs(flat.x.origin), 1), flat.x.high - flat.x.low
     )
@@ -90,6 +112,6 @@ def measure(flat: Flat, args: tuple[Array, ...], x: Array | None) -> Units:
         x = flat.x.snap(
             _ASIDE * x_unit * _random.normal(np.uint32(2), x_unit.shape) + flat.x.origin
         )
-    scales = _scales(Composite(flat, args, x))
+    scales = _scales(Composite(flat, args, x), trial)
     y_unit = jnp.where(flat.y.loose, 2 * scales.size, flat.y.high - flat.y.low)
     return Units(x_unit, y_unit, kinks=(), scales=scales)

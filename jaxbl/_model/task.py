@@ -47,6 +47,10 @@ class Task:
         return self.plan.accelerated
 
     @property
+    def narrow(self) -> bool:
+        return self.plan.narrow
+
+    @property
     def args(self) -> tuple[Array, ...]:
         return self.numbers.args
 

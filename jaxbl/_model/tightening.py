@@ -58,13 +58,15 @@ def _swept(rows: _Rows, reach: np.ndarray) -> np.ndarray:
 def _farthest(rows: _Rows, reach: np.ndarray, side: int, variable: int) -> float:
     cost = (2 * side - 1) * np.eye(1, reach.shape[1], variable)[0]
     found = highs.minimum(cost, rows.slopes, (-np.inf, rows.limits), (-reach[1], reach[0]))
-    return -cost @ found.step if found.optimal else -np.inf if found.infeasible else np.inf
+    if found.optimal and found.step is not None:
+        return -float(cost @ found.step)
+    return -np.inf if found.infeasible else np.inf
 
 
 def _tightened(rows: _Rows, reach: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The open sides of the `wanted` variables, closed where the rows allow it."""
     swept = _swept(rows, reach)
-    for side, variable in np.argwhere(np.isposinf(swept) & wanted)[:_PROGRAMS]:
+    for side, variable in np.argwhere(np.isposinf(swept) & wanted)[:_PROGRAMS].tolist():
         swept[side, variable] = _farthest(rows, reach, side, variable)
     closing = np.isinf(reach) & np.isfinite(swept) & wanted
     with np.errstate(invalid="ignore"):
@@ -113,7 +115,7 @@ def bounds_of(flat: Flat, *data: Any) -> Bounded:
     # What closes a continuous variable's side may close an integer's, but is not kept.
     for group in (whole, continuous, whole, continuous, whole):
         wanted = np.isinf(reach) & group & np.isinf(reach[:, whole]).any()
-        for side, variable in np.argwhere(wanted)[:_PROGRAMS]:
+        for side, variable in np.argwhere(wanted)[:_PROGRAMS].tolist():
             reach[side, variable] = _by_cost(graph, theirs, reach, side, variable)
     reach[:, continuous] = given[:, continuous]
     high, low = np.where(whole, np.floor(reach), reach)[:, ~in_x] * [[1], [-1]] + 0.0

@@ -147,8 +147,8 @@ def _measure_loose(flat: Flat, args: tuple[Array, ...], width: Array) -> Array:
     """
     box = Bounds.joined(flat.x.bounds, flat.y.bounds)
     loose, fallback = _loose(flat), jnp.where(width < jnp.inf, width, 1)
-    offsets = 0.2 + 0.25 * _random.constants(len(width))
-    offsets = jnp.where(box.origin == box.high, -offsets, offsets)
+    shares = 0.2 + 0.25 * _random.constants(len(width))
+    offsets = jnp.where(box.origin == box.high, -shares, shares)
 
     def sweep(number: Array, unit: Array) -> Array:
         missing, last = jnp.isnan(unit), number == 2

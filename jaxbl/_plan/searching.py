@@ -1,5 +1,6 @@
 """The rules for a search: its lanes, sampler, refiners and stopping rule."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jaxbl._model.joint import joint_of
 from jaxbl._model.tilting import Tilt
 from jaxbl._parts import Refiner, Sampler
 from jaxbl._plan.reading import CLASSES, Facts, has_sparse_kkt
-from jaxbl._plan.sizes import LARGE, follower_size, is_dense, newton_of
+from jaxbl._plan.sizes import LARGE, WIDER, Hardware, follower_size, is_dense, newton_of
 from jaxbl._refiners import descent, paths
 from jaxbl._refiners.branching import BranchAndBound
 from jaxbl._refiners.descent import Descent
@@ -49,7 +50,6 @@ _CHEAP = 1e5  # a smooth follower's penalty paths are worth a try
 _DEAR = 3e5  # it gets fewer lanes, and shorter generations
 _SOLVE = 30  # steps, about, in a response
 # Lanes.
-WIDER = 8  # times as many on an accelerator, where a kernel costs its launch
 _CHUNK_NUMBERS = 2**22  # about how many numbers one chunk's largest array may hold
 _CHUNK_LANES = 1024  # wider chunks leave a CPU's cache, and wait longer for their slowest lane
 _SPARSE_CHUNK = 32  # the same for the sparse solver
@@ -133,7 +133,7 @@ def _safe_side(facts: Facts, tilt: Tilt | None) -> Callable[[PenaltyPath], Refin
     return None
 
 
-def dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -> Budget:
+def dense_budget(flat: Flat, population: int, hardware: Hardware) -> Budget:
     """Chunks that divide the population about evenly, and keep memory bounded."""
     columns = flat.y.size if is_dense(flat.y.size, flat.rows) else 16
     if flat.integers and flat.integers.candidates:
@@ -141,8 +141,8 @@ def dense_budget(flat: Flat, population: int, devices: int, accelerated: bool) -
     widest = max(
         1, min(_CHUNK_LANES, _CHUNK_NUMBERS // (columns * follower_size(flat) + 8 * flat.x.size))
     )
-    chunks = -(-population // (widest * (WIDER if accelerated else 1) * devices))
-    chunk = round_up(-(-population // chunks), devices)
+    chunks = -(-population // (widest * (WIDER if hardware.accelerated else 1) * hardware.devices))
+    chunk = round_up(-(-population // chunks), hardware.devices)
     return Budget(round_up(population, chunk), chunk)
 
 
@@ -178,9 +178,9 @@ def _dense_refiners(flat: Flat, lanes: int, islands: int) -> tuple[tuple[Refiner
 
 
 def _dense_search(
-    flat: Flat, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+    flat: Flat, method: NestedEDA, hardware: Hardware, why: Reasons
 ) -> tuple[Budget, Search]:
-    width = WIDER if accelerated and follower_size(flat) <= LARGE else 1
+    width = hardware.width if follower_size(flat) <= LARGE else 1
     usual = max(width * _usual_population(flat), 16 * (method.islands or 1))
     population = method.population_size or usual
     islands = method.islands or max(1, min(width * _ISLANDS, population // _ISLAND_LANES))
@@ -198,15 +198,15 @@ def _dense_search(
     why["stopping"] = f"after up to {2 * patience} generations with no gain; early if solves agree"
     sampler = Gaussian(islands, (population - 2 - lanes) // islands, lanes, 4 + patience // 4)
     stopping = Patience(patience, hits=max(6, int(1.6 * lanes)))  # more than one round can give
-    budget = dense_budget(flat, population, devices, accelerated)
+    budget = dense_budget(flat, population, hardware)
     return budget, Search(sampler, refiners, stopping, period, step_cost=0.0)
 
 
 def _standard_search(
-    flat: Flat, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+    flat: Flat, method: NestedEDA, hardware: Hardware, why: Reasons
 ) -> tuple[Budget, Search]:
     """Half of the lanes are refined, since that costs little more than a response."""
-    width = WIDER if accelerated else 1
+    width = hardware.width
     population = method.population_size or max(width * _PIVOTED, 16 * (method.islands or 1))
     islands, lanes = method.islands or max(1, population // _PIVOTED), population // 2
     smallest = flat.size <= sum(CLASSES[0]) + CLASSES[0].variables
@@ -216,22 +216,22 @@ def _standard_search(
     why["stopping"] = f"after up to {2 * patience} generations with no gain; early if solves agree"
     sampler = Gaussian(islands, (population - 2 - lanes) // islands, lanes, lifetime=2)
     search = Search(sampler, (Pieces(lanes, leading),), Patience(patience, hits=24), 1, 0.0)
-    return dense_budget(flat, population, devices, accelerated), search
+    return dense_budget(flat, population, hardware), search
 
 
-def _fitting_lanes(form: Form, accelerated: bool) -> int:
-    return max(1, _SPARSE_NUMBERS // form.system.on(accelerated).numbers)
+def _fitting_lanes(form: Form, hardware: Hardware) -> int:
+    numbers = form.system.on(hardware.accelerated).numbers
+    return hardware.devices * max(1, _SPARSE_NUMBERS // numbers)
 
 
 def _sparse_search(
     known: Structure,
     method: NestedEDA,
-    devices: int,
-    accelerated: bool,
+    hardware: Hardware,
     why: Reasons,
     safe: Callable[[PenaltyPath], Refiner] | None,
 ) -> tuple[Budget, Search]:
-    flat, islands, width = known.flat, method.islands or 1, WIDER if accelerated else 1
+    flat, islands, width = known.flat, method.islands or 1, hardware.width
     combinatorial = bool(flat.x.integer.any() and not flat.x.continuous.any())
     walking = wants_paths(known)
     descending = not (walking and _paths_suffice(known)) and _can_descend(known)
@@ -240,18 +240,18 @@ def _sparse_search(
     if not (walking or flat.players[0].degree.linear_rows or flat.leader.rows_read_response):
         # Curved rows make the follower's solver dear to compile, and this search has one copy.
         found = Cost(_SOLVE * cost, cost, kinks=False)
-        return _gradient_search(flat, found, method, devices, accelerated, why)
+        return _gradient_search(flat, found, method, hardware, why)
     walking |= not (descending or combinatorial) and has_sparse_kkt(known)
     path_cost = float(joint_of(known).form.system.cost) if walking else 0.0
-    dear, multiple = max(path_cost, cost) > _DEAR, int(np.lcm(islands, devices))
-    room = devices * _fitting_lanes(sparse_convex.form_of(known), accelerated)
-    path_room = devices * _fitting_lanes(joint_of(known).form, accelerated) if walking else room
+    dear, multiple = max(path_cost, cost) > _DEAR, int(np.lcm(islands, hardware.devices))
+    room = _fitting_lanes(sparse_convex.form_of(known), hardware)
+    path_room = _fitting_lanes(joint_of(known).form, hardware) if walking else room
     lanes = round_up(min(width * (2 if dear else 4), room, path_room), multiple)
     usual = width * (4 if dear else _SAMPLES_PER_TRIAL) if combinatorial else lanes
     if flat.x.size <= _COVERED and flat.quadratic and not combinatorial:
         usual = width * _SPARSE_CHUNK
     samples = method.population_size or usual
-    chunks = -(-samples // min(width * _SPARSE_CHUNK * devices, room))
+    chunks = -(-samples // min(width * _SPARSE_CHUNK * hardware.devices, room))
     chunk = round_up(max(lanes, -(-samples // chunks)), multiple)
 
     def share(lanes: int) -> float:
@@ -277,7 +277,8 @@ def _sparse_search(
     why["refiners"] = "; ".join(refiners) or "none, since x is integer or the model is too dense"
     why["sampler"] = "a mixture about the best points, since that keeps most of a vertex"
     why["stopping"] = "after a counted amount of work with no gain; less if refinements agree"
-    stopping = Work(chunk * chunks / _SAMPLES_PER_TRIAL if combinatorial or not refiners else None)
+    sampling = combinatorial or not refiners
+    stopping = Work(chunk * chunks / _SAMPLES_PER_TRIAL) if sampling else Work(None, lanes)
     parts = Elite(islands, combinatorial), tuple(refiners.values()), stopping
     return Budget(chunk * chunks, chunk), Search(*parts, period=1, step_cost=cost * share(chunk))
 
@@ -295,6 +296,16 @@ class Cost(NamedTuple):
         return Cost(found.work, product, bool(found.kinks))
 
 
+def _fills_device(flat: Flat, work: float) -> bool:
+    """Whether one evaluation of a follower, which takes this much work, keeps a GPU busy."""
+    return work + flat.size >= _CHUNK_NUMBERS / WIDER
+
+
+def is_narrow(flat: Flat, facts: Facts, hardware: Hardware) -> bool:
+    """Whether a kernel costs its launch and no more, as it does for one search on little data."""
+    return hardware.width > 1 and not (facts.outline and _fills_device(flat, facts.outline.work))
+
+
 def _hypergradient(flat: Flat, found: Cost) -> Hypergradient:
     leader = flat.leader
     if coupled := leader.rows_read_response:
@@ -305,13 +316,13 @@ def _hypergradient(flat: Flat, found: Cost) -> Hypergradient:
 
 
 def _gradient_search(
-    flat: Flat, found: Cost, method: NestedEDA, devices: int, accelerated: bool, why: Reasons
+    flat: Flat, found: Cost, method: NestedEDA, hardware: Hardware, why: Reasons
 ) -> tuple[Budget, Search]:
     islands, few, moves = method.islands or 1, flat.x.size <= _FEW, flat.x.continuous.any()
-    width = WIDER if accelerated and found.work + flat.size < _CHUNK_NUMBERS / WIDER else 1
-    lanes = round_up(method.population_size or width, int(np.lcm(islands, devices)))
+    width = 1 if _fills_device(flat, found.work) else hardware.width
+    lanes = round_up(method.population_size or width, int(np.lcm(islands, hardware.devices)))
     # Lanes that share a loop wait for the slowest, which costs a CPU more than it saves.
-    chunk = int(np.gcd(lanes, width * devices))
+    chunk = int(np.gcd(lanes, width * hardware.devices))
     work = found.work * lanes // chunk + 100 * flat.y.size
     rounds = int(np.clip(_ROUND_WORK // work, 1, _ROUNDS))
     cost = found.step
@@ -325,6 +336,7 @@ def _gradient_search(
         )
     # Each kink or row of the follower's puts kinks into the leader's objective, and so minima.
     stopping = Descents(40, hits=8) if found.kinks or flat.rows else Descents(16 if few else 10)
+    stopping = dataclasses.replace(stopping, width=width)
     why["refiners"] = "L-BFGS on the hypergradient, since that takes one linear solve a step"
     why["stopping"] = (
         f"after {stopping.count} descents with no gain; fewer if they agree or are dear"
@@ -346,12 +358,11 @@ def search_of(
     facts: Facts,
     tilt: Tilt | None,
     method: NestedEDA,
-    devices: int,
-    accelerated: bool,
+    hardware: Hardware,
     why: Reasons,
 ) -> tuple[Budget, Search]:
     """Its reasons are added to `why`."""
-    setting = method, devices, accelerated, why
+    setting = method, hardware, why
     if facts.standard:
         budget, search = _standard_search(flat, *setting)
     elif facts.outline:

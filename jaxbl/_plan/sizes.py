@@ -11,6 +11,20 @@ _SUBGRADIENT = 128  # variables, up to which the subgradient method's metric is 
 _FORWARD = 200  # variables, up to which a gradient in forward mode is affordable
 _DENSE_WORK = 4e8  # variables² × (variables + rows), up to which a Newton system is written out
 LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
+WIDER = 8  # times as many lanes on an accelerator
+
+
+class Hardware(NamedTuple):
+    """What a search runs on."""
+
+    devices: int = 1
+    accelerated: bool = False  # whether a kernel costs its launch, whatever its width
+    batched: bool = False  # whether other searches may share its kernels, under `vmap`
+
+    @property
+    def width(self) -> int:
+        """How many times the lanes of a CPU's search it gets. A batch fills a device by itself."""
+        return WIDER if self.accelerated and not self.batched else 1
 
 
 class Newton(NamedTuple):

@@ -79,6 +79,7 @@ def _program(task: Task, count: int) -> Program:
         gradual=leader.kinks > 0,
         dense=task.plan.newton.dense_leader,
         accelerated=task.accelerated,
+        narrow=task.narrow,
     )
 
 

@@ -79,7 +79,7 @@ class Pieces(Refiner):
         drawn = _on_random_pieces(task, own.points[: task.flat.x.size], now.seed)
         seeds = jnp.pad(state, ((0, 0), (0, self.lanes - self.leading)))
         start = jnp.where((seeded & ~now.first)[None], seeds, drawn)
-        found = pivoting.minimize(program(task), start, now.seed, accelerated=task.accelerated)
+        found = pivoting.minimize(program(task), start, now.seed, narrow=task.narrow)
         reached = found.outcome != mehrotra.INFEASIBLE
         return batch.with_lanes(jnp.int32(1), Batch(found.z, reached, own.active))
 

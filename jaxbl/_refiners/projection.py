@@ -70,7 +70,7 @@ class Region(NamedTuple):
             return both, rows._replace(value=both)
 
         evaluate, one = jax.grad(value, has_aux=True), jnp.ones_like(target)
-        program = Augmented(evaluate, low, high, one, one, False, self.task.accelerated)
+        program = Augmented(evaluate, low, high, one, one, False, self.task.narrow)
         found = augmented.minimize(
             program, jnp.clip(target, low, high), duals, tolerances().polished
         )

@@ -81,7 +81,7 @@ class RelaxedKKT(Refiner):
         A refinement that moves x may leave the ties behind, as at the edge of a dead band.
         """
         last = (np.arange(self.lanes) == self.lanes - 1) & (self.lanes > 2)
-        return last & known.tied & ~seeds.challenged & (known.best.verdict == members.RESPONSE)
+        return known.tied & last & ~seeds.challenged & (known.best.verdict == members.RESPONSE)
 
     def _from_seeds(self, seeds: Seeds, known: Knowledge, seed: Array) -> Starts:
         """Good seeds stay near where they are, and explorers may travel."""

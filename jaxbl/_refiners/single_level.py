@@ -124,6 +124,7 @@ def program(task: Task, guards: int = 0) -> Program:
         smooth=flat.smooth and leader.smooth,
         dense=task.plan.newton.dense_joint,
         accelerated=task.accelerated,
+        narrow=task.narrow,
     )
 
 

@@ -22,6 +22,7 @@ from jaxbl._model.problem import Problem
 from jaxbl._model.task import Task, mesh_in_force
 from jaxbl._model.units import Units
 from jaxbl._plan import Plan, reading
+from jaxbl._plan.sizes import Hardware
 from jaxbl._runtime import meshes
 from jaxbl._search.driver import Method
 
@@ -33,6 +34,7 @@ class Setup(NamedTuple):
     plan: Plan
     method: Method | None = None
     mesh: Mesh | None = None  # the devices that share a search's lanes
+    batched: bool = False  # `Hardware.batched`
 
     @property
     def key(self) -> tuple:
@@ -50,7 +52,7 @@ class Setup(NamedTuple):
         if (padding := self.plan.facts.padding) is None:
             return self
         flat = standard.form_of(padding.padded, self.flat)
-        return _planned(flat, reading.STANDARD, self.method, self.mesh)
+        return _planned(flat, reading.STANDARD, self.method, self.mesh, self.batched)
 
     @property
     def unpadded(self) -> "Setup":
@@ -88,7 +90,7 @@ class Setup(NamedTuple):
         if known is None:
             args = jax.lax.stop_gradient(numbers.data) + numbers.constants
             if facts.outline is not None:
-                known = scales.measure(flat, args, x)
+                known = scales.measure(flat, args, x, self.plan.tries_scalings)
             elif facts.standard:
                 known = standard.measure(flat, args)
             elif reading is None:
@@ -200,11 +202,14 @@ def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat
 
 
 def _planned(
-    flat: Flat, facts: reading.Facts, method: Method | None = None, mesh: Mesh | None = None
+    flat: Flat,
+    facts: reading.Facts,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    batched: bool = False,
 ) -> Setup:
-    devices = 1 if mesh is None else mesh.size
-    plan = _plan.plan(flat, facts, method, devices, meshes.is_accelerator(mesh))[0]
-    return Setup(flat, plan, method, mesh)
+    hardware = Hardware(1 if mesh is None else mesh.size, meshes.is_accelerator(mesh), batched)
+    return Setup(flat, _plan.plan(flat, facts, method, hardware)[0], method, mesh, batched)
 
 
 def _announced(setup: Setup, args: tuple) -> Setup:
@@ -218,14 +223,18 @@ def _announced(setup: Setup, args: tuple) -> Setup:
 def unread(problem: Problem, args: tuple = ()) -> Setup:
     """For a method that solves the follower's problem by itself."""
     flat = flat_form(problem, args)
-    return Setup(flat, _plan.plan(flat, reading.general_facts(flat, None), None, 1, False)[0])
+    return Setup(flat, _plan.plan(flat, reading.general_facts(flat, None), None, Hardware())[0])
 
 
 def setup_of(
-    problem: Problem, args: tuple = (), method: Method | None = None, mesh: Mesh | None = None
+    problem: Problem,
+    args: tuple = (),
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    batched: bool = False,
 ) -> Setup:
     """For every x in its box."""
-    return _announced(_planned(*facts_of(problem, args, method), method, mesh), args)
+    return _announced(_planned(*facts_of(problem, args, method), method, mesh, batched), args)
 
 
 def stated_setup(problem: Problem, args: tuple, method: Method) -> Setup:
@@ -260,9 +269,13 @@ def tilted_facts(
     return solved, facts._replace(copied=len(tilt.outputs) > 1 and tilt.priced)
 
 
-def tilted_setup(stated: Setup, args: Any, method: Method, mesh: Mesh | None) -> Setup:
+def tilted_setup(
+    stated: Setup, args: Any, method: Method, mesh: Mesh | None, batched: bool
+) -> Setup:
     assert stated.plan.tilt is not None
-    return _planned(*tilted_facts(stated.flat, stated.plan.tilt, args, method), method, mesh)
+    return _planned(
+        *tilted_facts(stated.flat, stated.plan.tilt, args, method), method, mesh, batched
+    )
 
 
 def opposed_setup(stated: Setup, args: Any, x: list[Any] | None = None) -> Setup:

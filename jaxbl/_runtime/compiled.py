@@ -9,10 +9,12 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxbl._model.flat import Flat, Numbers
 from jaxbl._runtime import cache, meshes
 from jaxbl._runtime.binding import Setup
 from jaxbl._tolerances import full_precision
@@ -24,6 +26,7 @@ _OLD_XLA = jax.__version_info__ < (0, 11)
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 _programs: "OrderedDict[Any, Callable[..., Any]]" = OrderedDict()
+_uploads: "WeakKeyDictionary[Flat, dict[object, Numbers]]" = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
@@ -65,7 +68,8 @@ def _optimisation_level(setup: Setup) -> int:
 def _options(setup: Setup) -> dict[str, Any]:
     """Settings that suit programs made of many tiny kernels. Only the outermost `jit` has any."""
     if meshes.is_accelerator(setup.mesh):
-        return {}
+        # cuBLAS needs no tuning of its own kernels, and does not pad a long product at each call.
+        return {"xla_gpu_enable_triton_gemm": False}
     # More optimisation, loop unrolling above all, takes far longer to compile than it saves.
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     if not _is_unoptimised():
@@ -95,13 +99,14 @@ def no_collection() -> Iterator[None]:
 
 def in_background(function: Callable[[], Any]) -> Future:
     """Call it on a new thread, under the caller's settings of JAX. Python's exit waits for it."""
-    settings = jax.config.values
+    settings, mesh = jax.config.values, jax.sharding.get_mesh()
 
     def call() -> Any:
         with (
             jax.enable_x64(settings["jax_enable_x64"]),
             jax.default_device(settings["jax_default_device"]),
             jax.default_matmul_precision(settings["jax_default_matmul_precision"]),
+            contextlib.nullcontext() if mesh.empty else jax.set_mesh(mesh),
         ):
             return function()
 
@@ -182,6 +187,14 @@ def _remember(name: Any, program: Callable[..., Any]) -> None:
             _programs.popitem(last=False)
 
 
+def _resident(flat: Flat, numbers: Numbers) -> Numbers:
+    """Return a model's constants and bounds on the default device. They are uploaded once."""
+    copies, device = _uploads.setdefault(flat, {}), jax.config.values["jax_default_device"]
+    if device not in copies:
+        copies[device] = meshes.uploaded(numbers._replace(data=()))
+    return copies[device]
+
+
 class _Compiling:
     """A program that another thread is compiling. Its first call waits for that."""
 
@@ -213,9 +226,13 @@ class Compiled:
         self.function, self.derivatives = function, derivatives
 
     def _named(self, setup: Setup, args: tuple, rest: tuple) -> tuple[Setup, tuple, tuple]:
-        if setup.mesh is None and (mesh := meshes.automatic_mesh((args, rest))):
+        local = setup.mesh is None and meshes.callers_mesh((args, rest)) is None
+        if setup.mesh is None and not local and (mesh := meshes.automatic_mesh((args, rest))):
             setup = setup.on(mesh)
-        inputs = (setup.flat.numbers(args), *rest)
+        numbers = setup.flat.numbers(args)
+        if local:
+            numbers = _resident(setup.flat, numbers)._replace(data=numbers.data)
+        inputs = (numbers, *rest)
         name: tuple = (self.function.__module__, self.function.__name__, setup.key)
         if not is_tracing():
             leaves, structure = jax.tree.flatten(inputs)

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
+from jaxbl._arrays import PyTree
+from jaxbl._model.flat import as_array
+
 
 def mesh_of(devices: Sequence[Any] | Mesh | None) -> Mesh | None:
     """All of the given devices on one axis."""
@@ -45,6 +48,16 @@ def is_anywhere(tree: Any) -> bool:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     free = all(not isinstance(a, jax.core.Tracer) and not a.committed for a in arrays)
     return free and callers_mesh(arrays) is None
+
+
+def uploaded(tree: PyTree) -> PyTree:
+    """Return it with its NumPy arrays on the default device, so that no call has to copy them."""
+
+    def placed(leaf: object) -> object:
+        return jax.device_put(as_array(leaf)) if isinstance(leaf, np.ndarray) else leaf
+
+    with jax.core.eval_context():
+        return jax.tree.map(placed, tree)
 
 
 def placed_like(shapes: Any, inputs: Any, committed: bool) -> Any:

@@ -138,7 +138,7 @@ def _sample(
     island = np.arange(lanes, dtype=np.int32) % (len(elite.levels) // SIZE)
     known = (elite.members.verdict <= members.NOT_FINITE).reshape(-1, SIZE).sum(1, float)[island]
     rank, origin = _random.uniform(_random.fold(seed, 0), (2, lanes))
-    parent = island * SIZE + (known * rank).astype(jnp.int32)
+    parent = (known * rank).astype(jnp.int32) + island * SIZE
     parents = elite.members.take(parent)
     anywhere = (_levelled if levelled else gaussian.explore)(task, _random.fold(seed, 2), lanes)
     drawn = _redrawn(task, parents.x, anywhere, _random.fold(seed, 3))

@@ -216,7 +216,7 @@ class Gaussian:
         batch = Batch(
             points=concatenate([x, jnp.broadcast_to(rest, (len(rest), len(lane)))]),
             # Where the follower has ties, the incumbent's y may be the choice at other x too.
-            proposed=((lane == 0) | known.tied) & (best.verdict[0] == members.RESPONSE),
+            proposed=(known.tied | (lane == 0)) & (best.verdict[0] == members.RESPONSE),
             active=jnp.ones(len(lane), bool),
         )
         return state, Samples(batch, drawn, fresh, levels=jnp.full(len(lane), 0.5))

@@ -79,6 +79,7 @@ class Work:
     """Wait some work for a gain: less the more refinements have reached the best value."""
 
     trials: float | None  # where samples do the searching, what a generation counts as
+    lanes: int = 1  # of the refiners
 
     @property
     def resolution(self) -> tuple[float, float]:
@@ -88,8 +89,10 @@ class Work:
         idle = tally.idle_trials if self.trials is None else tally.idle_generations * self.trials
         share = jnp.where(tally.hits >= _CONFIRMATIONS, tally.hits / tally.fresh, 0)
         confirmed = tally.idle_work >= _CONFIRMED_WORK / jnp.maximum(share, tally.exhausted) ** 2
-        barren = (tally.idle_work >= _IDLE_WORK) & (idle >= _LEAST_TRIALS) | (idle >= _IDLE_TRIALS)
-        done = barren | (confirmed | (tally.work >= _MOST_WORK)) & (idle >= _LAST_TRIALS)
+        # Of many lanes, the first to finish are those that got nowhere. The others need their turn.
+        least, last = max(_LEAST_TRIALS, 2 * self.lanes), max(_LAST_TRIALS, self.lanes // 2)
+        barren = (tally.idle_work >= _IDLE_WORK) & (idle >= least) | (idle >= _IDLE_TRIALS)
+        done = barren | (confirmed | (tally.work >= _MOST_WORK)) & (idle >= last)
         unrefined = (tally.ran == 0) & (known.best.penalty[0] == 0) & (self.trials is None)
         return done & ~unrefined & (tally.pending == 0)
 
@@ -100,6 +103,7 @@ class Descents:
 
     count: int
     hits: int = _CONFIRMATIONS  # that confirm the best value, if they are most of all descents
+    width: int = 1  # the descents that a device runs for the price of one
 
     @property
     def resolution(self) -> tuple[float, float]:
@@ -108,7 +112,7 @@ class Descents:
     def is_done(self, tally: Tally, known: Knowledge) -> Array:
         agreed = (tally.hits >= self.hits) & (2 * tally.hits > tally.fresh)
         agreed &= tally.idle_work >= _CONFIRMED_WORK / 10
-        spent = (tally.work >= _DESCENT_WORK) & (tally.idle_trials > 0)
+        spent = (tally.work >= _DESCENT_WORK * self.width) & (tally.idle_trials > 0)
         waited = (tally.idle_trials >= self.count) & (tally.idle_work >= _CONFIRMED_WORK)
         return agreed | spent | waited | (tally.idle_trials >= _IDLE_TRIALS)
 

@@ -55,14 +55,14 @@ class Augmented(NamedTuple):
     size: Array  # of each variable
     curvature: Array  # typical of each variable
     dense: bool  # whether the Hessian is written out
-    accelerated: bool
+    narrow: bool
 
     def solve(
         self, system: conjugate.System, rhs: Array, accuracy: Array | float, needed: Flag = True
     ) -> conjugate.Step:
         if self.dense:
             return conjugate.cholesky(system, rhs, needed)
-        return conjugate.conjugate_gradients(system, rhs, accuracy, needed, self.accelerated)
+        return conjugate.conjugate_gradients(system, rhs, accuracy, needed, self.narrow)
 
 
 class Minimum(NamedTuple):

@@ -40,7 +40,12 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    system: System, rhs: Array, accuracy: Array | float, needed: Flag, accelerated: bool
+    system: System,
+    rhs: Array,
+    accuracy: Array | float,
+    needed: Flag,
+    narrow: bool,
+    steps: int = _MOST_STEPS,
 ) -> Step:
     """Until the residual has fallen to the share `accuracy`, or H proves indefinite.
 
@@ -68,11 +73,11 @@ def conjugate_gradients(
         )
 
     def unfinished(at: _Iterate) -> Array:
-        within = at.steps < min(_MOST_STEPS, 10 * len(rhs))
+        within = at.steps < min(steps, 10 * len(rhs))
         return within & ~at.curved & needed & (at.energy > accuracy**2 * energy)
 
     first = _Iterate(jnp.int32(0), jnp.zeros_like(rhs), rhs, inverse * rhs, energy, jnp.bool_(0))
-    end = looping.iterate(unfinished, step, first, accelerated)
+    end = looping.iterate(unfinished, step, first, narrow)
     return Step(end.solution * size, end.steps.astype(float), jnp.where(end.curved, _RAISE, 1.0))
 
 

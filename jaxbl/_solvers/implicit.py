@@ -100,19 +100,19 @@ class _Frame:
         below, above = (z - conditions.low) / self.unit, (conditions.high - z) / self.unit
         if conditions.slack is not None:
             pinned = ~self.moving | (jnp.minimum(below, above) <= conditions.slack)
-            held = conditions.equality | (slack <= conditions.slack)
+            held = (slack <= conditions.slack) | conditions.equality
             return ActiveSet(pinned, held, clear=jnp.bool_(True))
         terms = self.slopes + self.matrix.terms(abs(self.duals)) * self.unit
         step = abs(force) * self.unit / (self.curvature + terms + tol.solved**0.5 * self.size)
         room = jnp.where(force > 0, below, above)
         pinned = ~self.moving | (jnp.minimum(below, above) <= 0) & ~(step < jnp.inf) | (step > room)
-        pressed = ~conditions.equality & (self.duals * norms / self.size > slack)
+        pressed = (self.duals * norms / self.size > slack) & ~conditions.equality
         errors = [
             jnp.where(self.moving, jnp.where(pinned, room, step), 0),
             jnp.where(pressed, slack, 0),
         ]
         clear = ~(concatenate(errors) > tol.distinct).any() & jnp.isfinite(self.duals).all()
-        return ActiveSet(pinned, conditions.equality | pressed, clear)
+        return ActiveSet(pinned, pressed | conditions.equality, clear)
 
     def moves(self, step: Array) -> tuple[Array, Array]:
         """The changes in z and in the multipliers that a scaled step stands for."""

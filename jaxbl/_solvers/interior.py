@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbl._arrays import Count, PyTree, lanewise, largest
+from jaxbl._arrays import Count, PyTree, lanewise, largest, where_lanes
 from jaxbl._solvers import line_search, looping, newton, updates
 from jaxbl._solvers.dense import Dense
 from jaxbl._solvers.line_search import Ray
@@ -49,7 +49,7 @@ class Result(NamedTuple):
 
 
 class _Scalars(NamedTuple):
-    """The numbers that a lane carries. They travel stacked, which compiles to one kernel."""
+    """The numbers that a lane carries."""
 
     barrier: Array
     error: Array
@@ -68,12 +68,17 @@ class _Iterate(NamedTuple):
     duals: Array
     rest: Array
     norms: Array
-    stacked: Array
+    carried: Array | _Scalars  # as `_carried` gives them
     memory: PyTree
 
     @property
     def scalars(self) -> _Scalars:
-        return _Scalars(*self.stacked)
+        return _Scalars(*self.carried)
+
+
+def _carried(program: Program, scalars: _Scalars) -> Array | _Scalars:
+    """Stacked, they compile to one kernel. On a full GPU that repeats its work for each row."""
+    return scalars if program.accelerated and not program.narrow else jnp.stack(scalars)
 
 
 def linearize(
@@ -125,7 +130,7 @@ def _iterate(
     derivatives = linearize(program, it.z, unit, data, stage, it.duals[: rows.count])
     at = _subproblem(rows, derivatives, it, program.objectives)
     shift = updates.least_shift(old.shift, old.barrier)
-    to = newton.direction(rows, derivatives, at, reach, shift, running, program.accelerated)
+    to = newton.direction(rows, derivatives, at, reach, shift, running, program.narrow)
     ray = Ray(program=program, data=data, start=it.z, step=to.step * unit)
     longest = updates.longest_length(at, to, reach)
     move = line_search.search(ray, rows, derivatives, at, to, longest, extent)
@@ -154,7 +159,7 @@ def _iterate(
         duals=duals,
         rest=at.rest,
         norms=at.norms,
-        stacked=jnp.where(running[None], jnp.stack(new), it.stacked),
+        carried=where_lanes(running, _carried(program, new), it.carried),
         memory=lanewise(program.remember)(it.z, data, old.barrier),
     )
 
@@ -189,7 +194,7 @@ def _first(
         duals=blank,
         rest=blank,
         norms=blank,
-        stacked=jnp.stack(scalars),
+        carried=_carried(program, _Scalars(*(a.astype(zero.dtype) for a in scalars))),
         memory=jax.tree.map(jnp.zeros_like, lanewise(program.remember)(start, data, barrier)),
     )
 
@@ -229,7 +234,7 @@ def minimize(
         unfinished,
         lambda it: _iterate(program, rows, unit, data, horizon, it),
         _first(program, rows, start, unit, data, barrier, active),
-        program.accelerated,
+        program.narrow,
     )
     end, norms = it.scalars, it.norms[: rows.count]
     dual_units = end.scale[None] / jnp.where(norms > 0, norms, 1)

@@ -138,9 +138,9 @@ class AugmentedMatrix(ProbedMatrix):
 
     steps = 16
 
-    def __init__(self, gradients: Gradients, z: Array, duals: Array, accelerated: bool) -> None:
+    def __init__(self, gradients: Gradients, z: Array, duals: Array, narrow: bool) -> None:
         super().__init__(gradients, z, duals)
-        self.accelerated = accelerated
+        self.narrow = narrow
         # Random products miss some entries by chance, and none may look far flatter than it is.
         typical = jnp.exp(
             jnp.nanmean(jnp.log(jnp.where(self.diagonal > 0, self.diagonal, jnp.nan)))
@@ -168,9 +168,7 @@ class AugmentedMatrix(ProbedMatrix):
             force, change = split_at(rhs, [len(columns)])
             pushed = force + product(no_step, stiffness * change)[0]
             accuracy = _INNER / max(stiffness, 1) ** 0.5
-            step = conjugate.conjugate_gradients(system, pushed, accuracy, True, self.accelerated)[
-                0
-            ]
+            step = conjugate.conjugate_gradients(system, pushed, accuracy, True, self.narrow)[0]
             return concatenate([step, stiffness * (product(step, no_prices)[1] - change)])
 
         return solve

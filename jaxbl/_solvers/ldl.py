@@ -27,7 +27,7 @@ class Factors(NamedTuple):
 
     lower: list[Array]  # the entries of -L, as they lie on the tape of a substitution
     pivots: Array  # with 1 for each row of the dense block
-    dense: Array  # (lanes, size, size): that block's triangular factor
+    dense: Array  # (lanes, size, size): that block's triangular factor; on a GPU, its inverse
 
 
 def _cholesky(matrices: Array) -> Array:
@@ -65,6 +65,7 @@ class Elimination:
     ) -> None:
         """`wide` is the ordering for an accelerator, which `on` supplies."""
         self.hessian, self.jacobian, self._weak = hessian, jacobian, weak
+        self._inverts = wide is not None
         rows, variables = jacobian.shape
         matrix = sparse.block_array(
             [[hessian.matrix, jacobian.matrix.T], [jacobian.matrix, None]], format="csr"
@@ -168,7 +169,17 @@ class Elimination:
         if not len(self._block):
             return Factors(lower, pivots, pivots[:0])
         block = jnp.moveaxis(take(values, self._block), 2, 0)
-        return Factors(lower, pivots, _dense_factor(block, int((self._block_signs > 0).sum())))
+        dense = _dense_factor(block, int((self._block_signs > 0).sum()))
+        if self._inverts:  # a GPU takes as long to substitute for one vector as for all of them
+            eye = jnp.broadcast_to(jnp.eye(len(self._block)), dense.shape)
+            dense = solve_triangular(dense, eye, lower=True)
+        return Factors(lower, pivots, dense)
+
+    def _substituted(self, dense: Array, block: Array, transposed: bool) -> Array:
+        """Solve with the dense block's factor, for (lanes, size, 1) right sides."""
+        if self._inverts:
+            return jnp.sum((dense.mT if transposed else dense) * block.mT, 2, keepdims=True)
+        return solve_triangular(dense, block, lower=True, trans=int(transposed))
 
     def solve(self, factors: Factors, upper: Array, lower: Array) -> tuple[Array, Array]:
         """Solve each lane's system. Its right side and its result come in two parts."""
@@ -184,9 +195,9 @@ class Elimination:
         values /= factors.pivots
         if len(self._block):
             block = values[self.sparse : self.size].T[..., None]
-            block = solve_triangular(factors.dense, block, lower=True)
+            block = self._substituted(factors.dense, block, transposed=False)
             block *= self._block_signs[None, :, None].astype(block.dtype)
-            block = solve_triangular(factors.dense, block, lower=True, trans="T")
+            block = self._substituted(factors.dense, block, transposed=True)
             values = values.at[self.sparse : self.size].set(block[..., 0].T)
         values = played(substitute, values, columns, rows, factors.lower, reverse=True)
         return take(values, places[0]), take(values, places[1])

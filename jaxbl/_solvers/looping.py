@@ -72,10 +72,13 @@ def iterate(
     unfinished: Callable[[Carry], Any],
     step: Callable[[Carry], Carry],
     first: Carry,
-    accelerated: bool,
+    narrow: bool,
 ) -> Carry:
-    """The loop of an iterative solver. Its result is the same on any device."""
-    if not accelerated:
+    """The loop of an iterative solver. Its result is the same on any device.
+
+    `narrow` steps leave an accelerator idle, so a few spare ones cost less than testing after each.
+    """
+    if not narrow:
         return while_loop(unfinished, step, first)
 
     def step_if_needed(_: Any, carry: Carry) -> Carry:

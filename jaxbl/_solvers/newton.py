@@ -177,7 +177,7 @@ def direction(
     reach: Array,
     shift: Array,
     running: Array,
-    accelerated: bool,
+    narrow: bool,
 ) -> Direction:
     """Solve the Newton system, raising `shift` in each lane until the step leads downhill."""
     row_weights, dual_drift, estimate = condensed(rows, at, reach)
@@ -192,7 +192,7 @@ def direction(
         step = solve(diagonal + shift[None] * metric, rhs)
         return step, hopeful & ~(total(step * rhs) >= 0)
 
-    at_once = accelerated and len(rhs) <= _AT_ONCE
+    at_once = narrow and len(rhs) <= _AT_ONCE
     shift, step = (_all_shifts if at_once else _rising_shifts)(attempt, shift, rhs)
     moved = rows.times(derivatives, step)
     dual_step = dual_drift + row_weights * moved

@@ -60,7 +60,8 @@ class Program(NamedTuple):
     remember: Callable[[Array, Any, Array], Any] = lambda z, data, barrier: None
     smooth: bool = True  # if not, it may have kinks that `evaluate` does not round
     dense: bool = True  # whether its Newton systems are explicit matrices
-    accelerated: bool = False  # whether it runs where lanes are cheap and the tests of loops dear
+    accelerated: bool = False  # whether it runs on an accelerator
+    narrow: bool = False  # whether its kernels leave that idle
 
     @property
     def rows(self) -> int:

@@ -354,7 +354,7 @@ def _scaled(program: Program, lanes: int) -> tuple[_Scaled, Array, Array]:
 
 
 def minimize(
-    program: Program, start: Array, seed: Array, *, active: Flag = True, accelerated: bool = False
+    program: Program, start: Array, seed: Array, *, active: Flag = True, narrow: bool = False
 ) -> Minimum:
     """Descend from each active lane's start, which need not meet the rows."""
     size, lanes = start.shape
@@ -370,6 +370,6 @@ def minimize(
         return (carry[1].progress[:, 0] == RUNNING).any() & (carry[0] < _PIVOTS * size)
 
     first = jax.vmap(_first, (axes, 1, 0))(scaled, start / unit, jnp.broadcast_to(active, lanes))
-    end = looping.iterate(unfinished, step, (jnp.int32(0), first), accelerated)[1]
+    end = looping.iterate(unfinished, step, (jnp.int32(0), first), narrow)[1]
     z, multipliers, outcome = jax.vmap(_last, (axes, 0), -1)(scaled, end)
     return Minimum(z * unit, multipliers / norms, outcome)
