@@ -22,7 +22,37 @@ class Model(NamedTuple):
 
 
 _SHARES = np.linspace(0.5, 1.5, 24)
+_COST, _HABIT = np.array([4.0, 6, 14]), np.array([20.0, 30, 40])
+
+
+def _tariff() -> Problem:
+    """Return the README's model. Its one entry of `args` moves the demand at the peak."""
+
+    def habit(peak: Array) -> Array:
+        return (peak - 40) / 5 * np.array([-1.0, 0, 1]) + _HABIT
+
+    retailer = Level(
+        Box(0, 25, 3),
+        lambda price, use, peak: (price - _COST) @ use,
+        lambda price, use, peak: price.mean() - 14,
+        maximize=True,
+    )
+    customers = Level(
+        Box(low=0, shape=3),
+        lambda price, use, peak: price @ use + jnp.sum((use - habit(peak)) ** 2) / 2,
+        equalities=lambda price, use, peak: use.sum() - _HABIT.sum(),
+    )
+    return Problem(retailer, customers)
+
+
+def _tariff_optimum(peak: Array) -> Array:
+    """Return the best profit. The cap binds there, and no bound does."""
+    lead = (_HABIT - 30) + (peak - 40) / 5 * np.array([-1.0, 0, 1]) - (_COST - 8)
+    return 540 + jnp.sum(lead**2) / 4
+
+
 MODELS = {
+    "tariff": Model(_tariff(), _tariff_optimum, (1, 10, 100, 1_000)),
     "quadratic": Model(
         Problem(
             Level(Box(0, 50), lambda x, y, a: (x - 2) * y, maximize=True),

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
@@ -74,6 +73,8 @@ def smooth(upper: Objective, lower: Objective) -> Oracle:
 
 def with_optimistix(upper: Objective, lower: Objective) -> Oracle:
     """Its L-BFGS, and its default implicit adjoint."""
+    import optimistix  # the other loops run without it
+
     solver: Any = optimistix.LBFGS(rtol=_tolerance(), atol=_tolerance())
 
     def oracle(x: Array, last: Array) -> tuple[Array, Array]:
