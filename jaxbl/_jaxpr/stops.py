@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 from jaxbl._jaxpr.listing import Listing, Loop, Operation
 from jaxbl._jaxpr.outline import maximum_behind
 
-_DIFFERENT = 1e-2  # of the largest slope of an output
+_DIFFERENT = 1e-3  # of the largest slope of an output
+_LEVEL = 1e-3  # an output counts as no flatter than this share of the steepest
 
 
 def in_reach(listing: Listing, sources: Sequence[int]) -> Iterator[Operation]:
@@ -73,4 +74,4 @@ def harms(
     known = np.isfinite(stopped) & np.isfinite(true)
     stopped, true = np.where(known, stopped, 0), np.where(known, true, 0)
     sizes = np.maximum(abs(stopped), abs(true)).max(0)
-    return bool((abs(stopped - true) > _DIFFERENT * sizes).any())
+    return bool((abs(stopped - true) > _DIFFERENT * sizes.clip(_LEVEL * sizes.max())).any())

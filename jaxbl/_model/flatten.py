@@ -18,7 +18,7 @@ from jaxbl._model.flat import Flat, Multipliers, Source, Stated, as_array
 from jaxbl._model.formula import MAX_ROWS, Formula, check_size
 from jaxbl._model.integers import integers_of
 from jaxbl._model.layout import Layout, Space, space_of
-from jaxbl._model.problem import Level, Problem, followers
+from jaxbl._model.problem import Box, Level, Problem, followers
 from jaxbl._model.static import unwrapped
 from jaxbl._model.tracing import Written, detached, trace
 
@@ -29,21 +29,26 @@ class _Latest:
     """The last trace of a problem, and what its functions closed over then."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self.flat = source, flatten(source._replace(edition=object()))
-        self._captures = self._captured()
+        self._source = source
+        self._flat: Flat | None = None
+        self._captures: Captures | None = None
 
-    def _captured(self) -> Captures:
-        problem = self._source.problem
-        levels = (problem.leader, *followers(problem).values())
-        functions = [f for own in levels for f in (own.objective, own.inequalities, own.equalities)]
-        return Captures([*functions, self._source.structure])
+    def _roots(self) -> list[object]:
+        """Return the problem's functions, with any that its variables or its `args` hold."""
+        roots: list[object] = [self._source.structure]
+        for level in (self._source.problem.leader, *followers(self._source.problem).values()):
+            roots += [level.objective, level.inequalities, level.equalities]
+            roots += [own for own in jax.tree.leaves(level.variables) if not isinstance(own, Box)]
+        return roots
 
-    def refresh(self) -> None:
+    def flat(self, refresh: bool) -> Flat:
         """Trace again if need be. If that gives the same model, all that is known of it stays."""
-        if self._captures.may_have_changed():
+        stale = refresh and (self._captures is None or self._captures.may_have_changed())
+        if self._flat is None or stale:
             flat = flatten(self._source._replace(edition=object()))
-            self.flat = self.flat if flat.equals(self.flat) else flat
-            self._captures = self._captured()
+            self._flat = self._flat if self._flat and flat.equals(self._flat) else flat
+            self._captures = Captures(self._roots()) if refresh else None
+        return self._flat
 
 
 _latest = functools.lru_cache(maxsize=64)(_Latest)
@@ -60,10 +65,7 @@ def flat_form(problem: Problem, args: tuple, refresh: bool = False) -> Flat:
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
     precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     source = Source(problem, structure, shapes, jnp.result_type(float), precision)
-    latest = _latest(source)
-    if refresh:
-        latest.refresh()
-    return latest.flat
+    return _latest(source).flat(refresh)
 
 
 @functools.lru_cache(maxsize=64)
