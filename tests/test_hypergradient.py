@@ -104,10 +104,10 @@ def test_few_variables_keep_a_global_search():
 @pytest.mark.slow
 def test_lanes_of_an_accelerator_and_their_lowering(accelerator):
     problem = tuning(KINKED["fused lasso"])
-    solve = jax.jit(lambda a, b: jaxbl.solve(problem, args=(a, b)))
-    solution = solve(*ARGS)
+    solution = jaxbl.solve(problem, args=ARGS)
     assert solution.success
     assert solution.stats.evaluations % 8 == 0
+    solve = jax.jit(lambda a, b: jaxbl.solve(problem, args=(a, b)))
     slope = jax.jit(jax.grad(lambda b: solve(A, b).leader_value))
     text = jax.export.export(slope, platforms=["cuda"])(B).mlir_module()
     assert "stablehlo.while" in text
