@@ -70,7 +70,7 @@ def test_data_is_uploaded_once(dtype):
 
 
 @pytest.mark.parametrize("stop", ["time_limit", "Ctrl-C"])
-def test_a_call_that_blocks_is_left_behind(stop, monkeypatch):
+def test_a_call_that_blocks_is_left_behind(stop, monkeypatch, interruptible):
     """As on a GPU, the second slice holds the thread that calls it."""
     released, returned = threading.Event(), []
 

@@ -119,10 +119,7 @@ def test_time_limit_leaves_a_dear_generation_behind(endless_second_slice):
     )
 
 
-def test_ctrl_c_interrupts_a_plain_call_inside_a_generation(endless_second_slice, request):
-    # A process that was started in the background ignores SIGINT.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_interrupts_a_plain_call_inside_a_generation(endless_second_slice, interruptible):
     main = threading.main_thread().ident
     timer = threading.Timer(2, signal.pthread_kill, (main, signal.SIGINT))
     timer.start()

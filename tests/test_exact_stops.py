@@ -33,9 +33,7 @@ def test_no_time_gives_no_point():
     assert solution.bound <= 2
 
 
-def test_ctrl_c_keeps_the_point_and_the_bound(monkeypatch, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_keeps_the_point_and_the_bound(monkeypatch, interruptible):
     raise_bound = proof.Proof._raise_bound
 
     def press(self, mip):
