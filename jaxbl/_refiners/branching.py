@@ -35,6 +35,7 @@ _MOST_NODES = 3000  # or after about this many, where they are cheap
 _EVERY = 4  # one lane in this many stays with the paths
 _TILT = 0.1  # the weight of the duals in a node's objective, which picks among equal solutions
 _FLOOR = 0.01  # in units: the least slack that a dual is weighed by
+_CLOSED = 3e-6  # a pair with a smaller product is not split; a wider margin drops good subtrees
 _REACH = 1e3  # in units: the longest step in x and y from a node's parent
 
 
@@ -117,7 +118,7 @@ def _branched(lanes: Paths, nodes: Nodes, step: paths.Step, cutoff: Array) -> tu
     at_node, bound = nodes.bound < jnp.inf, jnp.maximum(nodes.bound, step.value)
     promising = at_node & step.solved & (bound < cutoff)
     products = jnp.where(nodes.tight | nodes.loose, 0, step.products)
-    violated = products > 10 * (tolerances().close * tolerances().rough) ** 0.5
+    violated = products > max(_CLOSED, 10 * tolerances().solved)
     # A wide slack raises the bound the most.
     score = jnp.where(violated, products * step.slack, -1)
     pair = np.arange(len(score))[:, None] == score.argmax(0)[None]
