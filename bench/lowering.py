@@ -101,7 +101,7 @@ def factorization(name: str) -> Row:
     """That of the single-level problem, and the memory that XLA plans for a wide search."""
     problem, method = _problem(name), jaxbl.NestedEDA(population_size=POPULATION)
     with _planning_for(True):
-        task = setup_of(problem, (), method, None).task()
+        task = setup_of(problem, (), method).task()
         state = jax.eval_shape(lambda: jaxbl.init(problem, method=method))
         memory = jax.jit(jaxbl.step).lower(state).compile().memory_analysis()
     system, follower = joint_of(task.known).form.system, sparse_convex.form_of(task.known)

@@ -17,9 +17,7 @@ from jaxbl._model.flatten import flat_form
 from jaxbl._model.problem import Problem
 from jaxbl._model.standard import form_of
 from jaxbl._plan import reading
-from jaxbl._plan.sizes import Hardware
-from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import facts_of, readable, tilted_facts
+from jaxbl._runtime.binding import facts_of, hardware_of, readable, tilted_facts
 from jaxbl._runtime.compiled import no_collection
 from jaxbl._search.driver import Method
 
@@ -119,7 +117,7 @@ def explain(
         lines = {"model": _model(flat), "method": reason}
         return Explanation(lines | ties if problem.pessimistic else lines)
     inputs.check_method(method)
-    hardware = Hardware(accelerated=meshes.is_accelerator())
+    hardware = hardware_of()
     try:
         solved, facts = facts_of(problem, args, method)
         model = _model(flat, facts.outline)

@@ -29,9 +29,14 @@ def checked_args(problem: Any, args: Any) -> tuple:
         raise TypeError(
             f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
         )
-    args = tuple(_arrays(f"args[{i}]", entry) for i, entry in enumerate(args))
+    args = as_arrays(args)
     flat_form(problem, args, refresh=True).check_indices(jax.tree.leaves(args))
     return args
+
+
+def as_arrays(args: tuple) -> tuple:
+    """Return the `args` with their tables and sparse matrices as arrays."""
+    return tuple(_arrays(f"args[{i}]", entry) for i, entry in enumerate(args))
 
 
 def _arrays(name: str, tree: Any) -> Any:

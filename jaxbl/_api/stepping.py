@@ -27,7 +27,7 @@ from jaxbl._model.standard import Coefficients
 from jaxbl._model.units import Units
 from jaxbl._parts import Guess
 from jaxbl._runtime import meshes
-from jaxbl._runtime.binding import Setup, setup_of, stated_setup, tilted_setup
+from jaxbl._runtime.binding import Setup, hardware_of, setup_of, stated_setup, tilted_setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._search import driver
 from jaxbl._search.driver import Method, Run
@@ -117,14 +117,12 @@ def prepare(
     flat = stated.flat if stated else flat_form(problem, args)
     given = None if guess is None else Given.of(flat, guess)
     start = given and (given.x, given.y)
-    # A `vmap` around a `jit` batches this call after its trace, so any traced input may be a batch.
-    leaves = jax.tree.leaves((args, words, given, flat.hidden))
-    batched = meshes.is_accelerator(mesh) and any(isinstance(a, jax.core.Tracer) for a in leaves)
+    hardware = hardware_of(mesh, (args, words, given, flat.hidden))
     if stated and stated.is_tilted:
-        setup = tilted_setup(stated, args, method, mesh, batched)
+        setup = tilted_setup(stated, args, method, hardware)
         args, start = pessimistic.tilted_args(stated, args)[0], start and (start[0], None)
     else:
-        setup = setup_of(problem, args, method, mesh, batched)
+        setup = setup_of(problem, args, method, hardware)
     if mesh is None and meshes.callers_mesh(args) is None:
         args = meshes.uploaded(args)
 

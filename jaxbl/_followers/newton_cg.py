@@ -44,7 +44,7 @@ def _judged(task: Task, x: Array, found: Minimum, strict: float, gap: Array | No
 
 @dataclasses.dataclass(frozen=True)
 class NewtonCG:
-    """Where the follower is convex a dual bound proves its answer.
+    """The matrix-free follower solver. A dual bound proves the response of a convex follower.
 
     Attributes:
         evidence: BOUND if the follower may prove convex, which the values of x and `args` decide.
@@ -144,7 +144,7 @@ class NewtonCG:
     def _answered(
         self, task: Task, batch: Batch, first: Array, to_beat: Array
     ) -> tuple[Members, Array]:
-        """The fitness kernel: each lane's member, and its products with the Hessian.
+        """Return each lane's member and its count of Hessian products. This is the fitness kernel.
 
         Only a sample whose leader's value is below `to_beat` can become the result.
         """

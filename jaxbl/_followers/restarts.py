@@ -58,7 +58,10 @@ def _crossed(task: Task, x: Array, best: Array, other: Array) -> tuple[Array, Ar
 
 
 def _is_better(task: Task, new: Minimum, best: Minimum) -> Array:
-    """A solve that did not settle still refutes a minimum, if no row can explain its lead."""
+    """Whether a new local solve replaces the best one so far.
+
+    One that did not converge counts too where there are no rows, since its point is feasible.
+    """
     lead, least = best.value - new.value, least_gain(task, new.value)
     settled, diverged = new.outcome == updates.SETTLED, new.outcome == updates.DIVERGED
     lower = (lead > least) & (settled | (not task.flat.rows))

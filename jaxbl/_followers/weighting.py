@@ -18,9 +18,9 @@ _MOST_OCTAVES = 80
 
 
 def weighted(task: Task, x: Array | None = None) -> tuple[Task, Array]:
-    """Return the task with such weights, and the weight of each row's member as a column.
+    """Return the task with its followers' objectives weighted to one scale, and the rows' weights.
 
-    The weights suit this `x`, or else the whole box.
+    Each row has the weight of its follower. The weights suit this `x`, or else the whole box.
     """
     if not task.flat.is_joined:
         return task, jnp.ones((task.flat.rows, 1))

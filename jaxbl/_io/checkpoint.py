@@ -134,9 +134,7 @@ class Checkpoint:
             "precision": str(run.point.dtype),
             "problem": _digest((boxes, counts)),
             "reading": "optimistic" if state._stated is None else "pessimistic",
-            "args": _digest(
-                inputs.checked_args((state._stated or setup).flat.source.problem, args)
-            ),
+            "args": _digest(inputs.as_arrays(args)),
             "method": {"name": type(setup.method).__name__, **settings},
             "key": int(run.seed),
         }

@@ -44,8 +44,10 @@ class _Hinge(NamedTuple):
 
 
 class _Reader:
-    """Attributes:
-    hinges: For each `where` that has been proven continuous, its hinge.
+    """Finds the `where`s of a listing that are hinges.
+
+    Attributes:
+        hinges: For each `where` that has been proven continuous, its hinge.
     """
 
     def __init__(
@@ -101,7 +103,7 @@ class _Reader:
         return None
 
     def _is_finite(self, factor: Multinomial, moving: set[int]) -> bool:
-        """Whether it is defined on both sides of the knot, as `log(y)` behind `y > 0` is not."""
+        """Whether a factor is finite on both sides of the knot, unlike a guarded `log(y)`."""
         pairs = ((self.expander.symbols[s].value, power) for m in factor.terms for s, power in m)
         own = [(value, power) for value, power in pairs if value in moving]
         steps = self.listing.needed(value for value, _ in own) if own else []

@@ -85,7 +85,7 @@ def is_float(listing: Listing, value: int) -> bool:
 
 
 def _eps(listing: Listing, value: int) -> float:
-    """Return that of a value's type, but at most float32's: half precision excuses no jump."""
+    """Return a value's machine epsilon, at most float32's so that half precision hides no jump."""
     return min(float(jnp.finfo(listing.avals[value].dtype).eps), float(jnp.finfo("float32").eps))
 
 

@@ -153,7 +153,7 @@ class Flat:
         return Numbers(data=data, constants=self.constants, x=self.x.numbers, y=self.y.numbers)
 
     def given(self, numbers: Numbers) -> "Flat":
-        """The model with these bounds and weights."""
+        """Return the model with these bounds and weights."""
         x, y = self.x.given(*numbers.x), self.y.given(*numbers.y)
         return dataclasses.replace(self, x=x, y=y, weights=numbers.weights)
 
@@ -183,7 +183,7 @@ class Flat:
 
     @property
     def member_of_row(self) -> NDArray[np.int_]:
-        """For followers that were joined: the one that each of their rows belongs to."""
+        """Return, for each row of followers that were joined, the follower that it belongs to."""
         assert self.stated is not None
         kinds = (self.stated.outputs.written.outputs[kind] for kind in Multipliers._fields)
         counts = [Layout(rows).size for kind in kinds for rows in kind]

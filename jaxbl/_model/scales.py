@@ -101,8 +101,9 @@ def _scales(follower: Composite, trial: bool) -> Scales:
 
 
 def measure(flat: Flat, args: tuple[Array, ...], x: Array | None, trial: bool) -> Units:
-    """At this x, or else near its origin. A loose x is measured by its start, or else by 1.
+    """Return the model's units, measured at this x or else near its origin.
 
+    An x with no bounds has the size of its start, or else 1.
     With `trial`, a few more products choose the better scaling for conjugate gradients.
     """
     x_unit = jnp.where(

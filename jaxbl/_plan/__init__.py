@@ -29,13 +29,16 @@ class Plan(NamedTuple):
     sequential: bool  # whether a `vmap` of `respond` solves one instance after another
     envelope: bool  # whether the envelope theorem gives the derivative of the follower's value
     accelerated: bool  # whether it runs on an accelerator
-    narrow: bool  # whether its kernels leave that idle, so that spare work beats testing a loop
+    narrow: bool  # whether kernels leave the accelerator idle, so that spare iterations are free
     budget: Budget
     searching: Search | None
 
     @property
     def tries_scalings(self) -> bool:
-        """Whether a trial pays: a search takes many steps of plain conjugate gradients."""
+        """Whether to compare two diagonal preconditioners before the search begins.
+
+        The comparison pays only if the search takes many steps of conjugate gradients.
+        """
         solver, outline = self.follower, self.facts.outline
         if not (isinstance(solver, NewtonCG) and outline and self.searching):
             return False

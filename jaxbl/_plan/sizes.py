@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jax.sharding import Mesh
+
 from jaxbl._model.flat import Flat
 
 SMALL = 24  # variables and follower rows: sampling covers the box, and dense steps cost little
@@ -17,13 +19,20 @@ WIDER = 8  # times as many lanes on an accelerator
 class Hardware(NamedTuple):
     """What a search runs on."""
 
-    devices: int = 1
+    mesh: Mesh | None = None  # the devices that share its lanes, or None for the default one
     accelerated: bool = False  # whether a kernel costs its launch, whatever its width
     batched: bool = False  # whether other searches may share its kernels, under `vmap`
 
     @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
     def width(self) -> int:
-        """How many times the lanes of a CPU's search it gets. A batch fills a device by itself."""
+        """Return the factor by which a search has more lanes here than on a CPU.
+
+        A batch of searches fills an accelerator by itself, so its members get no more lanes.
+        """
         return WIDER if self.accelerated and not self.batched else 1
 
 

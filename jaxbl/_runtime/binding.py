@@ -33,8 +33,11 @@ class Setup(NamedTuple):
     flat: Flat
     plan: Plan
     method: Method | None = None
-    mesh: Mesh | None = None  # the devices that share a search's lanes
-    batched: bool = False  # `Hardware.batched`
+    hardware: Hardware = Hardware()
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.hardware.mesh
 
     @property
     def key(self) -> tuple:
@@ -52,12 +55,13 @@ class Setup(NamedTuple):
         if (padding := self.plan.facts.padding) is None:
             return self
         flat = standard.form_of(padding.padded, self.flat)
-        return _planned(flat, reading.STANDARD, self.method, self.mesh, self.batched)
+        return _planned(flat, reading.STANDARD, self.method, self.hardware)
 
     @property
     def unpadded(self) -> "Setup":
         """With a follower solver for the model's own functions, which a standard form lacks."""
-        return _planned(self.flat, self.plan.facts._replace(padding=None), self.method, self.mesh)
+        facts = self.plan.facts._replace(padding=None)
+        return _planned(self.flat, facts, self.method, self.hardware)
 
     @property
     def is_tilted(self) -> bool:
@@ -201,15 +205,19 @@ def facts_of(problem: Problem, args: tuple, method: Method | None) -> tuple[Flat
     return _settled(_form(flat, args, flat.x.low, flat.x.high, method), method)
 
 
+def hardware_of(mesh: Mesh | None = None, inputs: PyTree = ()) -> Hardware:
+    """Return what a call with these inputs runs on: the mesh, or else the default device."""
+    accelerated = meshes.is_accelerator(mesh)
+    # A `vmap` around a `jit` batches a call after its trace, so any traced input may be a batch.
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
+    return Hardware(mesh, accelerated, batched=accelerated and traced)
+
+
 def _planned(
-    flat: Flat,
-    facts: reading.Facts,
-    method: Method | None = None,
-    mesh: Mesh | None = None,
-    batched: bool = False,
+    flat: Flat, facts: reading.Facts, method: Method | None = None, hardware: Hardware | None = None
 ) -> Setup:
-    hardware = Hardware(1 if mesh is None else mesh.size, meshes.is_accelerator(mesh), batched)
-    return Setup(flat, _plan.plan(flat, facts, method, hardware)[0], method, mesh, batched)
+    hardware = hardware or hardware_of()
+    return Setup(flat, _plan.plan(flat, facts, method, hardware)[0], method, hardware)
 
 
 def _announced(setup: Setup, args: tuple) -> Setup:
@@ -221,7 +229,7 @@ def _announced(setup: Setup, args: tuple) -> Setup:
 
 
 def unread(problem: Problem, args: tuple = ()) -> Setup:
-    """For a method that solves the follower's problem by itself."""
+    """Return a setup with no analysis of the follower, for a method that solves it by itself."""
     flat = flat_form(problem, args)
     return Setup(flat, _plan.plan(flat, reading.general_facts(flat, None), None, Hardware())[0])
 
@@ -230,11 +238,10 @@ def setup_of(
     problem: Problem,
     args: tuple = (),
     method: Method | None = None,
-    mesh: Mesh | None = None,
-    batched: bool = False,
+    hardware: Hardware | None = None,
 ) -> Setup:
-    """For every x in its box."""
-    return _announced(_planned(*facts_of(problem, args, method), method, mesh, batched), args)
+    """Return the setup that holds for every x in its box."""
+    return _announced(_planned(*facts_of(problem, args, method), method, hardware), args)
 
 
 def stated_setup(problem: Problem, args: tuple, method: Method) -> Setup:
@@ -269,13 +276,9 @@ def tilted_facts(
     return solved, facts._replace(copied=len(tilt.outputs) > 1 and tilt.priced)
 
 
-def tilted_setup(
-    stated: Setup, args: Any, method: Method, mesh: Mesh | None, batched: bool
-) -> Setup:
+def tilted_setup(stated: Setup, args: Any, method: Method, hardware: Hardware) -> Setup:
     assert stated.plan.tilt is not None
-    return _planned(
-        *tilted_facts(stated.flat, stated.plan.tilt, args, method), method, mesh, batched
-    )
+    return _planned(*tilted_facts(stated.flat, stated.plan.tilt, args, method), method, hardware)
 
 
 def opposed_setup(stated: Setup, args: Any, x: list[Any] | None = None) -> Setup:

@@ -79,7 +79,7 @@ class Work:
     """Wait some work for a gain: less the more refinements have reached the best value."""
 
     trials: float | None  # where samples do the searching, what a generation counts as
-    lanes: int = 1  # of the refiners
+    lanes: int = 1  # the refinements that run side by side
 
     @property
     def resolution(self) -> tuple[float, float]:

@@ -77,7 +77,10 @@ class _Iterate(NamedTuple):
 
 
 def _carried(program: Program, scalars: _Scalars) -> Array | _Scalars:
-    """Stacked, they compile to one kernel. On a full GPU that repeats its work for each row."""
+    """Return the scalars as the loop carries them: stacked, so that one kernel updates them all.
+
+    On a busy GPU they stay apart, since there that kernel repeats its work for each of them.
+    """
     return scalars if program.accelerated and not program.narrow else jnp.stack(scalars)
 
 

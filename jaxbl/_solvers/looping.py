@@ -74,7 +74,7 @@ def iterate(
     first: Carry,
     narrow: bool,
 ) -> Carry:
-    """The loop of an iterative solver. Its result is the same on any device.
+    """Run the loop of an iterative solver, and return its last carry, the same on any device.
 
     `narrow` steps leave an accelerator idle, so a few spare ones cost less than testing after each.
     """

@@ -61,7 +61,7 @@ class Program(NamedTuple):
     smooth: bool = True  # if not, it may have kinks that `evaluate` does not round
     dense: bool = True  # whether its Newton systems are explicit matrices
     accelerated: bool = False  # whether it runs on an accelerator
-    narrow: bool = False  # whether its kernels leave that idle
+    narrow: bool = False  # whether its kernels are too small to keep the accelerator busy
 
     @property
     def rows(self) -> int:
