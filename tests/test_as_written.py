@@ -1,6 +1,7 @@
 """Results are of the user's functions as they are written, and as their data is at the call."""
 
 import functools
+import mmap
 import types
 from pathlib import Path
 
@@ -100,7 +101,15 @@ def sources():
     array, scalars, model, module = np.ones(2), [1.0], Model(), types.ModuleType("data")
     table, module.target = pd.DataFrame({"a": [1.0, 1.0]}), np.ones(2)
     GLOBAL["target"] = np.ones(2)
+    masked, counts = np.ma.array([1.0, 1], mask=[0, 0]), bytearray([1, 1])
+    memory = mmap.mmap(-1, 2)
+    memory[:] = counts
+    mapped = np.ndarray(2, np.uint8, memory)
+    mapped.flags.writeable = False
     return {
+        "mask": (lambda: masked.filled(3), lambda: masked.mask.put(0, True)),
+        "buffer": (lambda: np.array(counts), lambda: counts.__setitem__(0, 3)),
+        "mapped": (lambda: mapped, lambda: memory.__setitem__(0, 3)),
         "array": (lambda: array, lambda: array.put(0, 3)),
         "entry": (lambda: np.array([float(array[0]), 1]), lambda: array.put(0, 3)),
         "list": (lambda: np.array([scalars[0], 1]), lambda: scalars.insert(0, 3.0)),
@@ -210,11 +219,43 @@ def cumulative(y):
     return jax.lax.scan(lambda total, v: (total + jax.lax.stop_gradient(v) * v, None), 0.0, y)[0]
 
 
-@pytest.mark.parametrize("method", [jaxbl.NestedEDA(), Exact()], ids=["nested", "exact"])
-@pytest.mark.parametrize("cost", [lambda y: jax.lax.stop_gradient(y - 1) @ y, cumulative])
-def test_stop_gradient_that_changes_the_followers_slope_is_refused(cost, method):
+def frozen(y):
+    return jax.lax.stop_gradient(y - 1500) @ y
+
+
+def repeated(y):
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + frozen(y)), (0, 0.0))[
+        1
+    ]
+
+
+@pytest.mark.parametrize(
+    ("box", "method"), [(Box(0, 2000, 2), jaxbl.NestedEDA()), (Box(shape=2), Exact())]
+)
+@pytest.mark.parametrize(
+    "cost",
+    [
+        frozen,
+        cumulative,
+        repeated,
+        lambda y: jax.lax.cond(y[0] > -1, frozen, jnp.sum, y),
+        lambda y: y @ y - 3 * jax.lax.stop_gradient(y.max()),
+    ],
+)
+def test_stop_gradient_that_changes_the_followers_slope_is_refused(cost, box, method):
     with pytest.raises(ValueError, match="follower's functions hold a stop_gradient"):
-        jaxbl.solve(Problem(IDLE, Level(Box(0, 5, 2), lambda x, y: cost(y))), method=method)
+        jaxbl.solve(Problem(IDLE, Level(box, lambda x, y: cost(y))), method=method)
+
+
+@pytest.mark.parametrize("is_defined", [jnp.isfinite, lambda v: ~jnp.isnan(v)])
+def test_a_term_with_no_weight_still_shows_its_nan(is_defined):
+    def cost(x, y):
+        return jnp.sum((y - 1) ** 2 - jnp.where(is_defined(0 * jnp.sqrt(2 - y)), 0, 30))
+
+    problem = Problem(IDLE, Level(Box(0, 5, 2), cost))
+    assert setup_of(problem).plan.facts.convexity is None
+    with pytest.raises(ValueError, match="Exact cannot take"):
+        jaxbl.solve(problem, method=Exact())
 
 
 def rescaled_norm(x, y):
@@ -222,17 +263,31 @@ def rescaled_norm(x, y):
     return size * jnp.linalg.norm(y / size)
 
 
+def log_sum_exp(x, y):
+    shift = jax.lax.stop_gradient(y.max())
+    return shift + jnp.log(jnp.exp(y - shift).sum())
+
+
+def sharp_choice(x, y):
+    weights = jnp.exp(10 * (y - jax.lax.stop_gradient(y.max())))
+    return weights @ np.array([3.0, 7]) / weights.sum()
+
+
+@pytest.mark.parametrize("box", [Box(0, 1e6, 2), Box(shape=2), Box([0, 9], [5, 14])])
 @pytest.mark.parametrize(
     "cost",
     [
         rescaled_norm,
+        log_sum_exp,
+        sharp_choice,
+        lambda x, y: jax.lax.cond(x > 0, log_sum_exp, rescaled_norm, x, y),
         lambda x, y: jax.lax.stop_gradient(x) * y @ y,
         lambda x, y: optax.softmax_cross_entropy(y, np.array([1.0, 0])),
         lambda x, y: jax.vmap(lambda v: jax.lax.cond(v > 1, jnp.sqrt, jnp.square, v))(y).sum(),
     ],
 )
-def test_harmless_stop_gradient_is_taken(cost):
-    assert flat_form(Problem(IDLE, Level(Box(0, 5, 2), cost)), ()).y.size == 2
+def test_harmless_stop_gradient_is_taken(cost, box, dtype):
+    assert flat_form(Problem(IDLE, Level(box, cost)), ()).y.size == 2
 
 
 def test_report_finds_the_worst_tie_of_a_follower_with_no_cost(dtype):

@@ -20,6 +20,8 @@ from jaxbl._jaxpr.primitives import ELEMENTWISE
 MAX_TERMS = 10**7  # the most terms of one operation that are written out
 _MAX_PROBED = 2**22  # the most entries of a matrix that is found by differentiating
 _LOOPS = ("scan", "while")
+# Primitives that give NaN for some finite operands.
+_PARTIAL = {"div", "sqrt", "rsqrt", "pow", "log", "log2", "log1p", "asin", "acos", "acosh", "atanh"}
 
 # Functions with their own derivative rules, by their number of operands; known by their bodies.
 _CUSTOM: dict[int, Any] = {1: ("relu", jax.nn.relu), 2: ("logaddexp", jnp.logaddexp)}
@@ -112,7 +114,7 @@ class _Lowering:
     """The graph so far. `node_of` gives the node for each value of the listing."""
 
     def __init__(self, listing: Listing) -> None:
-        self.avals = listing.avals
+        self.listing, self.avals = listing, listing.avals
         self.nodes: list[Node] = []
         self.node_of: dict[int, int] = {}
         self.known: dict[int, np.ndarray] = {}
@@ -170,6 +172,8 @@ class _Lowering:
 
     def _rule(self, operation: Operation) -> Callable[[Operation], list[int] | None]:
         name, floating = operation.name, _is_float(self.avals[operation.results[0]])
+        if self._undefined_terms(operation):
+            return self._nan_test
         if name in _MOVES and floating:
             return self._move
         if name in ("reduce_max", "reduce_min") and floating:
@@ -181,6 +185,19 @@ class _Lowering:
     def _opaque(self, operation: Operation) -> list[int]:
         operands = tuple(map(self.node, operation.operands))
         return [self.add(Node("opaque", self.size(r), operands)) for r in operation.results]
+
+    def _undefined_terms(self, operation: Operation) -> list[int]:
+        """If an operation tests for NaN, return the values from which a NaN may reach it."""
+        is_nan = operation.name == "ne" and len(set(operation.operands)) == 1
+        if not (is_nan or operation.name == "is_finite"):
+            return []
+        steps = (step for step in self.listing.needed(operation.operands) if step.name in _PARTIAL)
+        return [s.results[0] for s in steps if s.name != "div" or s.operands[1] not in self.known]
+
+    def _nan_test(self, operation: Operation) -> list[int]:
+        """Return a node that reads those values, since `0 * log(y)` is folded but can be NaN."""
+        operands = (*operation.operands, *self._undefined_terms(operation))
+        return self._opaque(operation._replace(operands=operands))
 
     def _transposable(self, operation: Operation) -> list[int] | None:
         """An operation with no rule here, such as a convolution, if it is linear and not large."""

@@ -5,41 +5,56 @@ branches. So a function is refused only at a point that shows the difference.
 """
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.extend import core
 
-from jaxbl._jaxpr.listing import Listing, Loop, Operation
+from jaxbl._jaxpr.listing import Listing, Loop, Operation, equations
 from jaxbl._jaxpr.outline import maximum_behind
+from jaxbl._jaxpr.rewriting import rewritten
 
+_CONTROL = {"scan", "cond", "while"}
 _DIFFERENT = 1e-3  # of the largest slope of an output
 _LEVEL = 1e-3  # an output counts as no flatter than this share of the steepest
 
 
 def in_reach(listing: Listing, sources: Sequence[int]) -> Iterator[Operation]:
-    """Yield each `stop_gradient` that these inputs reach, but for shifts."""
+    """Yield each operation that may stop these inputs' gradient, except JAX's own shifts."""
     moving = listing.reached(sources)
     for operation in listing.operations:
         if moving.isdisjoint(operation.operands):
             continue
-        if operation.name == "scan":
-            body = Listing(Loop.of(operation).body)
-            yield from in_reach(body, body.inputs)
-        elif operation.name == "stop_gradient" and not maximum_behind(
-            listing, operation.operands[0], moving
+        if operation.name in _CONTROL:
+            for jaxpr in core.jaxprs_in_params(operation.equation.params):
+                if any(equation.primitive.name == "stop_gradient" for equation in equations(jaxpr)):
+                    yield operation
+        elif operation.name == "stop_gradient" and not (
+            operation.call and maximum_behind(listing, operation.operands[0], moving)
         ):
             yield operation
 
 
-def _unstopped(operation: Operation, operands: list[Array]) -> list[Array]:
-    if operation.name == "scan":
-        loop = Loop.of(operation)
-        return loop.run(operands, functools.partial(Listing(loop.body).run, step=_unstopped))
-    return operands if operation.name == "stop_gradient" else operation.apply(operands)
+def _without_stops(jaxpr: core.ClosedJaxpr) -> Callable[[list[Array]], list[Array]]:
+    """Return a jaxpr's function of a list of inputs, with no `stop_gradient` in it."""
+
+    def step(operation: Operation, operands: list[Array]) -> list[Array]:
+        params = operation.equation.params
+        if operation.name == "scan":
+            return Loop.of(operation).run(operands, _without_stops(params["jaxpr"]))
+        if operation.name == "cond":
+            branches = list(map(_without_stops, params["branches"]))
+            return jax.lax.switch(operands[0], branches, operands[1:])
+        if operation.name == "while":
+            body = params["body_jaxpr"]
+            traced = jax.make_jaxpr(_without_stops(body))(body.in_avals)
+            return operation.apply(operands, body_jaxpr=traced)
+        return operands if operation.name == "stop_gradient" else operation.apply(operands)
+
+    return functools.partial(Listing(jaxpr).run, step=step)
 
 
 def _ones(aval: jax.ShapeDtypeStruct) -> Array:
@@ -49,29 +64,36 @@ def _ones(aval: jax.ShapeDtypeStruct) -> Array:
 
 
 def harms(
-    listing: Listing, variables: int, points: Sequence[np.ndarray], numbers: Mapping[int, ArrayLike]
+    jaxpr: core.ClosedJaxpr, place: int, points: Sequence[np.ndarray], rest: Sequence[object]
 ) -> bool:
-    """Whether a `stop_gradient` makes the slopes in the input `variables` wrong at some point.
+    """Whether a `stop_gradient` makes the slopes in the input at `place` wrong at some point.
 
-    `points` has a batch of values for each of the first inputs. The others take their `numbers`,
-    or else ones.
+    Args:
+        jaxpr: The function, before it is rewritten for the solvers.
+        place: The position of the input.
+        points: (groups, points, entries) values for each of the first inputs. Slopes are compared
+            with the largest in their group.
+        rest: A value for each other input, or None to take ones.
     """
-    place = listing.inputs.index(variables)
+    unstopped = jax.make_jaxpr(_without_stops(jaxpr))(jaxpr.in_avals)
+    functions = [core.jaxpr_as_fun(rewritten(own)) for own in (jaxpr, unstopped)]
 
-    def slopes(*given: Array) -> list[Array]:
-        rest = listing.inputs[len(given) :]
-        inputs = [*given, *(numbers[v] if v in numbers else _ones(listing.avals[v]) for v in rest)]
+    def along_line(*given: Array) -> tuple[list[Array], list[Array]]:
+        others = zip(rest, jaxpr.in_avals[len(given) :], strict=True)
+        inputs = [*given, *(_ones(aval) if value is None else value for value, aval in others)]
         direction = jnp.cos(jnp.arange(given[place].size, dtype=float))
 
         def outputs(own: Array) -> list[Array]:
-            moved = [*inputs[:place], own, *inputs[place + 1 :]]
-            return [listing.run(moved, step)[0] for step in (Operation.apply, _unstopped)]
+            return [f(*inputs[:place], own, *inputs[place + 1 :])[0] for f in functions]
 
-        return jax.jvp(outputs, (inputs[place],), (direction,))[1]
+        return jax.jvp(outputs, (given[place],), (direction,))
 
     with jax.core.eval_context():
-        stopped, true = np.asarray(jax.jit(jax.vmap(slopes))(*points))
-    known = np.isfinite(stopped) & np.isfinite(true)
-    stopped, true = np.where(known, stopped, 0), np.where(known, true, 0)
-    sizes = np.maximum(abs(stopped), abs(true)).max(0)
-    return bool((abs(stopped - true) > _DIFFERENT * sizes.clip(_LEVEL * sizes.max())).any())
+        found = np.asarray(jax.jit(jax.vmap(jax.vmap(along_line)))(*points))
+    (values, _), (stopped, true) = np.where(np.isfinite(found).all((0, 1)), found, 0)
+    sizes = np.maximum(abs(stopped), abs(true)).max(1, keepdims=True)
+    sizes = sizes.clip(_LEVEL * sizes.max(2, keepdims=True))
+    # Where an output is level, as a saturated softmax is, its slopes are rounding errors alone.
+    change = abs(stopped - true) * np.ptp(points[place], axis=1).max(1)[:, None, None]
+    felt = change > np.sqrt(np.finfo(found.dtype).eps) * abs(values).max(1, keepdims=True)
+    return bool((felt & (abs(stopped - true) > _DIFFERENT * sizes)).any())

@@ -4,10 +4,12 @@ Tracing again at every call would take longer than most compiled calls do. So th
 functions can reach are listed once, and each call compares them by identity, and arrays by content.
 """
 
+import array
 import dis
 import functools
 import gc
 import hashlib
+import mmap
 import operator
 import sys
 import types
@@ -21,6 +23,7 @@ _MOST = 200_000  # objects, past which tracing again is quicker than comparing t
 _LIBRARIES = sys.stdlib_module_names - {"__main__"} | {
     *("jax", "jaxlib", "jaxbl", "numpy", "scipy", "pandas", "optax", "chex", "equinox", "flax")
 }
+Buffer = np.ndarray | array.array | bytearray  # numbers that can change in place
 _IMMUTABLE = (int, float, complex, str, bytes, np.generic, jax.Array, types.CodeType)
 
 
@@ -47,6 +50,7 @@ def _read_by(function: types.FunctionType) -> list[object]:
         return found
     read, names = _names(function.__code__)
     found += map(function.__globals__.get, read)
+    found += [function.__globals__] * ("globals" in read)
     modules = set[types.ModuleType]()
     for own in found:  # the list grows, so that `package.module.array` is followed to its end
         users = isinstance(own, types.ModuleType) and _package(own.__name__) not in _LIBRARIES
@@ -63,7 +67,8 @@ def _held_by(holder: object) -> Iterable[object]:
     if isinstance(holder, dict):
         return [*holder, *holder.values()]
     if isinstance(holder, np.ndarray):
-        return holder.flat if holder.dtype == object else ()
+        attributes = getattr(holder, "__dict__", {}).values()  # such as a masked array's mask
+        return [*attributes, *(holder.flat if holder.dtype == object else ())]
     if isinstance(holder, type):
         users = _package(holder.__module__) not in _LIBRARIES
         return [*vars(holder).values(), *holder.__bases__] if users else ()
@@ -86,13 +91,20 @@ def _reached(roots: Sequence[object]) -> list[object] | None:
     return found
 
 
-def _content(array: np.ndarray) -> tuple[tuple[int, ...], bytes]:
+def _can_change(memory: object) -> bool:
+    """Whether this array, or any memory that it is a view of, can be written to."""
+    if isinstance(memory, np.ndarray):
+        return memory.flags.writeable or _can_change(memory.base)
+    return isinstance(memory, mmap.mmap)
+
+
+def _content(buffer: Buffer) -> tuple[tuple[int, ...], bytes]:
     """Return an array's shape and the digest of its entries, which is empty if none can change."""
-    base = array.base if isinstance(array.base, np.ndarray) else array
-    if array.dtype.hasobject or not (array.flags.writeable or base.flags.writeable):
-        return array.shape, b""
-    entries = np.ascontiguousarray(array.T if array.flags.f_contiguous else array)
-    return array.shape, hashlib.sha256(entries.reshape(-1).view(np.uint8).data).digest()
+    view = np.asarray(buffer)
+    if view.dtype.hasobject or not _can_change(view):
+        return view.shape, b""
+    entries = np.ascontiguousarray(view.T if view.flags.f_contiguous else view)
+    return view.shape, hashlib.sha256(entries.reshape(-1).view(np.uint8).data).digest()
 
 
 class Captures:
@@ -100,11 +112,11 @@ class Captures:
 
     def __init__(self, roots: Sequence[object]) -> None:
         self._roots, self._objects = roots, _reached(roots)
-        arrays = {id(own): own for own in self._objects or () if isinstance(own, np.ndarray)}
-        self._contents = [(array, _content(array)) for array in arrays.values()]
+        arrays = {id(own): own for own in self._objects or () if isinstance(own, Buffer)}
+        self._contents = [(own, _content(own)) for own in arrays.values()]
 
     def may_have_changed(self) -> bool:
         if self._objects is None or (now := _reached(self._roots)) is None:
             return True
         same = len(now) == len(self._objects) and all(map(operator.is_, now, self._objects))
-        return not same or any(_content(array) != before for array, before in self._contents)
+        return not same or any(_content(own) != before for own, before in self._contents)

@@ -76,7 +76,7 @@ class Formula:
         self._numbers = [None if is_hidden(v := pool.values[place]) else v for place in places]
         self._roles += [FIXED] * len(self._reads)
         self.fingerprint = None if written.jaxpr.effects else fingerprint(skeleton)
-        self.jaxpr = rewriting.rewritten(skeleton)
+        self._skeleton, self.jaxpr = skeleton, rewriting.rewritten(skeleton)
         self.listing, self.original = Listing(self.jaxpr), Listing(written.jaxpr)
         self._exact = jax.jit(lambda *leaves: core.jaxpr_as_fun(self.jaxpr)(*leaves)[0])
         self._rounded = jax.jit(lambda sizes, memory, *a: self._round(Widths(sizes, memory), a))
@@ -193,11 +193,11 @@ class Formula:
 
     def check_stops(self, player: int, x: Space, y: Space) -> None:
         """Refuse a `stop_gradient` that changes a player's slopes in its own variables."""
-        own = self.listing.inputs[1 + player]
-        if not any(stops.in_reach(self.listing, [own])):
+        if not any(stops.in_reach(self.original, [self.original.inputs[1 + player]])):
             return
-        points = [x.examples(), *np.split(y.examples(), np.cumsum(self._sizes[1:-2]), axis=1)]
-        if stops.harms(self.listing, own, points, self.numbers):
+        points = [x.examples(), *np.split(y.examples(), np.cumsum(self._sizes[1:-2]), axis=-1)]
+        rest = [None] * (1 + self._given) + self._numbers  # multipliers and args are not known
+        if stops.harms(self._skeleton, 1 + player, points, rest):
             raise ValueError(
                 f"The {self.role}'s functions hold a stop_gradient of its own variables, so their "
                 "values have one minimum and their derivatives another. Remove it. To freeze a "

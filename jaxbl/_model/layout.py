@@ -178,10 +178,13 @@ class Space:
         return _space(self.layout, low, high, origin, integer, self.origin.dtype)
 
     def examples(self, count: int = 8) -> np.ndarray:
-        """Return fixed (points, variables) from all over the box, or near the origin if loose."""
-        reach = np.where(self.loose, 1 + np.abs(self.origin), np.inf)
+        """Return fixed (2, count, variables) points: near the origin, and from all over the box."""
+        near = 1 + np.abs(self.origin)
+        reach = np.stack([near, np.where(np.isfinite(self.high - self.low), np.inf, 100 * near)])
+        reach = reach[:, None]
         low, high = np.fmax(self.low, self.origin - reach), np.fmin(self.high, self.origin + reach)
-        return (low + (high - low) * constants(count, self.size)).astype(self.origin.dtype)
+        shares = (constants(count, self.size).argsort(0) + 0.37) / count  # a Latin hypercube
+        return (low + (high - low) * shares).astype(self.origin.dtype)
 
     def clip(self, points: Numeric) -> Array:
         """The nearest points in the box; variables lie on the first axis."""
