@@ -179,8 +179,8 @@ class Space:
 
     def examples(self, count: int = 8) -> np.ndarray:
         """Return fixed (2, count, variables) points: near the origin, and from all over the box."""
-        near = 1 + np.abs(self.origin)
-        reach = np.stack([near, np.where(np.isfinite(self.high - self.low), np.inf, 100 * near)])
+        near, width = 1 + np.abs(self.origin), np.asarray(self.high - self.low)
+        reach = np.stack([near, np.where(np.isinf(width), 100 * near, np.inf)])
         reach = reach[:, None]
         low, high = np.fmax(self.low, self.origin - reach), np.fmin(self.high, self.origin + reach)
         shares = (constants(count, self.size).argsort(0) + 0.37) / count  # a Latin hypercube
