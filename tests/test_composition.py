@@ -9,6 +9,7 @@ from losses import KINKED, NOT_CONVEX, SIZE, SMOOTH, data, fit, ridge, tuning
 
 from jaxbl import Box
 from jaxbl._certificate.evidence import Evidence
+from jaxbl._jaxpr import stops
 from jaxbl._model.composite import Scales
 from jaxbl._model.units import Units
 from jaxbl._runtime.binding import setup_at, setup_of
@@ -67,7 +68,9 @@ LOOKALIKES = {
 
 @pytest.mark.filterwarnings("ignore:This follower has")
 @pytest.mark.parametrize("name", LOOKALIKES)
-def test_lookalike_is_not_proven(name):
+def test_lookalike_is_not_proven(name, monkeypatch):
+    # A harmful stop_gradient is refused earlier, from samples. The proof must not rely on that.
+    monkeypatch.setattr(stops, "harms", lambda *_: False)
     problem = tuning(losses.penalised(LOOKALIKES[name]))
     facts = setup_of(problem, ARGS).plan.facts
     assert not facts.convexity
