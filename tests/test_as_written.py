@@ -224,13 +224,15 @@ def frozen(y):
 
 
 def repeated(y):
-    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + frozen(y)), (0, 0.0))[
-        1
-    ]
+    def add(carry):
+        return carry[0] + 1, carry[1] + frozen(y)
+
+    return jax.lax.while_loop(lambda carry: carry[0] < 2, add, (0, 0.0))[1]
 
 
 @pytest.mark.parametrize(
-    ("box", "method"), [(Box(0, 2000, 2), jaxbl.NestedEDA()), (Box(shape=2), Exact())]
+    ("box", "method"),
+    [(Box(0, 5, 2), Exact()), (Box(0, 2000, 2), jaxbl.NestedEDA()), (Box(shape=2), Exact())],
 )
 @pytest.mark.parametrize(
     "cost",
@@ -247,15 +249,52 @@ def test_stop_gradient_that_changes_the_followers_slope_is_refused(cost, box, me
         jaxbl.solve(Problem(IDLE, Level(box, lambda x, y: cost(y))), method=method)
 
 
-@pytest.mark.parametrize("is_defined", [jnp.isfinite, lambda v: ~jnp.isnan(v)])
-def test_a_term_with_no_weight_still_shows_its_nan(is_defined):
-    def cost(x, y):
-        return jnp.sum((y - 1) ** 2 - jnp.where(is_defined(0 * jnp.sqrt(2 - y)), 0, 30))
+def squared_hinge(u):
+    return jnp.where(u > 1, 30 * (u - 1) ** 2, 0)
 
-    problem = Problem(IDLE, Level(Box(0, 5, 2), cost))
-    assert setup_of(problem).plan.facts.convexity is None
+
+# Each takes y and a term that is NaN past y = 2, where the cost has its lowest value.
+HIDDEN_NAN = {
+    "isfinite": lambda y, term: jnp.where(jnp.isfinite(0 * term), 0, -30),
+    "isnan": lambda y, term: jnp.where(jnp.isnan(0 * term), -30, 0),
+    "comparison": lambda y, term: jnp.where(0 * term <= 0, 0, -30),
+    "difference": lambda y, term: jnp.where(term - term <= 0, 0, -30),
+    "product": lambda y, term: jnp.where(np.zeros((y.size, y.size)) @ term <= 0, 0, -30),
+    "integer": lambda y, term: 30 * (0 * term + 1).astype(int),
+    "cond": lambda y, term: jax.lax.cond((0 * term).sum() <= 0, lambda: 0.0, lambda: -900.0),
+    "hinge": lambda y, term: jnp.where(y + 0 * term > 1, 10 * (y - 1), 0),
+    "spline": lambda y, term: squared_hinge(y + 0 * term),
+}
+
+
+@pytest.mark.parametrize("partial", [jnp.sqrt, jnp.log])
+@pytest.mark.parametrize("name", HIDDEN_NAN)
+def test_a_term_with_no_weight_still_shows_its_nan(name, partial):
+    def cost(x, y):
+        return jnp.sum((y - 4) ** 2 + HIDDEN_NAN[name](y, partial(2 - y)))
+
+    for box in (Box(0, 5, 30), Box(0, 5, 3000), Box(0, 5, 2)):
+        problem = Problem(IDLE, Level(box, cost))
+        facts = setup_of(problem).plan.facts
+        assert facts.convexity is None and not facts.composed
     with pytest.raises(ValueError, match="Exact cannot take"):
         jaxbl.solve(problem, method=Exact())
+
+
+@pytest.mark.parametrize("partial", [jnp.sqrt, lambda u: jnp.log(u + 1), lambda u: u**0.7])
+def test_where_is_a_hinge_only_inside_the_domain_of_its_test(partial):
+    def cost(x, y):
+        size = partial(4 - x)
+        return (y - jnp.where(size > 1, size - 1, 0)) ** 2
+
+    leader = lambda x, y: (x - 7) ** 2 + y  # noqa: E731
+    inside, beyond = (Problem(Level(Box(0, high), leader), Level(Box(), cost)) for high in (4, 9))
+    assert reductions.hinged(flat := flat_form(inside, ())) is not flat
+    assert reductions.hinged(flat := flat_form(beyond, ())) is flat
+    found = jaxbl.solve(inside, method=Exact())
+    assert found.status.name == "OPTIMAL" and found.leader_value == pytest.approx(9, abs=1e-4)
+    with pytest.raises(ValueError, match="Exact cannot take"):  # its optimum is 0, at x = 7
+        jaxbl.solve(beyond, method=Exact())
 
 
 def rescaled_norm(x, y):

@@ -88,7 +88,7 @@ def test_a_where_is_rewritten_or_called_smooth_only_if_it_is(block, dtype):
     for seed in range(40 * block, 40 * block + 40):
         curve = Piecewise.drawn(seed)
         listing = Listing(jax.make_jaxpr(curve)(jnp.zeros(3)))
-        hinged = with_hinges(listing, [listing.inputs], listing.constants)
+        hinged = with_hinges(listing, [listing.inputs], listing.constants, lambda _: True)
         assert (hinged is not None) == curve.is_hinge, curve
         if hinged:
             y = curve.grid[[700, 2000, 3900]]

@@ -47,7 +47,7 @@ def test_only_a_continuous_where_becomes_a_hinge(name, dtype):
     function = functools.partial(function, low=LOW.astype(dtype))
     y, t = jnp.asarray(np.random.default_rng(0).uniform(-5, 5, (2, 50, SIZE)), float)
     listing = Listing(jax.make_jaxpr(function)(y[0], t[0]))
-    hinged = with_hinges(listing, [listing.inputs[:1]], listing.constants)
+    hinged = with_hinges(listing, [listing.inputs[:1]], listing.constants, lambda _: True)
     assert (hinged is not None) == continuous
     if continuous:
         np.testing.assert_allclose(jax.vmap(hinged)(y, t)[0], function(y, t), atol=1e-4)

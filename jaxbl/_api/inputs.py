@@ -25,10 +25,6 @@ def checked_args(problem: Any, args: Any) -> tuple:
             f"problem must be a jaxbl.Problem, not {type(problem).__name__}. "
             "Build one with Problem(leader, follower)."
         )
-    if type(args) is not tuple:
-        raise TypeError(
-            f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
-        )
     args = as_arrays(args)
     flat_form(problem, args, refresh=True).check_indices(jax.tree.leaves(args))
     return args
@@ -36,6 +32,10 @@ def checked_args(problem: Any, args: Any) -> tuple:
 
 def as_arrays(args: tuple) -> tuple:
     """Return the `args` with their tables and sparse matrices as arrays."""
+    if type(args) is not tuple:
+        raise TypeError(
+            f"args must be a tuple, not {type(args).__name__}. Write args=(value,) for one value."
+        )
     return tuple(_arrays(f"args[{i}]", entry) for i, entry in enumerate(args))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxbl._api import exact
+from jaxbl._api import exact, inputs
 from jaxbl._api.pacing import Pacer
 from jaxbl._api.solution import Solution
 from jaxbl._api.stepping import DEFAULT_METHOD, State, finish, prepare, step
@@ -83,6 +83,8 @@ def solve(
             return exact.solve(
                 problem, key, args=args, method=method, guess=guess, deadline=deadline, show=show
             )
+    if checkpoint is not None:
+        args = inputs.as_arrays(args)
     whole = checkpoint is None and not is_tracing()  # a checkpoint may hold a search that has ended
     state = prepare(problem, key, args, method, guess, devices, whole)
     if is_tracing():

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbl._analysis.domain import Domain
 from jaxbl._exact import polynomial
 from jaxbl._exact.polynomial import Monomial, Polynomial, combined, times
 from jaxbl._exact.symbols import CURVES, Curve, Kink, Symbols, Unknown
@@ -22,12 +23,13 @@ _MOST_TERMS = 10**7  # of all products in one level
 TOO_LARGE = "product of too many terms"
 
 
-def _hinged(listing: Listing, data: Sequence[Any]) -> Listing:
+def _hinged(listing: Listing, data: Sequence[Any], symbols: Symbols) -> Listing:
     """With each continuous `where` as a kink. Its inputs are x, y, the multipliers and `data`."""
     count = len(listing.inputs) - len(data)
     x, *y, multipliers = listing.inputs[:count]
     numbers = listing.constants | dict(zip(listing.inputs[count:], data, strict=True))
-    if (function := with_hinges(listing, [y, [x, multipliers]], numbers)) is None:
+    domain = Domain(listing, data, np.array(symbols.low), np.array(symbols.high))
+    if not (function := with_hinges(listing, [y, [x, multipliers]], numbers, domain.is_defined)):
         return listing
     return Listing(jax.make_jaxpr(function)(*(listing.avals[value] for value in listing.inputs)))
 
@@ -45,7 +47,7 @@ class Expansion:
         self.symbols, self._budget = symbols, _MOST_TERMS
         self.made_by: dict[Monomial, str] = {}
         data = formula.data(args)
-        listing = _hinged(unrolled(formula.listing), data)
+        listing = _hinged(unrolled(formula.listing), data, symbols)
         self.graph, values = lower(listing, data)
         names = {r: operation.name for operation in listing.operations for r in operation.results}
         nodes: list[list[Polynomial]] = []

@@ -119,7 +119,7 @@ class Checkpoint:
     """The checkpoint file of the search that begins at `state`."""
 
     def __init__(self, path: Any, state: State, key: Any, args: tuple) -> None:
-        """`key` and `args` are as the user gave them. The state's `args` may have been rounded."""
+        """`key` is the user's, and `args` are their arrays before any rounding to float32."""
         self.path, self.state = archive.path_of("checkpoint", path), state
         self.team, self.key = Team(state.generation), key
         setup, run = state._setup, state._run
@@ -134,7 +134,7 @@ class Checkpoint:
             "precision": str(run.point.dtype),
             "problem": _digest((boxes, counts)),
             "reading": "optimistic" if state._stated is None else "pessimistic",
-            "args": _digest(inputs.as_arrays(args)),
+            "args": _digest(args),
             "method": {"name": type(setup.method).__name__, **settings},
             "key": int(run.seed),
         }

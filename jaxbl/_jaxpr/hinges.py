@@ -51,7 +51,11 @@ class _Reader:
     """
 
     def __init__(
-        self, listing: Listing, variables: Sequence[Sequence[int]], numbers: Mapping[int, ArrayLike]
+        self,
+        listing: Listing,
+        variables: Sequence[Sequence[int]],
+        numbers: Mapping[int, ArrayLike],
+        is_defined: Callable[[int], bool],
     ) -> None:
         self.listing, self.expander = listing, Expander(listing, numbers)
         self.groups = [listing.reached(group) for group in variables]
@@ -60,7 +64,8 @@ class _Reader:
             if switch := self._switch(value):
                 sides = (*self._of(value, switch), *self._of(value, switch.flipped()))
                 # The flatter branch stays, so that a convex `where` becomes a sum of convex terms.
-                if hinge := min(sides, key=lambda hinge: hinge.bend, default=None):
+                hinge = min(sides, key=lambda hinge: hinge.bend, default=None)
+                if hinge and is_defined(value):
                     self.hinges[value] = hinge
 
     def _switch(self, value: int) -> _Switch | None:
@@ -147,7 +152,10 @@ class _Reader:
 
 
 def with_hinges(
-    listing: Listing, variables: Sequence[Sequence[int]], numbers: Mapping[int, ArrayLike]
+    listing: Listing,
+    variables: Sequence[Sequence[int]],
+    numbers: Mapping[int, ArrayLike],
+    is_defined: Callable[[int], bool],
 ) -> Callable[..., list[Array]] | None:
     """Return the listing's function with every such `where` rewritten, or None if it has none.
 
@@ -155,9 +163,10 @@ def with_hinges(
         listing: What to rewrite.
         variables: Groups of its inputs. The first group that moves a d is the hinge's argument.
         numbers: The values that are known. The function holds only where they are these.
+        is_defined: Whether no NaN can reach a value. A `where` drops a NaN, and a hinge does not.
     """
     with np.errstate(all="ignore"):
-        reader = _Reader(listing, variables, numbers)
+        reader = _Reader(listing, variables, numbers, is_defined)
 
     def function(*inputs: Array) -> list[Array]:
         values = listing.constants | dict(zip(listing.inputs, inputs, strict=True))

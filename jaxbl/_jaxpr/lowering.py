@@ -16,12 +16,11 @@ from jaxbl._jaxpr.graph import Graph, Node, selection
 from jaxbl._jaxpr.linearity import affine_maps
 from jaxbl._jaxpr.listing import Listing, Operation
 from jaxbl._jaxpr.primitives import ELEMENTWISE
+from jaxbl._jaxpr.undefined import hides_nan, restricted
 
 MAX_TERMS = 10**7  # the most terms of one operation that are written out
 _MAX_PROBED = 2**22  # the most entries of a matrix that is found by differentiating
 _LOOPS = ("scan", "while")
-# Primitives that give NaN for some finite operands.
-_PARTIAL = {"div", "sqrt", "rsqrt", "pow", "log", "log2", "log1p", "asin", "acos", "acosh", "atanh"}
 
 # Functions with their own derivative rules, by their number of operands; known by their bodies.
 _CUSTOM: dict[int, Any] = {1: ("relu", jax.nn.relu), 2: ("logaddexp", jnp.logaddexp)}
@@ -110,14 +109,27 @@ def map_name(operation: Operation) -> str | None:
     return "custom"
 
 
+def _hides_nan(operation: Operation) -> bool:
+    return hides_nan(operation, map_name(operation) or operation.name)
+
+
 class _Lowering:
-    """The graph so far. `node_of` gives the node for each value of the listing."""
+    """The graph so far.
+
+    Attributes:
+        node_of: The node of each value of the listing.
+        watched: The values from which a NaN can reach an operation that may hide it.
+        nan_causes: For those that can be NaN, a node that reads whatever decides where they are.
+    """
 
     def __init__(self, listing: Listing) -> None:
         self.listing, self.avals = listing, listing.avals
         self.nodes: list[Node] = []
         self.node_of: dict[int, int] = {}
         self.known: dict[int, np.ndarray] = {}
+        tested = (value for own in listing.operations if _hides_nan(own) for value in own.operands)
+        self.watched = {value for own in listing.needed(tested) for value in own.results}
+        self.nan_causes: dict[int, int] = {}
 
     def add(self, node: Node) -> int:
         self.nodes.append(node)
@@ -151,10 +163,11 @@ class _Lowering:
         matrix.eliminate_zeros()
         return self.add(Node.linear(matrix, *operands))
 
-    def take(self, value: int, places: np.ndarray) -> int:
-        if np.array_equal(places.ravel(), np.arange(self.size(value))):
-            return self.node(value)
-        return self.linear(selection(places, self.size(value)), self.node(value))
+    def take(self, node: int, places: np.ndarray) -> int:
+        size = self.nodes[node].size
+        if np.array_equal(places.ravel(), np.arange(size)):
+            return node
+        return self.linear(selection(places, size), node)
 
     def lower(self, operation: Operation) -> None:
         name, equation = operation.name, operation.equation
@@ -169,11 +182,10 @@ class _Lowering:
             rule = self._rule(operation)
         nodes = rule and (rule(operation) or self._transposable(operation))
         self.node_of |= zip(operation.results, nodes or self._opaque(operation), strict=True)
+        self._follow_nan(operation)
 
     def _rule(self, operation: Operation) -> Callable[[Operation], list[int] | None]:
         name, floating = operation.name, _is_float(self.avals[operation.results[0]])
-        if self._undefined_terms(operation):
-            return self._nan_test
         if name in _MOVES and floating:
             return self._move
         if name in ("reduce_max", "reduce_min") and floating:
@@ -186,18 +198,25 @@ class _Lowering:
         operands = tuple(map(self.node, operation.operands))
         return [self.add(Node("opaque", self.size(r), operands)) for r in operation.results]
 
-    def _undefined_terms(self, operation: Operation) -> list[int]:
-        """If an operation tests for NaN, return the values from which a NaN may reach it."""
-        is_nan = operation.name == "ne" and len(set(operation.operands)) == 1
-        if not (is_nan or operation.name == "is_finite"):
-            return []
-        steps = (step for step in self.listing.needed(operation.operands) if step.name in _PARTIAL)
-        return [s.results[0] for s in steps if s.name != "div" or s.operands[1] not in self.known]
+    def _follow_nan(self, operation: Operation) -> None:
+        """Let an operation that may hide a NaN read its causes, which algebra may cancel."""
+        causes = [(v, self.nan_causes[v]) for v in operation.operands if v in self.nan_causes]
+        if causes and _hides_nan(operation):
+            for result in operation.results:
+                own = (result, self.node(result))
+                self.node_of[result] = self._reader(operation, result, [own, *causes])
+        for result in self.watched.intersection(operation.results):
+            own_causes = [(v, self.node(v)) for v in restricted(operation) if v not in self.known]
+            if (causes or own_causes) and self.real(result) and _is_float(self.avals[result]):
+                self.nan_causes[result] = self._reader(operation, result, causes + own_causes)
 
-    def _nan_test(self, operation: Operation) -> list[int]:
-        """Return a node that reads those values, since `0 * log(y)` is folded but can be NaN."""
-        operands = (*operation.operands, *self._undefined_terms(operation))
-        return self._opaque(operation._replace(operands=operands))
+    def _reader(self, operation: Operation, result: int, sources: list[tuple[int, int]]) -> int:
+        """Return an unknown function of some nodes, each given with a value of its shape."""
+        size, shape = self.size(result), getattr(self.avals[result], "shape", ())
+        if not is_entrywise(operation):
+            return self.add(Node("opaque", size, tuple(node for _, node in sources)))
+        nodes = (self.take(node, np.broadcast_to(self.places(v), shape)) for v, node in sources)
+        return self.add(Node("map", size, tuple(nodes), ("whole", None)))
 
     def _transposable(self, operation: Operation) -> list[int] | None:
         """An operation with no rule here, such as a convolution, if it is linear and not large."""
@@ -229,7 +248,8 @@ class _Lowering:
             return None
         result, values = self.avals[operation.results[0]], operation.operands
         size, floating = math.prod(result.shape), _is_float(result)
-        nodes = [self.take(v, np.broadcast_to(self.places(v), result.shape)) for v in values]
+        spread = (np.broadcast_to(self.places(v), result.shape) for v in values)
+        nodes = list(map(self.take, map(self.node, values), spread))
         numbers = [
             np.broadcast_to(self.known[v], result.shape).ravel() if v in self.known else None
             for v in values
@@ -344,7 +364,7 @@ class _Lowering:
         *factors, rows = np.broadcast_arrays(
             sides[0][..., None], sides[1][:, :, None], out[:, None]
         )
-        nodes = tuple(map(self.take, values, factors))
+        nodes = tuple(map(self.take, map(self.node, values), factors))
         terms = self.add(Node("map", rows.size, operands=nodes, detail=("mul", None)))
         return [self.linear(selection(rows, size).T, terms)]
 

@@ -56,7 +56,7 @@ class Outline(NamedTuple):
         rough: Whether there are other kinks or jumps.
         squares: The terms of the outputs that are squares of single variables.
         ridge: Whether those have an entry for each variable.
-        losses: (value, its source, whether it is convex) for the splines that have no kink.
+        losses: (value, its source, whether it is convex in the variables) for each smooth spline.
         degree: An upper bound on that of the objective.
         linear_rows: Whether the rows are known to be linear.
         work: About how many operations an evaluation takes.
@@ -284,7 +284,8 @@ def outline(listing: Listing, variables: int, numbers: Mapping[int, Any]) -> Out
         linear = is_linear(listing, operation, moving)
         curve = curves.get(result) if is_float(listing, result) else None
         if curve and curve.knots and curve.source and curve.is_smooth(_eps(listing, result)):
-            losses.append((result, curve.source, curve.is_convex))
+            convex = curve.is_convex and reader.degree[curve.source] <= 1
+            losses.append((result, curve.source, convex))
             operands, linear = [curve.source], False
         elif operation.name == "abs" and reader.is_positive(operands[0]):
             pass

@@ -29,6 +29,11 @@ ELEMENTWISE = {
     *(COMPARISONS | LOGIC | POLYNOMIAL | ANALYTIC | SHARP | SPECIAL | KINKS | STEPS | FUSED),
     "stop_gradient",
 }
+# These are NaN or infinite for some finite operands, even in exact arithmetic.
+PARTIAL = SPECIAL | {
+    *("div", "rem", "sqrt", "rsqrt", "pow", "log", "log2", "log1p", "log2p1", "tanpi", "erf_inv"),
+    *("asin", "acos", "asinpi", "acospi", "acosh", "atanh", "lgamma", "digamma"),
+}
 
 # These rearrange one operand, whatever its type.
 RESHAPES = {"reshape", "squeeze", "transpose", "broadcast_in_dim", "rev", "slice", "copy", "tile"}

@@ -5,7 +5,7 @@ branches. So a function is refused only at a point that shows the difference.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,20 +22,18 @@ _DIFFERENT = 1e-3  # of the largest slope of an output
 _LEVEL = 1e-3  # an output counts as no flatter than this share of the steepest
 
 
-def in_reach(listing: Listing, sources: Sequence[int]) -> Iterator[Operation]:
-    """Yield each operation that may stop these inputs' gradient, except JAX's own shifts."""
+def in_reach(listing: Listing, sources: Sequence[int]) -> bool:
+    """Whether something other than JAX's own shifts may stop these inputs' gradient."""
     moving = listing.reached(sources)
-    for operation in listing.operations:
-        if moving.isdisjoint(operation.operands):
-            continue
-        if operation.name in _CONTROL:
-            for jaxpr in core.jaxprs_in_params(operation.equation.params):
-                if any(equation.primitive.name == "stop_gradient" for equation in equations(jaxpr)):
-                    yield operation
-        elif operation.name == "stop_gradient" and not (
-            operation.call and maximum_behind(listing, operation.operands[0], moving)
-        ):
-            yield operation
+
+    def may_stop(operation: Operation) -> bool:
+        if operation.name == "stop_gradient":
+            return not (operation.call and maximum_behind(listing, operation.operands[0], moving))
+        bodies = core.jaxprs_in_params(operation.equation.params)
+        inner = (equation.primitive.name for body in bodies for equation in equations(body))
+        return operation.name in _CONTROL and "stop_gradient" in inner
+
+    return any(may_stop(own) for own in listing.operations if moving.intersection(own.operands))
 
 
 def _without_stops(jaxpr: core.ClosedJaxpr) -> Callable[[list[Array]], list[Array]]:

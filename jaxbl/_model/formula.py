@@ -11,6 +11,7 @@ from jax.extend import core
 
 from jaxbl._analysis.blocks import Blocks, blocks_of
 from jaxbl._analysis.degree import degrees
+from jaxbl._analysis.domain import Domain
 from jaxbl._arrays import split_at
 from jaxbl._jaxpr import indices, rewriting, stops
 from jaxbl._jaxpr.fingerprint import fingerprint
@@ -117,6 +118,10 @@ class Formula:
         """The graph with the model's numbers, and with the leaves of the user's args if given."""
         return lower(self.listing, [*(data or [None] * self._given), *self._numbers])
 
+    def domain(self, low: np.ndarray, high: np.ndarray) -> Domain:
+        """Return what is known to be defined while x and y are in this box, for any `args`."""
+        return Domain(self.listing, [*[None] * self._given, *self._numbers], low, high)
+
     @functools.cached_property
     def _lowered(self) -> tuple[Graph, dict[int, int]]:
         return self.lowered()
@@ -193,7 +198,7 @@ class Formula:
 
     def check_stops(self, player: int, x: Space, y: Space) -> None:
         """Refuse a `stop_gradient` that changes a player's slopes in its own variables."""
-        if not any(stops.in_reach(self.original, [self.original.inputs[1 + player]])):
+        if not stops.in_reach(self.original, [self.original.inputs[1 + player]]):
             return
         points = [x.examples(), *np.split(y.examples(), np.cumsum(self._sizes[1:-2]), axis=-1)]
         rest = [None] * (1 + self._given) + self._numbers  # multipliers and args are not known

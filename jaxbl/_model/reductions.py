@@ -56,7 +56,11 @@ def _as_written(flat: Flat, size: int) -> list[Written]:
 def hinged(flat: Flat) -> Flat:
     """The model with each continuous `where` of both levels written with a hinge."""
     levels = (flat.players[0], flat.leader)
-    functions = [with_hinges(own.listing, own.variables, own.numbers) for own in levels]
+    box = np.append(flat.x.low, flat.y.low), np.append(flat.x.high, flat.y.high)
+    functions = [
+        with_hinges(own.listing, own.variables, own.numbers, own.domain(*box).is_defined)
+        for own in levels
+    ]
     if not any(functions):
         return flat
 
