@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from jaxbl._exact.proof import Standing
 
 _RECORD = 0.1  # the seconds between two entries of the history, unless the best point changes
-_MISREAD = 100  # margins, by which rounding cannot part a polynomial from the user's function
+_MISREAD = 100  # Rounding cannot part a polynomial from the user's function by this many margins.
 
 
 @contextlib.contextmanager

@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
     follower_values: Array
     certificate: Certificate
     responds: Array  # whether y is a response, whatever the leader's rows say
-    margin: Array  # the least change in the leader's value that its own rounding cannot explain
+    margin: Array  # Rounding cannot explain a change in the leader's value of this size.
 
     def parts(self, flat: Flat) -> list[np.ndarray]:
         """x, y and the multipliers, on the host."""

@@ -22,13 +22,13 @@ from jaxbl._tolerances import tolerances
 
 # For each fresh start: how far out a variable with no bounds is drawn, in units.
 _REACHES = (1.0, 1.0, 1.0, 0.25, 1.0, 4.0, 0.25, 1.0)
-_CORNER = 0.1  # the first two lie this share of the box away from its lowest and highest corner
+_CORNER = 0.1  # The first two starts lie this share of the box from its lowest and highest corner.
 
 
 class _Progress(NamedTuple):
-    number: Array  # of the next solve
+    number: Array  # The next solve has this number.
     best: Minimum
-    last: Array  # where the last solve ended
+    last: Array  # The last solve ended here.
     onward: Array  # whether any start but the first is wanted
 
 

@@ -13,7 +13,7 @@ from jaxbl._certificate.members import Members
 from jaxbl._model.task import Task
 from jaxbl._model.units import probes
 
-_OCTAVES = 4  # weights are powers of 2 ** this, so they round nothing, and like members get 1
+_OCTAVES = 4  # Weights are powers of 2 ** this, so they round nothing and like members get 1.
 _MOST_OCTAVES = 80
 
 

@@ -21,7 +21,7 @@ from jaxbl._jaxpr.batching import gathered
 from jaxbl._jaxpr.listing import Listing, Operation
 from jaxbl._jaxpr.multinomials import Entries, Expander, Multinomial
 
-_DISTANCE = -1  # the number of the symbol for d
+_DISTANCE = -1  # The symbol for d has this number.
 _ALWAYS_FINITE = primitives.POLYNOMIAL | primitives.LINEAR | {"abs", "max", "min"}
 
 

@@ -23,8 +23,8 @@ from jaxbl._jaxpr import primitives
 from jaxbl._jaxpr.listing import Listing, Operation
 from jaxbl._jaxpr.lowering import run_now
 
-_DEPTH = 24  # operations that are expanded on any one path
-_TERMS = 64  # the most terms of an expanded value
+_DEPTH = 24  # At most this many operations are expanded on any one path.
+_TERMS = 64  # A value with more terms becomes a symbol.
 _HIGHEST_POWER = 8
 _ARITHMETIC = primitives.POLYNOMIAL | {"div"}
 

@@ -20,8 +20,9 @@ from jax.typing import ArrayLike
 from jaxbl._jaxpr.listing import Listing, Operation
 from jaxbl._jaxpr.lowering import map_name
 
-_ROUNDINGS = 4  # by which the rounding of their constants may part two pieces that are to meet
-_ROOT_BITS = 128  # to which an irrational knot is placed
+# Rounded constants may part two pieces that are to meet by this many rounding errors.
+_ROUNDINGS = 4
+_ROOT_BITS = 128  # An irrational knot is placed to this many bits.
 _MOST_KNOTS = 64
 _LINEAR: dict[str, Callable[..., Fraction]] = {
     "add": operator.add,

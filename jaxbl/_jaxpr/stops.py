@@ -18,8 +18,8 @@ from jaxbl._jaxpr.outline import maximum_behind
 from jaxbl._jaxpr.rewriting import rewritten
 
 _CONTROL = {"scan", "cond", "while"}
-_DIFFERENT = 1e-3  # of the largest slope of an output
-_LEVEL = 1e-3  # an output counts as no flatter than this share of the steepest
+_DIFFERENT = 1e-3  # Two slopes differ if they are this share of the output's largest apart.
+_LEVEL = 1e-3  # An output counts as no flatter than this share of the steepest.
 
 
 def in_reach(listing: Listing, sources: Sequence[int]) -> bool:

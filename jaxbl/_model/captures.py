@@ -18,7 +18,7 @@ from collections.abc import Iterable, Sequence
 import jax
 import numpy as np
 
-_MOST = 200_000  # objects, past which tracing again is quicker than comparing them
+_MOST = 200_000  # Past this many objects, tracing again is quicker than comparing them.
 # The globals and classes of these packages hold none of a user's data.
 _LIBRARIES = sys.stdlib_module_names - {"__main__"} | {
     *("jax", "jaxlib", "jaxbl", "numpy", "scipy", "pandas", "optax", "chex", "equinox", "flax")

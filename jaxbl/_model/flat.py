@@ -88,7 +88,8 @@ class Stated(NamedTuple):
     outputs: Formula  # [each follower's objective, inequalities, equalities]
     kinks: Formula | None = None  # the values of those variables at the user's y
     divisors: Formula | None = None  # by which each of the user's rows is divided, if any is
-    leader: Formula | None = None  # of the user's y and multipliers, if it has been rewritten
+    # If the leader was rewritten, this is the user's, of the user's y and multipliers.
+    leader: Formula | None = None
     cones: tuple[int, ...] = ()  # the rows that are convex by construction
 
 
@@ -114,7 +115,7 @@ class Flat:
     constants: tuple[Any, ...]  # their other numbers
     stated: Stated | None = None
     original: "Flat | None" = None  # the model before any reduction
-    weights: Array | None = None  # of the objectives of followers that were joined, if not all 1
+    weights: Array | None = None  # Joined followers' objectives have these weights, or all have 1.
     outline: Outline | None = None  # the follower's, if its solver keeps slopes for its kinks
 
     @functools.cached_property

@@ -17,7 +17,7 @@ from jaxbl._tolerances import tolerances
 
 _SWEEPS, _PROBES = 3, 4  # of the equilibration, and the products with the Hessian in each
 _NOISE = np.log(4).item()  # a curvature within this factor of the mean is taken for the mean
-_TRIAL_STEPS = 6  # of conjugate gradients, in which two scalings are compared
+_TRIAL_STEPS = 6  # Two scalings are compared over this many steps of conjugate gradients.
 _RUNGS = 4.0 ** np.arange(-9, 10)  # the multiples of a scaled gradient step that are tried
 _ASIDE = 0.05  # in units, from the origin of x, where many a follower is at rest
 _INSIDE = 1e-2  # from a bound of y, where many a function is not defined

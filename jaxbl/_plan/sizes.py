@@ -13,7 +13,7 @@ _SUBGRADIENT = 128  # variables, up to which the subgradient method's metric is 
 _FORWARD = 200  # variables, up to which a gradient in forward mode is affordable
 _DENSE_WORK = 4e8  # variables² × (variables + rows), up to which a Newton system is written out
 LU = 256  # the most rows of a derivative's matrix that the matrix-free solver writes out
-WIDER = 8  # times as many lanes on an accelerator
+WIDER = 8  # An accelerator gets this many times as many lanes.
 
 
 class Hardware(NamedTuple):

@@ -23,7 +23,7 @@ from jaxbl._runtime.binding import Setup
 from jaxbl._runtime.compiled import Compiled
 from jaxbl._tolerances import tolerances
 
-_ROUNDINGS = 16  # the rounding errors that a sum of prices times slopes may hold
+_ROUNDINGS = 16  # A sum of prices times slopes may hold this many rounding errors.
 compiled = functools.partial(Compiled, derivatives=False)
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, Any]]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-_LIMITS = {"node_limit": 2000, "time_limit": 10.0}  # of one mixed-integer program
+_LIMITS = {"node_limit": 2000, "time_limit": 10.0}  # Each mixed-integer program gets these limits.
 _SOLVED, _INFEASIBLE, _UNBOUNDED = 0, 2, 3  # SciPy's statuses
 
 
