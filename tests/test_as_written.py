@@ -253,7 +253,7 @@ def squared_hinge(u):
     return jnp.where(u > 1, 30 * (u - 1) ** 2, 0)
 
 
-# Each takes y and a term that is NaN past y = 2, where the cost has its lowest value.
+# Each takes y and a term that is not finite past y = 3, where the cost has its lowest value.
 HIDDEN_NAN = {
     "isfinite": lambda y, term: jnp.where(jnp.isfinite(0 * term), 0, -30),
     "isnan": lambda y, term: jnp.where(jnp.isnan(0 * term), -30, 0),
@@ -267,7 +267,7 @@ HIDDEN_NAN = {
 }
 
 
-@pytest.mark.parametrize("partial", [jnp.sqrt, jnp.log])
+@pytest.mark.parametrize("partial", [jnp.sqrt, jnp.log, lambda u: jnp.exp(-1000 * u)])
 @pytest.mark.parametrize("name", HIDDEN_NAN)
 def test_a_term_with_no_weight_still_shows_its_nan(name, partial):
     def cost(x, y):

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -10,6 +11,7 @@ from jaxbl._analysis.curvature import ranges
 from jaxbl._jaxpr.graph import Node
 from jaxbl._jaxpr.listing import Listing
 from jaxbl._jaxpr.lowering import lower
+from jaxbl._jaxpr.primitives import EXPONENTIALS
 from jaxbl._jaxpr.undefined import restricted
 
 _LOWER_ENDS = {"log": 0.0, "log2": 0.0, "log1p": -1.0}
@@ -23,6 +25,9 @@ def _is_inside(node: Node, intervals: list[np.ndarray]) -> bool:
     if name == "power":
         inside = (low > 0) | (low == 0) & (exponent > 0)
         return bool((inside | (exponent % 1 == 0) & ((exponent >= 0) | (high < 0))).all())
+    if name in EXPONENTIALS:
+        size = high if name.startswith("exp") else np.maximum(high, -low)
+        return bool((size < np.log(float(jnp.finfo(jnp.result_type(float)).max))).all())
     if name == "div":
         return bool(((low > 0) | (high < 0)).all())
     return name == "logaddexp" or bool((low > _LOWER_ENDS.get(name, np.inf)).all())

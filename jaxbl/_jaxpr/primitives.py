@@ -29,8 +29,10 @@ ELEMENTWISE = {
     *(COMPARISONS | LOGIC | POLYNOMIAL | ANALYTIC | SHARP | SPECIAL | KINKS | STEPS | FUSED),
     "stop_gradient",
 }
-# These are NaN or infinite for some finite operands, even in exact arithmetic.
-PARTIAL = SPECIAL | {
+EXPONENTIALS = {"exp", "exp2", "expm1", "exp2m1", "sinh", "cosh"}
+# These are NaN or infinite for some operands of moderate size.
+PARTIAL = {
+    *(SPECIAL | EXPONENTIALS),
     *("div", "rem", "sqrt", "rsqrt", "pow", "log", "log2", "log1p", "log2p1", "tanpi", "erf_inv"),
     *("asin", "acos", "asinpi", "acospi", "acosh", "atanh", "lgamma", "digamma"),
 }

@@ -17,7 +17,7 @@ _PASS_NAN = primitives.ELEMENTWISE | _LINEAR | {"reduce_max", "reduce_min", "rel
 
 
 def _is_total(equation: core.JaxprEqn) -> bool:
-    """Whether an equation is defined for all finite operands."""
+    """Whether an equation is finite for all operands of moderate size."""
     name, bodies = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
     if bodies:
         return all(_is_total(inner) for body in bodies for inner in body.eqns)
