@@ -281,6 +281,15 @@ def test_a_term_with_no_weight_still_shows_its_nan(name, partial):
         jaxbl.solve(problem, method=Exact())
 
 
+def test_linear_map_of_a_quotient_stays_linear():
+    def cost(x, y, scale):
+        lower = np.tril(np.ones((4, 4)))
+        return (jax.lax.linalg.triangular_solve(lower, y[None] / scale, lower=True) ** 2).sum()
+
+    leader = Level(Box(0, 1), lambda x, y, scale: x)
+    assert flat_form(Problem(leader, Level(Box(0, 1, 4), cost)), (2.0,)).players[0].degree.quadratic
+
+
 @pytest.mark.parametrize("partial", [jnp.sqrt, lambda u: jnp.log(u + 1), lambda u: u**0.7])
 def test_where_is_a_hinge_only_inside_the_domain_of_its_test(partial):
     def cost(x, y):

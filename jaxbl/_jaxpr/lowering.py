@@ -201,7 +201,8 @@ class _Lowering:
     def _follow_nan(self, operation: Operation) -> None:
         """Let an operation that may hide a NaN read its causes, which algebra may cancel."""
         causes = [(v, self.nan_causes[v]) for v in operation.operands if v in self.nan_causes]
-        if causes and _hides_nan(operation):
+        affine = self.nodes[self.node(operation.results[0])].kind == "linear"
+        if causes and not affine and _hides_nan(operation):
             for result in operation.results:
                 own = (result, self.node(result))
                 self.node_of[result] = self._reader(operation, result, [own, *causes])
