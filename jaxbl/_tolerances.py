@@ -1,11 +1,9 @@
 """The tolerances that follow the precision. Relative ones refer to a function's own variation."""
 
-from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import backend
 
 
 class Tolerances(NamedTuple):
@@ -142,19 +140,9 @@ _SINGLE = Tolerances(
 )
 
 
-def product_precision() -> str:
-    """Return the precision at which matrix products keep every bit, as the tolerances assume.
-
-    A GPU's default keeps 10 bits. A CPU's keeps all, and on JAX 0.12 "highest" makes its
-    matrix-vector products ten times as slow.
-    """
-    asked = jax.config.values["jax_default_matmul_precision"] == "highest"
-    return "highest" if asked or backend.backends().keys() != {"cpu"} else "default"
-
-
-def full_precision() -> AbstractContextManager[None]:
-    """Return a context in which the solvers' products are traced at that precision."""
-    return jax.default_matmul_precision(product_precision())
+def full_precision() -> Any:
+    """A context for tracing. The tolerances assume every bit, and a GPU's default keeps 10."""
+    return jax.default_matmul_precision("highest")
 
 
 def tolerances() -> Tolerances:

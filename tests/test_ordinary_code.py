@@ -156,12 +156,6 @@ def products(function, *inputs):
     return [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
 
 
-@pytest.fixture
-def gpu_installed(monkeypatch):
-    monkeypatch.setattr(jax.extend.backend, "backends", lambda: {"cpu": None, "cuda": None})
-
-
-@pytest.mark.usefixtures("gpu_installed")
 @pytest.mark.parametrize(
     ("problem", "args"), [(TRACKING, (3.0, 4.0)), (MARKET, (WISH, 30.0))], ids=["general", "sparse"]
 )
@@ -171,7 +165,7 @@ def test_products_of_a_solve_and_its_gradient_ask_for_full_precision(problem, ar
     assert all("HIGHEST" in line for line in found)
 
 
-def test_precision_that_the_user_chose_is_kept(gpu_installed):
+def test_precision_that_the_user_chose_is_kept():
     def cost(x, y):
         return jnp.dot(y, y, precision="high") + y @ np.arange(3.0)
 
@@ -182,12 +176,3 @@ def test_precision_that_the_user_chose_is_kept(gpu_installed):
     chosen, plain = products(outputs, np.ones(3, np.float32))
     assert "[HIGH, HIGH]" in chosen
     assert "[HIGHEST, HIGHEST]" in plain
-
-
-@pytest.mark.parametrize("setting", [None, "highest"])
-def test_products_on_a_cpu_ask_for_no_precision_unless_the_user_does(setting):
-    problem = Problem(IDLE, Level(Box(0, 1, 300), lambda x, y, a: ((a @ y - x) ** 2).sum() + y @ y))
-    with jax.default_matmul_precision(setting):
-        data = np.ones((150, 300), np.float32)
-        found = products(lambda a: jaxbl.respond(problem, 0.5, args=(a,)).y, data)
-    assert {"HIGHEST" in line for line in found} == {setting is not None}

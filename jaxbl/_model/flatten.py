@@ -21,7 +21,6 @@ from jaxbl._model.layout import Layout, Space, space_of
 from jaxbl._model.problem import Box, Level, Problem, followers
 from jaxbl._model.static import unwrapped
 from jaxbl._model.tracing import Written, detached, trace
-from jaxbl._tolerances import product_precision
 
 MAX_VARIABLES = 2**20  # at either level; the plan has lower limits for most solvers
 
@@ -64,7 +63,7 @@ def flat_form(problem: Problem, args: tuple, refresh: bool = False) -> Flat:
     leaves, structure = jax.tree.flatten(args)
     avals = (jax.typeof(as_array(leaf)) for leaf in leaves)
     shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-    precision = jax.config.values["jax_default_matmul_precision"] or product_precision()
+    precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     source = Source(problem, structure, shapes, jnp.result_type(float), precision)
     return _latest(source).flat(refresh)
 
